@@ -1,0 +1,77 @@
+"""Exact-likelihood Gaussian processes for large spatial data."""
+
+import logging
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hmle.errors import (
+    HmleError,
+    HmleWarning,
+    InputError,
+    MemoryLimitError,
+    MissingExtraError,
+    NumericalError,
+)
+
+if TYPE_CHECKING:
+    from hmle import baselines, datasets, metrics, plot, whittle
+    from hmle.covariance import Matern, Nested
+    from hmle.gp import GaussianProcess, load
+    from hmle.hmatrix import HMatrix
+    from hmle.runtime.progress import show_progress
+    from hmle.runtime.threads import num_threads
+    from hmle.solvers import factorize, log_likelihood, simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GaussianProcess",
+    "HMatrix",
+    "HmleError",
+    "HmleWarning",
+    "InputError",
+    "Matern",
+    "MemoryLimitError",
+    "MissingExtraError",
+    "Nested",
+    "NumericalError",
+    "baselines",
+    "datasets",
+    "factorize",
+    "load",
+    "log_likelihood",
+    "metrics",
+    "num_threads",
+    "plot",
+    "show_progress",
+    "simulate",
+    "whittle",
+]
+
+# Names load on first use, so that `hmle --help` waits for neither numba nor scikit-learn.
+_HOMES = {
+    "GaussianProcess": "gp",
+    "HMatrix": "hmatrix",
+    "Matern": "covariance",
+    "Nested": "covariance",
+    "factorize": "solvers",
+    "load": "gp",
+    "log_likelihood": "solvers",
+    "num_threads": "runtime.threads",
+    "show_progress": "runtime.progress",
+    "simulate": "solvers",
+}
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"hmle.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"hmle.{name}")
+    raise AttributeError(f"module 'hmle' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What the numerics stand on: compilation, dense algebra, threads, progress, memory and clusters."""

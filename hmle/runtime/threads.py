@@ -1,0 +1,164 @@
+"""Threads for compiled code that releases the GIL.
+
+Work is cut into the same tasks for any number of threads and BLAS runs on one thread inside each, so
+results agree to the last bit.
+"""
+
+import heapq
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from hmle.errors import InputError
+from hmle.runtime.progress import setting
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_requested: ContextVar[int | None] = ContextVar("hmle_threads", default=None)
+
+
+@contextmanager
+def num_threads(count: int | None) -> Iterator[None]:
+    """Use this many threads inside the block.
+
+    The default, also chosen by None, is the first of ``HMLE_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
+    ``OMP_NUM_THREADS`` that is set, or else every core that the process may use.
+    """
+    if count is not None and (not isinstance(count, Integral) or count < 1):
+        raise InputError(f"the number of threads must be a whole number of at least 1, not {count!r}")
+    with setting(_requested, count):
+        yield
+
+
+def thread_count() -> int:
+    """The number of threads to use here."""
+    if requested := _requested.get():
+        return requested
+    for name in ("HMLE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        text = os.environ.get(name, "")
+        if text.isdigit() and int(text) > 0:
+            return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """The BLAS thread limit is process-wide, so the first user sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+class _Queue:
+    """Hands out the lowest-numbered task whose prerequisites are done."""
+
+    def __init__(self, prerequisites: Sequence[Sequence[int]]) -> None:
+        self._waiting = [len(before) for before in prerequisites]
+        self._followers: list[list[int]] = [[] for _ in prerequisites]
+        for task, before in enumerate(prerequisites):
+            for other in before:
+                self._followers[other].append(task)
+        self._ready = [task for task, count in enumerate(self._waiting) if count == 0]
+        self._left = len(prerequisites)
+        self._changed = threading.Condition()
+
+    def drain(self, run: Callable[[int], object]) -> None:
+        try:
+            with num_threads(1):
+                while (task := self._take()) is not None:
+                    run(task)
+                    self._finish(task)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        with self._changed:
+            self._left = 0
+            self._changed.notify_all()
+
+    def _take(self) -> int | None:
+        with self._changed:
+            while self._left > 0 and not self._ready:
+                self._changed.wait()
+            return heapq.heappop(self._ready) if self._left > 0 else None
+
+    def _finish(self, task: int) -> None:
+        with self._changed:
+            self._left -= 1
+            for follower in self._followers[task]:
+                self._waiting[follower] -= 1
+                if self._waiting[follower] == 0:
+                    heapq.heappush(self._ready, follower)
+            self._changed.notify_all()
+
+
+def run_graph(run: Callable[[int], object], prerequisites: Sequence[Sequence[int]]) -> None:
+    """Call ``run(task)`` for every task, each after its prerequisites, which have lower numbers.
+
+    An error or Ctrl-C lets the running tasks end and starts no more.
+    """
+    workers = min(thread_count(), len(prerequisites))
+    with serial_blas():
+        if workers <= 1:
+            for task in range(len(prerequisites)):
+                run(task)
+            return
+        queue = _Queue(prerequisites)
+        with ThreadPoolExecutor(workers - 1, thread_name_prefix="hmle") as pool:
+            try:
+                others = [pool.submit(copy_context().run, queue.drain, run) for _ in range(workers - 1)]
+                queue.drain(run)
+            finally:
+                queue.close()
+        for other in others:
+            other.result()
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """``[function(item) for item in items]`` on all threads."""
+    slots: list[Any] = list(items)
+
+    def run(task: int) -> None:
+        slots[task] = function(slots[task])
+
+    run_graph(run, [()] * len(slots))
+    return slots
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most this size that cover ``range(total)``."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

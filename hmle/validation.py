@@ -1,0 +1,87 @@
+"""Checks of user input, shared by every entry point."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.errors import InputError
+
+
+def as_finite(values: ArrayLike, name: str) -> np.ndarray:
+    """Real, finite float64 values of any shape."""
+    try:
+        raw = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)  # type: ignore[union-attr]
+        array = raw if np.iscomplexobj(raw) else raw.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if np.iscomplexobj(array):
+        raise InputError(f"{name} holds complex numbers; it must be real")
+    bad = np.atleast_1d(~np.isfinite(array))
+    if bad.any():
+        kind = "NaN" if np.isnan(array).any() else "infinite"
+        raise InputError(
+            f"{name} holds {kind} values ({bad.sum()} not finite, the first in row {np.argwhere(bad)[0][0]})"
+        )
+    return array
+
+
+def as_sites(X: ArrayLike, name: str = "X") -> np.ndarray:
+    """Coordinates of shape (n, d) with d = 1, 2 or 3. A flat array is n sites on a line."""
+    sites = as_finite(X, name)
+    if sites.ndim == 1:
+        sites = sites[:, None]
+    if sites.ndim != 2 or not 1 <= sites.shape[1] <= 3:
+        raise InputError(f"{name} must have shape (n, d) with 1, 2 or 3 dimensions, not {sites.shape}")
+    return np.ascontiguousarray(sites)
+
+
+def as_values(y: ArrayLike, n: int, name: str = "y") -> np.ndarray:
+    """One finite value for each of n sites."""
+    values = as_finite(y, name)
+    if values.shape not in ((n,), (n, 1)):
+        raise InputError(
+            f"{name} has shape {values.shape}, but there are {n} sites: it must have shape ({n},)"
+        )
+    return np.ascontiguousarray(values.reshape(n))
+
+
+def as_noise(noise: ArrayLike | None, n: int) -> np.ndarray | None:
+    """The known noise variance of each of n observations; one number stands for all."""
+    if noise is None:
+        return None
+    variances = as_finite(noise, "noise")
+    variances = as_values(np.full(n, variances) if variances.ndim == 0 else variances, n, "noise")
+    if (variances < 0).any():
+        row = int(variances.argmin())
+        raise InputError(
+            f"noise is a variance and cannot be negative, but row {row} holds {variances[row]:g}"
+        )
+    return variances
+
+
+def as_number(value: Any, name: str) -> float:
+    """One finite number."""
+    if np.ndim(value) != 0 or value is None or isinstance(value, str):
+        raise InputError(f"{name} must be one number, not {value!r}")
+    if not np.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """One finite number above zero."""
+    number = as_number(value, name)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """A generator from a seed, a Generator, a RandomState or None."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"random_state must be a non-negative integer or a generator: {error}") from error

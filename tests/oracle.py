@@ -1,0 +1,39 @@
+"""Textbook formulas in plain SciPy, sharing no numerics with the package."""
+
+import numpy as np
+from scipy import linalg, special
+from scipy.spatial.distance import cdist
+
+HALF_INTEGERS = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
+
+
+def correlation(x, nu):
+    if nu in HALF_INTEGERS:
+        return np.polyval(HALF_INTEGERS[nu], x) * np.exp(-x)
+    safe = np.where(x > 0, x, 1.0)
+    return np.where(x > 0, 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe), 1.0)
+
+
+def scaled(X, part):
+    X = np.asarray(X, float).reshape(len(X), -1)
+    if part.ratio != 1:
+        cos, sin = np.cos(np.radians(part.angle)), np.sin(np.radians(part.angle))
+        X = np.column_stack([X @ [cos, sin], X @ [-sin, cos] / part.ratio])
+    return X / np.asarray(part.length_scale)
+
+
+def dense_covariance(cov, X, Y=None, noise=0.0):
+    """The covariance of X with Y; or with itself, and then with the nugget and noise on the diagonal."""
+    other = X if Y is None else Y
+    matrix = sum(
+        p.variance * correlation(cdist(scaled(X, p), scaled(other, p)), p.nu) for p in cov.components
+    )
+    if Y is None:
+        matrix[np.diag_indices(len(X))] += cov.nugget + noise
+    return matrix
+
+
+def dense_log_likelihood(matrix, y):
+    lower = linalg.cholesky(matrix, lower=True)
+    white = linalg.solve_triangular(lower, y, lower=True)
+    return -0.5 * (len(y) * np.log(2 * np.pi) + white @ white) - np.log(np.diag(lower)).sum()
