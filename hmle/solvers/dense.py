@@ -1,0 +1,75 @@
+"""The dense solver: one Cholesky factor of the whole matrix."""
+
+import numpy as np
+
+from hmle.covariance.kernel import block, pack
+from hmle.runtime.cholesky import apply_triangle, cholesky, inverse_triangle
+from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.threads import parallel_map, spans
+from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.solver import Solver
+
+_SITES = 1024  # predicted at a time by each thread
+_ALWAYS_FITS = 2000  # points for which asking the system for its free memory is not worth the time
+
+
+class DenseFactorization(Factorization):
+    """G is the lower Cholesky factor."""
+
+    def __init__(self, system: System, lower: np.ndarray) -> None:
+        super().__init__(system, np.square(lower.diagonal()))
+        self._lower = lower
+
+    @property
+    def nbytes(self) -> int:
+        return self._lower.nbytes
+
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        kernel, data = self._system.cov.kernel(points.shape[1]), pack(self._system.points)
+        explained = np.empty(len(points))
+
+        def explain(part: slice) -> None:
+            covariances = block(kernel, data, pack(points[part]))
+            apply_triangle(self._lower, covariances, inverse=True)
+            explained[part] = np.einsum("ij,ij->j", covariances, covariances)
+
+        parallel_map(explain, spans(len(points), _SITES))
+        return explained
+
+    def inverse_diagonal(self) -> np.ndarray:
+        inverse = inverse_triangle(self._lower)
+        return np.einsum("ij,ij->j", inverse, inverse)
+
+    def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
+        result = np.array(columns, order="C")
+        apply_triangle(self._lower, result, inverse=inverse, transpose=transpose)
+        return result
+
+
+class DenseSolver(Solver):
+    """Exact to rounding, in n³/3 operations and 8n² bytes."""
+
+    name = "dense"
+
+    def _factorize(self, system: System) -> Factorization:
+        return DenseFactorization(system, self._cholesky(system))
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower = self._cholesky(system)
+        apply_triangle(lower, columns, inverse=True)
+        return np.square(lower.diagonal()), columns
+
+    def _cholesky(self, system: System) -> np.ndarray:
+        n, d = self.points.shape
+        if n > _ALWAYS_FITS or self.memory_limit:
+            job, advice = f"the dense solver for {n:,} points", "The hierarchical solver needs less."
+            require_memory(8 * n * n, memory_budget(self.memory_limit), job, advice)
+        kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
+
+        def assemble(rows: slice, columns: slice) -> None:
+            matrix[rows, columns] = block(kernel, packed[:, rows], packed[:, columns])
+            if rows == columns:
+                np.einsum("ii->i", matrix)[rows] += system.diagonal[rows]
+
+        cholesky(matrix, assemble)
+        return matrix

@@ -1,0 +1,140 @@
+"""The public functions: factorise, evaluate a likelihood, simulate."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.errors import HmleWarning, InputError
+from hmle.solvers.dense import DenseSolver
+from hmle.solvers.factorization import Factorization
+from hmle.solvers.solver import DEFAULT_TOL, Solver, check_covariance
+from hmle.validation import as_noise, as_values
+
+_ROUNDING_TO_REPORT = 0.1
+
+
+def make_solver(
+    points: np.ndarray, solver: str = "auto", *, memory_limit: float | str | None = None, client: Any = None
+) -> Solver:
+    """A solver for Cartesian points; "auto" is the one that is faster for their number and dimension."""
+    if solver not in ("auto", "hierarchical", "dense"):
+        raise InputError(f"solver must be 'auto', 'hierarchical' or 'dense', not {solver!r}")
+    return DenseSolver(points, memory_limit)
+
+
+def factorize(
+    X: ArrayLike,
+    cov: Covariance,
+    solver: str = "auto",
+    *,
+    tol: float | None = None,
+    metric: str = "euclidean",
+    radius: float = EARTH_RADIUS,
+    noise: ArrayLike | None = None,
+    memory_limit: float | str | None = None,
+    client: Any = None,
+) -> Factorization:
+    """Factorise the covariance matrix of the sites X, with the nugget on its diagonal.
+
+    Parameters
+    ----------
+    X : array of shape (n, d)
+        The sites, in 1, 2 or 3 dimensions.
+    cov : Matern or Nested
+    solver : {"auto", "hierarchical", "dense"}
+    tol : float, optional
+        The hierarchical solver drops couplings below this share of the local conditional variance.
+    metric : {"euclidean", "sphere"}
+        On the sphere, X is longitude and latitude in degrees, and distances are chords.
+    radius : float
+        The sphere's radius; the Earth's in km by default.
+    noise : float or array of shape (n,), optional
+        A known variance for each observation, added to the nugget.
+    memory_limit : float or str, optional
+        Bytes, or text such as "4GB". Factors that do not fit are kept on disk.
+    client : dask.distributed.Client, optional
+        Keeps the hierarchical factors on this cluster's workers.
+
+    Returns
+    -------
+    Factorization
+        With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
+    """
+    engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
+    factorization = engine.factorize(cov, noise=noise, tol=tol)
+    _report(factorization.jitter, factorization.rounding_error)
+    return factorization
+
+
+def log_likelihood(
+    X: ArrayLike,
+    y: ArrayLike,
+    cov: Covariance,
+    solver: str = "auto",
+    *,
+    tol: float | None = None,
+    metric: str = "euclidean",
+    radius: float = EARTH_RADIUS,
+    noise: ArrayLike | None = None,
+    memory_limit: float | str | None = None,
+    client: Any = None,
+) -> float:
+    """The log-likelihood of zero-mean values y at the sites X. The options are those of `factorize`."""
+    engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
+    values = as_values(y, len(engine.points))
+    white = engine.whiten(cov, values, noise=noise, tol=tol)
+    misfit = np.square(white.values).mean()
+    # The error grows with the quadratic form, which is about n only for data that suit the covariance.
+    if tol is None and misfit > 3 and engine.name != "dense":
+        white = engine.whiten(cov, values, noise=noise, tol=DEFAULT_TOL / misfit)
+        misfit = np.square(white.values).mean()
+    _report(white.jitter, white.rounding_error)
+    return float(-0.5 * (white.logdet + len(values) * (np.log(2 * np.pi) + misfit)))
+
+
+def simulate(
+    X: ArrayLike,
+    cov: Covariance,
+    random_state: Any = None,
+    *,
+    solver: str = "auto",
+    tol: float | None = None,
+    metric: str = "euclidean",
+    radius: float = EARTH_RADIUS,
+    noise: ArrayLike | None = None,
+    memory_limit: float | str | None = None,
+    client: Any = None,
+) -> np.ndarray:
+    """One zero-mean draw at the sites X, nugget included, of shape (n,).
+
+    The options are those of `factorize`. Repeated sites without noise get the same value.
+    """
+    check_covariance(cov)
+    points = embed(X, metric, radius)
+    if len(points) == 0:
+        return np.empty(0)
+    known = as_noise(0.0 if noise is None else noise, len(points))
+    assert known is not None
+    own = np.where(cov.nugget + known > 0, np.arange(len(points)), -1)
+    _, kept, copies = np.unique(
+        np.column_stack([points, own]), axis=0, return_index=True, return_inverse=True
+    )
+    engine = make_solver(points[kept], solver, memory_limit=memory_limit, client=client)
+    factorization = engine.factorize(cov, noise=known[kept], tol=tol)
+    _report(factorization.jitter)
+    return factorization.sample(1, random_state)[copies.ravel(), 0]
+
+
+def _report(jitter: float, rounding_error: float = 0.0) -> None:
+    if jitter:
+        problem = f"singular in double precision, so a jitter of {jitter:.3g} was added to its diagonal"
+    elif rounding_error > _ROUNDING_TO_REPORT:
+        problem = f"nearly singular: rounding may move a log-likelihood by about {rounding_error:.1g}"
+    else:
+        return
+    warnings.warn(
+        f"The covariance matrix is {problem}. A small nugget avoids this.", HmleWarning, stacklevel=3
+    )

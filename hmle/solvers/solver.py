@@ -1,0 +1,121 @@
+"""The interface of a solver, and what every solver does when a pivot is not positive."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.covariance import Covariance
+from hmle.errors import InputError, NumericalError
+from hmle.runtime.cholesky import NotPositiveDefinite
+from hmle.runtime.memory import parse_size
+from hmle.solvers.factorization import Factorization, System, as_columns, rounding_error
+from hmle.validation import as_noise, as_positive
+
+DEFAULT_TOL = 1e-5
+_JITTERS = 10.0 ** np.arange(-12, -5)  # as shares of the variance
+
+Outcome = TypeVar("Outcome")
+_log = logging.getLogger(__name__)
+
+
+class Whitened(NamedTuple):
+    """What a likelihood needs from C = G Gᵀ."""
+
+    logdet: float
+    values: np.ndarray  # G⁻¹ B
+    jitter: float  # the variance that had to be added to the diagonal
+    rounding_error: float  # roughly how far double precision may move a log-likelihood
+
+
+class Solver(ABC):
+    """Factorises covariance matrices at one set of Cartesian points."""
+
+    name: str
+
+    def __init__(self, points: np.ndarray, memory_limit: float | str | None = None) -> None:
+        if len(points) == 0:
+            raise InputError("X holds no sites")
+        self.points = points
+        self.memory_limit = None if memory_limit is None else parse_size(memory_limit)
+
+    def factorize(
+        self, cov: Covariance, *, noise: ArrayLike | None = None, tol: float | None = None
+    ) -> Factorization:
+        """Factorise the covariance matrix, with the nugget and the noise on its diagonal."""
+        return self._persist(self._factorize, cov, noise, tol)
+
+    def whiten(
+        self, cov: Covariance, B: ArrayLike, *, noise: ArrayLike | None = None, tol: float | None = None
+    ) -> Whitened:
+        """The log-determinant and G⁻¹B, in one pass that need not keep the factors."""
+        columns = as_columns(B, len(self.points))
+
+        def attempt(system: System) -> Whitened:
+            pivots, values = self._whiten(system, columns.copy())
+            rounding = rounding_error(pivots, cov.variance)
+            return Whitened(float(np.log(pivots).sum()), values.reshape(np.shape(B)), system.jitter, rounding)
+
+        return self._persist(attempt, cov, noise, tol)
+
+    @cached_property
+    def site_numbers(self) -> np.ndarray:
+        """A number for each point, shared only by points at the same place."""
+        order = np.lexsort(self.points.T)
+        ordered = self.points[order]
+        numbers = np.zeros(len(order), int)
+        numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+        return numbers
+
+    @abstractmethod
+    def _factorize(self, system: System) -> Factorization:
+        """One attempt, which may raise NotPositiveDefinite."""
+
+    @abstractmethod
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One attempt at the pivots and G⁻¹·columns. It may overwrite the columns."""
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        """The tolerances to try before adding jitter."""
+        yield tol
+
+    def _persist(
+        self,
+        attempt: Callable[[System], Outcome],
+        cov: Covariance,
+        noise: ArrayLike | None,
+        tol: float | None,
+    ) -> Outcome:
+        """Try tighter tolerances, and as the last resort growing jitter, until every pivot is positive."""
+        diagonal = self._diagonal(cov, noise)
+        tol = DEFAULT_TOL if tol is None else as_positive(tol, "tol")
+        for jitter in (0.0, *(cov.variance * _JITTERS).tolist()):
+            for tighter in self._tolerances(tol):
+                try:
+                    return attempt(System(self.points, cov, diagonal + jitter, tighter, jitter))
+                except NotPositiveDefinite:
+                    _log.info("a pivot was not positive at tol %g and jitter %g", tighter, jitter)
+        raise NumericalError(f"the covariance matrix of {cov} is not positive definite, even with jitter")
+
+    def _diagonal(self, cov: Covariance, noise: ArrayLike | None) -> np.ndarray:
+        check_covariance(cov)
+        known = as_noise(noise, len(self.points))
+        diagonal = np.full(len(self.points), cov.nugget) + (0 if known is None else known)
+        exact = np.flatnonzero(diagonal == 0)
+        if exact.size and (counts := np.bincount(self.site_numbers[exact])).max() > 1:
+            first, second = exact[self.site_numbers[exact] == counts.argmax()][:2]
+            raise InputError(
+                f"repeated sites (rows {first} and {second}, for one) make the covariance singular with a "
+                "nugget of 0: allow a nugget, or average the duplicates"
+            )
+        return diagonal
+
+
+def check_covariance(cov: object) -> None:
+    """Refuse anything but a covariance."""
+    if not isinstance(cov, Covariance):
+        raise InputError(f"the covariance must be an hmle.Matern or a sum of them, not {type(cov).__name__}")
