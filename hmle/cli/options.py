@@ -1,0 +1,210 @@
+"""Flags that several commands share, and the objects that they describe."""
+
+import argparse
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from hmle.errors import InputError
+
+if TYPE_CHECKING:
+    from hmle.io import Survey, Table
+
+
+def names(text: str) -> list[str]:
+    """An argument such as ``a,b``."""
+    return [name.strip() for name in text.split(",")]
+
+
+def numbers(text: str) -> list[float]:
+    """An argument such as ``0.5,2``."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 0.5,2")
+    return values
+
+
+def count(text: str) -> int:
+    """An argument that is a whole number of at least 1."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def probabilities(text: str) -> list[float]:
+    """An argument such as ``0.025,0.975``."""
+    values = numbers(text)
+    if not all(0 < value < 1 for value in values):
+        raise argparse.ArgumentTypeError(f"{text!r} must lie between 0 and 1, as in 0.95")
+    return values
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that settle how a table is read."""
+    add = parser.add_argument_group("reading tables (found from the file by default)").add_argument
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", choices=("point", "comma", ".", ","), metavar="{point,comma}", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1250")
+    add("--header-row", type=int, metavar="LINE", help="the line with the column names; 0 for none")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--missing", action="append", default=[], metavar="CODE", help="a code for no value; repeatable")
+
+
+def load_table(path: str, args: argparse.Namespace) -> "Table":
+    """Read a table as the flags of `add_table_options` say."""
+    from hmle.io import read_table
+
+    return read_table(
+        path,
+        delimiter=args.delimiter,
+        decimal={"point": ".", "comma": ","}.get(args.decimal, args.decimal),
+        encoding=args.encoding,
+        header_row=args.header_row,
+        sheet=args.sheet,
+        missing=args.missing,
+    )
+
+
+def add_column_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what each column of a training table is."""
+    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
+    add(
+        "--coords",
+        type=names,
+        metavar="X,Y",
+        help="1 to 3 coordinates (default: x/y, easting/northing, lon/lat)",
+    )
+    add("--value", metavar="COLUMN", help="the values (default: the only other column of numbers)")
+    add("--covariates", type=names, default=[], metavar="A,B", help="columns that enter the trend linearly")
+    add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
+    add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
+
+
+def load_survey(path: str, args: argparse.Namespace, table: "Table | None" = None) -> "Survey":
+    """Read training data as the table and column flags say, and tell which columns are used."""
+    from hmle.io import select_survey
+    from hmle.runtime.progress import notify
+
+    survey = select_survey(
+        load_table(path, args) if table is None else table,
+        coords=args.coords,
+        value=args.value,
+        covariates=args.covariates,
+        noise=args.noise,
+        metric=args.metric,
+    )
+    notify(f"{path}: {survey.describe()}")
+    return survey
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a name and a value, as in nu=1.5")
+    values = numbers(value)
+    return name.lower().replace("-", "_"), values[0] if len(values) == 1 else tuple(values)
+
+
+def settings(text: str) -> list[tuple[str, Any]]:
+    """An argument such as ``nu=1.5,nugget=0`` or ``length_scale=2,2,0.5``."""
+    return [_setting(part) for part in re.split(r",(?=[^,]*=)", text)]
+
+
+def _bounds(text: str) -> list[tuple[str, Any]]:
+    pairs = settings(text.replace(":", ","))
+    if not all(isinstance(limits, tuple) and len(limits) == 2 for _, limits in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a name and two limits, as in nu=0.5:2.5")
+    return pairs
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that describe a Gaussian process."""
+    add = parser.add_argument_group("model").add_argument
+    trends = ("zero", "constant", "linear", "quadratic")
+    add("--trend", choices=trends, default="constant", help="the mean of the field (default: constant)")
+    add("--method", choices=("ml", "reml"), default="ml", help="the likelihood (default: ml)")
+    add(
+        "--anisotropic",
+        action="store_true",
+        help="estimate angle and ratio in 2-D, or a length per axis in 3-D",
+    )
+    add("--structures", type=count, default=1, metavar="N", help="the number of nested Matérn structures")
+    add("--transform", choices=("log", "tukey"), help="for skewed values")
+    add("--radius", type=float, help="of the sphere (default: the Earth's, in km)")
+    for flag, kind, example, purpose in (
+        ("--fix", settings, "NAME=VALUE", "hold a parameter, as in nu=1.5"),
+        ("--start", settings, "NAME=VALUE", "start a parameter here"),
+        ("--bounds", _bounds, "NAME=LOW:HIGH", "keep a parameter within limits"),
+    ):
+        add(flag, type=kind, action="extend", default=[], metavar=example, help=f"{purpose}; repeatable")
+
+
+def add_solver_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that say how, and where, the algebra is done."""
+    add = parser.add_argument_group("computation").add_argument
+    add("--solver", choices=("auto", "hierarchical", "dense"), help="default: the faster one")
+    add("--tol", type=float, help="the tolerance of the hierarchical solver")
+    add("--memory-limit", metavar="SIZE", help="such as 4GB (default: most of what is free)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+
+@contextmanager
+def solver_settings(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Yield the keywords that the flags of `add_solver_options` set; a cluster stays connected meanwhile."""
+    from hmle.runtime.cluster import connect
+    from hmle.runtime.memory import parse_size
+
+    limit = None if args.memory_limit is None else parse_size(args.memory_limit)
+    if limit is not None and limit < 1000:
+        raise InputError(f"--memory-limit {args.memory_limit} is in bytes; add a unit, as in 4GB")
+    keywords = given(solver=args.solver, tol=args.tol, memory_limit=limit)
+    if args.scheduler is None:
+        yield keywords
+        return
+    with connect(args.scheduler) as client:
+        yield {**keywords, "client": client}
+
+
+def given(**keywords: Any) -> dict[str, Any]:
+    """The keywords that are not None."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def build_model(args: argparse.Namespace, metric: str, **keywords: Any) -> Any:
+    """The unfitted `GaussianProcess` that the flags of `add_model_options` describe."""
+    from hmle import GaussianProcess
+
+    return GaussianProcess(
+        covariance=dict(args.start) or None,
+        fixed=dict(args.fix) or (),
+        bounds=dict(args.bounds) or None,
+        trend=args.trend,
+        method=args.method,
+        metric=metric,
+        anisotropic=args.anisotropic,
+        n_structures=args.structures,
+        transform=args.transform,
+        **given(radius=args.radius),
+        **keywords,
+    )
+
+
+def print_json(result: Any) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+
+    def plain(item: Any) -> Any:
+        if hasattr(item, "tolist"):
+            item = item.tolist()
+        if isinstance(item, dict):
+            return {key: plain(value) for key, value in item.items()}
+        if isinstance(item, Sequence) and not isinstance(item, str):
+            return [plain(value) for value in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(plain(result), indent=2))

@@ -1,0 +1,40 @@
+"""Figures that leave pyplot's state alone, and saving them."""
+
+from typing import TYPE_CHECKING, Any
+
+from hmle.io.output import PathLike, atomic_path, output_format
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """A figure of this size in inches, which needs no display."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def axes_or_new(ax: Any, width: float = 5.5, height: float = 4.2) -> Any:
+    """The caller's axes, or those of a new figure."""
+    return new_figure(width, height).subplots() if ax is None else ax
+
+
+def check_picture(path: PathLike | None) -> None:
+    """Refuse a file name that does not end as a picture's does."""
+    if path is not None:
+        output_format(path, _FORMATS, "a picture")
+
+
+def save(figure: "Figure", path: PathLike, *, dpi: float = 130) -> None:
+    """Write a figure atomically as .png, .pdf, .svg or .jpg."""
+    check_picture(path)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=dpi)
+
+
+def literal(text: str) -> str:
+    """A user's text as a label, where matplotlib would read $…$ as mathematics."""
+    return text.replace("$", r"\$")
