@@ -1,0 +1,265 @@
+"""The result of a Whittle fit."""
+
+import dataclasses
+import math
+import warnings
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hmle.covariance import Matern
+from hmle.errors import HmleWarning, InputError
+from hmle.runtime.threads import serial_blas
+from hmle.whittle.bootstrap import Refit
+from hmle.whittle.design import wavenumbers
+from hmle.whittle.grid import Grid
+from hmle.whittle.likelihood import Likelihood
+from hmle.whittle.parameters import LINEAR, named_values
+from hmle.whittle.residuals import ResidualTest, calibrated_test
+from hmle.whittle.scoring import Optimum
+from hmle.whittle.uncertainty import estimate_errors
+
+if TYPE_CHECKING:
+    from hmle.gp import GaussianProcess
+
+
+class WhittleFit:
+    """What `hmle.whittle.fit` returns.
+
+    Attributes
+    ----------
+    covariance : Matern
+        The fitted covariance, for sites in the order x, y, z.
+    parameter_names : tuple of str
+        The estimated parameters, in the order of `parameter_covariance`.
+    log_likelihood : float
+        −mean(ln S̄ + I/S̄). It compares models on the same wave vectors, and is not the Gaussian likelihood.
+    converged : bool
+    n_iterations, n_cells, n_wavevectors : int
+    warnings : list of str
+        Reasons to doubt the fit.
+    grid : Grid
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        likelihood: Likelihood,
+        periodogram: np.ndarray,
+        optimum: Optimum,
+        notes: list[str],
+        errors: str,
+        n_simulations: int,
+        seed: int,
+    ) -> None:
+        self._design, self._parameters = likelihood.design, likelihood.parameters
+        self._periodogram, self._spectrum = periodogram, optimum.point.spectrum
+        self._errors, self._n_simulations, self._seed = errors, n_simulations, seed
+        self.grid, self.warnings = grid, notes
+        self.method = "debiased" if likelihood.debiased else "plain"
+        self.covariance: Matern = optimum.point.cov
+        self.parameter_names = self._parameters.free
+        self.log_likelihood = -optimum.point.misfit
+        self.converged, self.n_iterations = optimum.converged, optimum.iterations
+        self.n_cells, self.n_wavevectors = int(self._design.observed.sum()), self._design.count
+        # A nugget of zero is an ordinary estimate; at any other bound the likelihood has no peak to measure.
+        self._inside = np.array(
+            [n == "nugget" or n not in optimum.at_bound for n in self.parameter_names], bool
+        )
+        self._slopes = optimum.slopes[self._inside]
+
+    def __repr__(self) -> str:
+        return f"<WhittleFit of {self.n_cells} cells: {self.covariance}>"
+
+    @property
+    def rho(self) -> Any:
+        """The range 2√ν·ℓ/π."""
+        return self.covariance.rho
+
+    @property
+    def periodogram(self) -> np.ndarray:
+        """I(k) in the layout of ``numpy.fft.fftn``, with NaN at the wave vectors left out."""
+        return self._design.unfold(self._periodogram)
+
+    @property
+    def spectrum(self) -> np.ndarray:
+        """The fitted S̄(k), laid out like `periodogram`."""
+        return self._design.unfold(self._spectrum)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """X(k) = I/S̄, laid out like `periodogram`. Under the right model each follows χ²₂/2."""
+        return self._design.unfold(self._periodogram / self._spectrum)
+
+    @property
+    def wavenumbers(self) -> list[np.ndarray]:
+        """The wavenumbers along each array axis of `periodogram`, in radians per unit."""
+        return wavenumbers(self.grid.lattice)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The model's parameters by name, estimated or fixed, and ρ."""
+        values = named_values(self.covariance)
+        if self.covariance.ratio == 1 and not {"angle", "ratio"} & set(self.parameter_names):
+            del values["angle"], values["ratio"]
+        return values
+
+    @property
+    def parameter_covariance(self) -> np.ndarray:
+        """The covariance of the estimates in `parameter_names`; NaN for one that ran to a bound."""
+        units = self._parameters.units(self.covariance)
+        return self._coordinate_covariance * np.outer(units, units)
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """The standard error of each estimate, and of ρ."""
+        values = self.estimates
+        return {
+            n: e / LINEAR[n] if n in LINEAR else e * values[n] for n, e in self._coordinate_errors().items()
+        }
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Normal intervals for each estimate and ρ: on a log scale, but for the nugget and the angle."""
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, not {level}")
+        values, intervals = self.estimates, {}
+        for name, error in self._coordinate_errors().items():
+            reach = NormalDist().inv_cdf((1 + level) / 2) * error * np.array([-1, 1])
+            if name in LINEAR:
+                ends = values[name] + reach / LINEAR[name]
+            else:
+                with np.errstate(over="ignore"):
+                    ends = values[name] * np.exp(reach)
+            limits = {"angle": (values[name] - 90, values[name] + 90), "ratio": (0, 1)}.get(name, (0, np.inf))
+            low, high = np.clip(ends, *limits).tolist()
+            intervals[name] = (low, high)
+        return intervals
+
+    @cached_property
+    def test(self) -> ResidualTest:
+        """The residual test: its `statistic`, its calibrated `p_value` and the `published_p_value`."""
+        with serial_blas():
+            refit = Refit(self._design, self._spectrum, self._slopes)
+            return calibrated_test(
+                refit, self.covariance, self._periodogram, self._seed + 1, self._n_simulations
+            )
+
+    def to_gaussian_process(self, *, refit: bool = False, **options: Any) -> "GaussianProcess":
+        """A `GaussianProcess` fitted to the cells that this fit used, at ``grid.sites()``.
+
+        It holds this covariance, or with `refit` starts from it and maximises the exact likelihood over the
+        same parameters. Other options, such as `client` or `solver`, go to its constructor.
+        """
+        from hmle.gp import GaussianProcess
+
+        free = {"length_scale" if name.startswith("length") else name for name in self.parameter_names}
+        fixed = tuple(
+            n for n in ("variance", "length_scale", "nu", "nugget", "angle", "ratio") if n not in free
+        )
+        anisotropic = bool(free & {"angle", "ratio"} or self._parameters.axes)
+        if refit and not free & {"angle", "ratio"} and self.covariance.ratio == 1:
+            fixed = tuple(name for name in fixed if name not in ("angle", "ratio"))
+        defaults = {
+            "fixed": fixed if refit else "all",
+            "trend": self._design.trend,
+            "anisotropic": anisotropic,
+        }
+        used = self._design.observed.ravel()
+        gp = GaussianProcess(covariance=self.covariance, **(defaults | options))
+        return gp.fit(self.grid.sites()[used], self.grid.values.ravel()[used])
+
+    def fill(self, *, refit: bool = False, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The grid with its gaps and masked cells kriged, and the standard deviation of each cell.
+
+        Cells with data keep their values and get a deviation of 0. A filled cell's deviation is that of a
+        measurement there, so it includes the nugget. The options are those of `to_gaussian_process`.
+        """
+        gaps = ~self._design.observed
+        filled, deviations = self.grid.values.copy(), np.zeros(gaps.shape)
+        if gaps.any():
+            gp = self.to_gaussian_process(refit=refit, **options)
+            sites = self.grid.sites()[gaps.ravel()]
+            filled[gaps], deviations[gaps] = gp.predict(sites, return_std=True, include_noise=True)
+        return filled, deviations
+
+    def to_dict(self, *, errors: bool = True, test: bool = True) -> dict[str, Any]:
+        """The results as plain values; the standard errors and the test may be left out, to save their time."""
+        report: dict[str, Any] = {
+            "n": self.n_cells,
+            "shape": self.grid.values.shape,
+            "spacing": self.grid.spacing,
+        }
+        report |= {"n_wavevectors": self.n_wavevectors, "method": self.method, **self.estimates}
+        report |= {"log_likelihood": self.log_likelihood, "converged": self.converged}
+        if errors:
+            report["standard_errors"] = self.standard_errors
+            report["confidence_intervals"] = self.confidence_intervals()
+            report["parameter_names"] = self.parameter_names
+            report["parameter_covariance"] = self.parameter_covariance.tolist()
+        if test:
+            report["test"] = dataclasses.asdict(self.test)
+        return report | {"warnings": list(self.warnings)}
+
+    def summary(self, *, errors: bool = True, test: bool = True) -> str:
+        """The estimates, their errors and the test as a table."""
+        shape = " × ".join(map(str, self.grid.values.shape))
+        spacing = " × ".join(f"{step:g}" for step in self.grid.spacing)
+        lines = [
+            f"{self.method.capitalize()} Whittle fit: {self.n_cells:,} cells of {shape}, spacing {spacing}, "
+            f"{self.n_wavevectors:,} wave vectors",
+            "",
+            f"{'parameter':<15}{'estimate':>12}" + f"{'std. error':>12}   95% interval" * errors,
+        ]
+        deviations, intervals = (self.standard_errors, self.confidence_intervals()) if errors else ({}, {})
+        for name, value in self.estimates.items():
+            detail = f"{'fixed':>12}" * errors
+            if name in deviations:
+                low, high = intervals[name]
+                detail = f"{deviations[name]:>12.3g}   {low:.4g} to {high:.4g}"
+            lines.append(
+                f"{name:<15}{value:>12.6g}{'at a bound':>12}"
+                if "nan" in detail
+                else f"{name:<15}{value:>12.6g}{detail}"
+            )
+        if test:
+            verdict = "rejected" if self.test.p_value <= 0.05 else "not rejected"
+            lines += [
+                "",
+                f"Residual test: s²_X = {self.test.statistic:.3f}, p = {self.test.p_value:.2g} from "
+                f"{self.test.n_simulations} simulations (published law: {self.test.published_p_value:.2g})",
+                f"The model is {verdict} at the 5% level.",
+            ]
+        return "\n".join(lines)
+
+    @cached_property
+    def _coordinate_covariance(self) -> np.ndarray:
+        matrix = np.full((len(self._inside),) * 2, np.nan)
+        if not self._inside.any():
+            return matrix
+        with serial_blas():
+            refit = Refit(self._design, self._spectrum, self._slopes)
+            found = estimate_errors(refit, self.covariance, self._errors, self._seed)
+        if found.precision > 0.1:
+            self.warnings.append(f"the standard errors are themselves uncertain by {found.precision:.0%}")
+            warnings.warn(self.warnings[-1], HmleWarning, stacklevel=4)
+        matrix[np.ix_(self._inside, self._inside)] = found.matrix
+        return matrix
+
+    def _coordinate_errors(self) -> dict[str, float]:
+        """Standard errors in the search's coordinates, with ln ρ = ln ℓ + ½ ln ν + constant."""
+        sums = {name: {name: 1.0} for name in self.parameter_names}
+        if self._parameters.holds_rho:
+            sums["length_scale"] = {"nu": -0.5}
+        else:
+            for name in self.estimates:
+                if name.startswith("rho"):
+                    sums[name] = {name.replace("rho", "length_scale"): 1.0, "nu": 0.5}
+        errors = {}
+        for name, terms in sums.items():
+            row = np.array([terms.get(other, 0.0) for other in self.parameter_names])
+            if (used := row != 0).any():
+                variance = row[used] @ self._coordinate_covariance[np.ix_(used, used)] @ row[used]
+                errors[name] = math.sqrt(abs(variance))
+        return errors

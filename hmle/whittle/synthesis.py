@@ -1,0 +1,143 @@
+"""Spectral synthesis, and fractional Gaussian noise and Brownian motion."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from hmle.covariance import Matern
+from hmle.errors import HmleWarning, InputError
+from hmle.validation import as_finite, as_number, as_positive
+from hmle.whittle.design import wrapped_offsets
+from hmle.whittle.embedding import Circulant, as_count, draw_fields, periods_for
+from hmle.whittle.grid import Lattice
+from hmle.whittle.likelihood import rotated
+
+Density = Callable[..., np.ndarray]
+
+
+def matern_density(cov: Matern) -> Density:
+    """The density of a Matérn covariance for `synthesize`, without its nugget."""
+
+    def density(*f: np.ndarray) -> np.ndarray:
+        d = len(f)
+        squares = sum((2 * np.pi * part) ** 2 for part in rotated(cov, list(f), 1))
+        return (2 * np.pi) ** d * cov.spectral_density(0, d) * (1 + squares) ** -(cov.nu + d / 2)
+
+    return density
+
+
+def exponential_density(variance: float = 1.0, length_scale: float = 1.0) -> Density:
+    """The density of variance · exp(−h/length_scale) for `synthesize`."""
+    return matern_density(Matern(variance, length_scale, 0.5))
+
+
+def squared_exponential_density(variance: float = 1.0, length_scale: float = 1.0) -> Density:
+    """The density of variance · exp(−(h/length_scale)²) for `synthesize`."""
+    variance, phi = as_positive(variance, "variance"), as_positive(length_scale, "length_scale")
+
+    def density(*f: np.ndarray) -> np.ndarray:
+        squares = sum((np.pi * phi * part) ** 2 for part in f)
+        return variance * (phi * math.sqrt(np.pi)) ** len(f) * np.exp(-squares)
+
+    return density
+
+
+def synthesize(
+    shape: int | Sequence[int],
+    density: Density,
+    spacing: ArrayLike = 1.0,
+    random_state: Any = None,
+    *,
+    size: int | None = None,
+    padding: float = 2.0,
+    aliases: int = 0,
+) -> np.ndarray:
+    """Simulate a Gaussian field from any spectral density.
+
+    Each frequency cell gets a normal amplitude of variance S·Δf. This is approximate: a warning says when
+    power beyond the Nyquist frequency is missing, or when the correlation wraps around.
+
+    Parameters
+    ----------
+    shape, spacing, random_state, size
+        As in `simulate`.
+    density : callable
+        ``density(fx)``, ``density(fx, fy)`` or ``density(fx, fy, fz)``, for arrays of frequencies in cycles
+        per unit. It integrates to the variance over all frequencies.
+    padding : float
+        The field is drawn on a grid this many times as long, and cropped. With 1 it is periodic.
+    aliases : int
+        Fold in the power of this many bands beyond the Nyquist frequency, on each side of each axis.
+    """
+    lattice = Lattice.regular(shape, spacing)
+    if not callable(density) or isinstance(density, Matern):
+        raise InputError("density must be a function of frequency, such as matern_density(cov)")
+    if as_number(padding, "padding") < 1:
+        raise InputError(f"padding must be at least 1, not {padding}")
+    periods = lattice.shape if padding == 1 else periods_for(lattice.shape, padding * np.array(lattice.shape))
+    power = _folded(density, lattice, periods, as_count(aliases, "aliases", 0))
+    beyond = _folded(density, lattice, periods, aliases + 1, skip=aliases)
+    if beyond.sum() > 0.02 * power.sum():
+        share = beyond.sum() / (beyond.sum() + power.sum())
+        message = (
+            f"at least {share:.0%} of the variance lies at frequencies too high for the grid; raise aliases"
+        )
+        warnings.warn(message, HmleWarning, stacklevel=2)
+    covariances = np.abs(fft.fftn(power))
+    halfway = max(covariances.take(m // 2, axis).max() if m > 1 else 0 for axis, m in enumerate(periods))
+    if padding > 1 and halfway > 0.04 * power.sum():
+        warnings.warn(
+            "the correlation wraps around the padded grid; raise padding", HmleWarning, stacklevel=2
+        )
+    return draw_fields(Circulant(lattice.shape, power * power.size), size, random_state)
+
+
+def _folded(
+    density: Density, lattice: Lattice, periods: Sequence[int], bands: int, skip: int = -1
+) -> np.ndarray:
+    """S·Δf in each frequency cell, summed over the bands past `skip` and up to `bands`."""
+    power = np.zeros(periods)
+    for band in np.array(list(np.ndindex(*[2 * bands + 1] * lattice.ndim))) - bands:
+        if np.abs(band).max() > skip:
+            f = [(fft.fftfreq(m) + b) / step for m, b, step in zip(periods, band, lattice.steps, strict=True)]
+            values = as_finite(density(*lattice.by_coordinate(f)), "the density")
+            if (values < 0).any():
+                raise InputError("the density cannot be negative")
+            power += values
+    return power / math.prod(lattice.spacing * periods)
+
+
+def fractional_gaussian_noise(
+    n: int, hurst: float, spacing: float = 1.0, random_state: Any = None, *, size: int | None = None
+) -> np.ndarray:
+    """n increments of fractional Brownian motion over steps of `spacing`, exactly.
+
+    Their covariance at lag h is ½(|h + Δ|^2H + |h − Δ|^2H − 2|h|^2H), for a Hurst exponent 0 < H < 1.
+    `size` stacks that many independent series.
+    """
+    if not 0 < as_number(hurst, "hurst") < 1:
+        raise InputError(f"hurst must lie strictly between 0 and 1, not {hurst}")
+    power = 2 * hurst
+    lags = np.abs(wrapped_offsets(2 * fft.next_fast_len(as_count(n, "n")))).astype(float)
+    far = np.maximum(lags, 2)
+    # Written so that the second difference does not cancel at long lags.
+    tail = far**power * (np.expm1(power * np.log1p(1 / far)) + np.expm1(power * np.log1p(-1 / far))) / 2
+    correlations = np.select([lags == 0, lags == 1], [1.0, 2 ** (power - 1) - 1], tail)
+    eigenvalues = as_positive(spacing, "spacing") ** power * fft.fft(correlations).real
+    return draw_fields(Circulant((n,), eigenvalues), size, random_state)
+
+
+def fractional_brownian_motion(
+    n: int, hurst: float, spacing: float = 1.0, random_state: Any = None, *, size: int | None = None
+) -> np.ndarray:
+    """Fractional Brownian motion at the n times 0, Δ, 2Δ, …: it starts at 0 and has variance t^2H.
+
+    A Hurst exponent of ½ gives the Wiener process. `size` stacks that many independent paths.
+    """
+    noise = fractional_gaussian_noise(as_count(n, "n", 2) - 1, hurst, spacing, random_state, size=size)
+    return np.insert(np.cumsum(noise, axis=-1), 0, 0.0, axis=-1)
