@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from hmle import __version__
 from hmle.errors import HmleError, HmleWarning, NumericalError
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS = ("predict", "simulate", "whittle")
 
 _BAD_INPUT = 2
 

@@ -1,5 +1,6 @@
 """Which columns are the coordinates, and which the values."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -65,7 +66,7 @@ def select_survey(
     value = value or _find_value(table, [name for name in free if name not in axes])
     if value in (*axes, *extras):
         raise InputError(f"the column {value} cannot be both the value and a coordinate, covariate or noise")
-    metric = metric or ("sphere" if _is_geographic(axes) else "euclidean")
+    metric = metric or default_metric(axes)
     X = read_sites(table, axes, metric)
     others = np.column_stack([table.numbers(name) for name in (value, *extras)])
     rows = complete_rows(table, np.column_stack([X, others]), "were dropped")
@@ -87,6 +88,21 @@ def select_survey(
     )
 
 
+def default_metric(coords: Sequence[str]) -> str:
+    """The sphere for columns named as longitude and latitude."""
+    return "sphere" if _is_geographic(coords) else "euclidean"
+
+
+def site_columns(table: Table, coords: Sequence[str] | None = None) -> tuple[str, ...]:
+    """The coordinates of a table that need hold no values."""
+    if coords:
+        return _given(table, coords)
+    numeric = [name for name in table.numeric_columns if not is_label(name)]
+    if found := _named_pair(table, list(table.columns)) or (tuple(numeric) if len(numeric) <= 2 else ()):
+        return found
+    raise InputError(f"cannot tell the coordinates among {', '.join(table.columns)}; name them with --coords")
+
+
 def match_coordinates(
     table: Table, fitted: Sequence[str], coords: Sequence[str] | None = None
 ) -> tuple[str, ...]:
@@ -101,10 +117,11 @@ def match_coordinates(
     if all(matches) and (table.has_header or len(numeric) != len(fitted)):
         return tuple(filter(None, matches))
     pair = _named_pair(table, list(table.columns))
-    nameless = not any(map(role, fitted))
-    # Degrees never stand in for planar coordinates, nor the reverse.
-    if pair and len(fitted) == 2 and _is_geographic(pair) == _is_geographic(fitted):
-        return pair if nameless or role(fitted[0]) in (PLANE[0], PROJECTED[0]) else pair[::-1]
+    nameless = all(re.fullmatch(r"column\d+", name) for name in fitted)
+    roles = PLANE if nameless and len(fitted) == 2 else tuple(map(role, fitted))
+    # Degrees never stand in for planar coordinates.
+    if pair and not _is_geographic(pair) and {roles, roles[::-1]} & {PLANE, PROJECTED}:
+        return pair if roles in (PLANE, PROJECTED) else pair[::-1]
     if (not table.has_header or (nameless and not pair)) and len(numeric) - len(fitted) in (0, 1):
         return tuple(numeric[: len(fitted)])
     raise InputError(
@@ -184,6 +201,9 @@ def _find_coordinates(table: Table, free: list[str], value: str | None) -> tuple
                 )
                 warnings.warn(message, HmleWarning, stacklevel=3)
         return pair
+    if pair:
+        message = f"{table.source} has only x and y, so y is taken as the value along a line (--value y)."
+        warnings.warn(message, HmleWarning, stacklevel=3)
     spare = [name for name in free if role(name) != "value"]
     if not value and len(spare) == len(free):
         spare = spare[:-1]

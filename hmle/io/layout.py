@@ -5,17 +5,18 @@ import io
 import itertools
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmle.errors import HmleWarning, InputError
-from hmle.io.names import role
+from hmle.io.names import fold, role
 from hmle.io.numerals import is_missing, is_number
 
 _DELIMITERS = "\t;,| "
 _SAMPLE_LINES = 300
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean", "average", "median"}
 
 
 class Row(NamedTuple):
@@ -127,7 +128,7 @@ def _numeric_positions(sample: list[Row]) -> list[int]:
     return [j for j, cells in enumerate(columns) if mostly_numbers(cells)]
 
 
-def mostly_numbers(cells: Sequence[Any]) -> bool:
+def mostly_numbers(cells: Iterable[Any]) -> bool:
     """Whether there are numbers among the cells, and no more words than numbers."""
     filled = [cell for cell in cells if not is_missing(cell)]
     return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
@@ -198,8 +199,8 @@ def _without_remarks(body: list[Row], header: Row | None, source: str) -> list[R
             f"{numbered[0].line}."
         )
     body = [row for row in body if row.line not in dropped and not (header and row.cells == header.cells)]
-    while len(body) > 1 and _is_footnote(body[-1], body[0]):
-        _warn(f"{source}: line {body.pop().line} holds no numbers and was skipped as a footnote.")
+    while len(body) > 1 and (_is_footnote(body[-1], body[0]) or _is_total(body[-1])):
+        _warn(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
     return body
 
 
@@ -207,6 +208,11 @@ def _is_footnote(row: Row, typical: Row) -> bool:
     return _is_wordy(row, [j for j, cell in enumerate(typical.cells) if is_number(cell)]) or (
         len(row.cells) == 1 < len(typical.cells) and not is_number(row.cells[0])
     )
+
+
+def _is_total(row: Row) -> bool:
+    label = next((str(cell) for cell in row.cells if not is_missing(cell)), "")
+    return fold(label) in _TOTALS
 
 
 def _has_row_names(body: list[Row]) -> bool:

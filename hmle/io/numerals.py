@@ -1,6 +1,7 @@
 """Numbers and missing values as people and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ MISSING_WORDS = frozenset(
     | {"-", "--", "–", "—", ".", "?", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
 )
 
-_PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’'", "--     ", "°\u200b\u200e\u200f")
+_PLAIN_SIGNS = str.maketrans("−–’'", "--  ", "°\u200b\u200e\u200f")
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(
@@ -36,7 +37,7 @@ def parse_number(cell: Any, decimal: str) -> float | None:
     """The number in a cell, given its decimal mark, or None."""
     if not isinstance(cell, str):
         return float(cell) if hasattr(cell, "__float__") and not is_missing(cell) else None
-    text = cell.translate(_PLAIN_SIGNS).strip()
+    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).translate(_PLAIN_SIGNS).strip()
     return float(text.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(text) else None
 
 

@@ -13,7 +13,7 @@ from hmle.errors import HmleWarning, InputError
 from hmle.io.binary_tables import is_binary, read_binary
 from hmle.io.layout import find_layout, mostly_numbers, split_text
 from hmle.io.names import fold
-from hmle.io.numerals import decimal_marks, is_missing, parse_number, suspected_codes
+from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number, suspected_codes
 from hmle.io.output import PathLike
 from hmle.io.text import decode, read_bytes
 
@@ -103,7 +103,13 @@ class Table:
             if (number := parse_number(cell, decimal)) is not None:
                 values[row] = number
             elif not is_missing(cell) and str(cell).strip().lower() not in words:
-                raise self._bad_cell(name, row, f"is not a number with {decimal!r} as its decimal mark")
+                raise self._bad_cell(
+                    name,
+                    row,
+                    f"has another decimal mark than {decimal!r}"
+                    if is_number(cell)
+                    else "is not a finite number",
+                )
         return values
 
     def _sample(self, name: str) -> list[Any]:

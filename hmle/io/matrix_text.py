@@ -1,0 +1,170 @@
+"""A matrix written as text, with or without titles and labels."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.errors import HmleWarning, InputError
+from hmle.io.layout import Row, mostly_numbers, split_text
+from hmle.io.names import role
+from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number
+from hmle.runtime.progress import notify
+
+_FEWEST_COLUMNS = 5  # a narrower matrix is far more likely to be a table of points
+
+
+class Matrix(NamedTuple):
+    values: np.ndarray
+    row_labels: np.ndarray | None
+    column_labels: np.ndarray | None
+
+
+def parse_matrix(text: str, source: str, delimiter: str | None, decimal: str | None) -> Matrix:
+    """The numbers, with NaN in the gaps. An evenly spaced first row or column holds coordinates."""
+    rows, delimiter = split_text(text, source, {"tab": "\t", "space": " "}.get(delimiter or "", delimiter))
+    body = _body([row for row in rows if not _is_comment(row)], source)
+    if delimiter != " ":
+        body = _with_empty_rows(body, text.split("\n"), delimiter, source)
+    cells = _rectangle(body, source)
+    if not mostly_numbers(cells[:, 0]) and not all(map(is_missing, cells[:, 0])):
+        cells = cells[:, 1:]  # row names
+    matrix = _without_labels(_numbers(cells, body, source, decimal), source)
+    height, width = matrix.values.shape
+    if 1 < width < _FEWEST_COLUMNS < height:
+        raise _table_of_points(source)
+    return matrix
+
+
+def _table_of_points(source: str) -> InputError:
+    return InputError(
+        f"{source} looks like a table of points, not a matrix with a number in each cell; use hmle fit"
+    )
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith(("#", "%")) and not is_missing(row.cells[0])
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell))
+
+
+def _is_data(row: Row) -> bool:
+    """Numbers and gaps, after a possible row name."""
+    cells = row.cells[len(row.cells) > 1 :]
+    if all(map(is_missing, cells)):
+        return not _is_word(row.cells[0])
+    return mostly_numbers(cells)
+
+
+def _body(rows: list[Row], source: str) -> list[Row]:
+    """The rows between any titles or column names and any footnotes."""
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0] if rows else 0
+
+    named = 2 * sum(_is_word(row.cells[0]) for row in rows if _is_data(row)) > len(rows)
+
+    def belongs(row: Row) -> bool:
+        # A title may hold a number, and a spreadsheet pads it to the full width.
+        is_title = not named and _is_word(row.cells[0]) and 2 * sum(map(is_number, row.cells)) < width
+        return _is_data(row) and 2 * len(row.cells) > width and not is_title
+
+    first = next((i for i, row in enumerate(rows) if belongs(row)), None)
+    if first is None:
+        raise InputError(f"{source} holds no matrix of numbers")
+    if first and len(set(map(role, rows[first - 1].cells)) - {None}) > 1:
+        raise _table_of_points(source)
+    last = next(i for i in reversed(range(len(rows))) if _is_data(rows[i]))
+    return rows[first : last + 1]
+
+
+def _with_empty_rows(body: list[Row], lines: list[str], delimiter: str, source: str) -> list[Row]:
+    """Put back the rows that are all gaps, as leaving one out would move every row below it."""
+    width = len(body[-1].cells)
+    empty = [
+        Row(number, ("",) * width)
+        for number in range(body[0].line, body[-1].line)
+        if not lines[number - 1].strip(f'{delimiter} "') and lines[number - 1].count(delimiter) == width - 1
+    ]
+    if empty:
+        message = f"{source}: {len(empty)} empty rows were read as gaps, the first on line {empty[0].line}"
+        warnings.warn(message, HmleWarning, stacklevel=2)
+    return sorted(body + empty)
+
+
+def _rectangle(body: list[Row], source: str) -> np.ndarray:
+    """The cells, without the blank columns that a margin or a closing delimiter leaves."""
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    rows = [row.cells for row in body]
+    if len(rows[0]) == width - 1 and _steps_evenly([parse_number(cell, ".") for cell in rows[0]]):
+        rows[0] = ("", *rows[0])  # labels without a corner cell
+    for row, cells in zip(body, rows, strict=True):
+        if len(cells) < width or "".join(cells[width:]).strip():
+            raise InputError(
+                f"{source}, line {row.line}: {len(cells)} cells where the other rows have {width}; "
+                "write NaN in each gap"
+            )
+    table = np.array([cells[:width] for cells in rows], object)
+    filled = np.flatnonzero((table != "").any(axis=0))
+    return table[:, filled[0] : filled[-1] + 1]
+
+
+def _numbers(cells: np.ndarray, body: list[Row], source: str, decimal: str | None) -> np.ndarray:
+    decimal = decimal or _decimal_mark(cells, source)
+    values = np.empty(cells.shape)
+    for out, texts, row in zip(values, cells, body, strict=True):
+        if decimal == ".":
+            with suppress(ValueError):
+                out[:] = texts
+                continue
+        for column, text in enumerate(texts):
+            number = parse_number(text, decimal)
+            is_corner = (
+                row is body[0]
+                and column == 0
+                and _steps_evenly([parse_number(t, decimal) for t in texts[1:]])
+            )
+            if number is None and not (is_missing(text) or is_corner):
+                raise InputError(f"{source}, line {row.line}: {text.strip()!r} is not a number")
+            out[column] = np.nan if number is None else number
+    return values
+
+
+def _decimal_mark(cells: np.ndarray, source: str) -> str:
+    with_comma = [cell for cell in cells.flat if "," in cell and is_number(cell)]
+    if not with_comma:
+        return "."
+    marks = decimal_marks(with_comma[:1000])
+    if len(marks) != 1:
+        marks = decimal_marks(cells.flat)
+    if len(marks) != 1:
+        raise InputError(f"{source}: the comma in {with_comma[0]!r} could be read two ways; set --decimal")
+    return marks.pop()
+
+
+def _steps_evenly(labels: Sequence[float | None] | np.ndarray) -> bool:
+    steps = np.diff(np.array(labels, float))
+    return len(steps) >= 4 and bool(np.abs(steps - steps.mean()).max() < 0.02 * abs(steps.mean()))
+
+
+def _without_labels(values: np.ndarray, source: str) -> Matrix:
+    top = len(values) > 1 and _steps_evenly(values[0, 1:])
+    left = values.shape[1] > 1 and _steps_evenly(values[1:, 0])
+    # A smooth field may step evenly too, but then so do the next row and column, and by as much.
+    top = top and not np.allclose(np.diff(values[0, 1:]), np.diff(values[1, 1:]), rtol=0.5, atol=0)
+    left = left and not np.allclose(np.diff(values[1:, 0]), np.diff(values[1:, 1]), rtol=0.5, atol=0)
+    rows, columns = slice(int(top), None), slice(int(left), None)
+    matrix = Matrix(
+        values[rows, columns], values[rows, 0] if left else None, values[0, columns] if top else None
+    )
+    for name, labels in (("column", matrix.row_labels), ("row", matrix.column_labels)):
+        if labels is not None:
+            if not _steps_evenly(labels):
+                raise InputError(
+                    f"{source}: the first {name} looks like coordinates, but its first one is off"
+                )
+            notify(f"{source}: the first {name} steps evenly, and was read as coordinates")
+    return matrix

@@ -1,0 +1,144 @@
+"""Maps of predictions and of their uncertainty."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.errors import InputError
+from hmle.io.grid_writer import Arrays
+from hmle.io.maps import check_grid_size, coordinate_names, model_axes, model_sites, predict_layers
+from hmle.plot.figures import literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = {"mean": ("Prediction", "viridis"), "std": ("Standard deviation", "magma")}
+_MOST_MARKED = 3000
+_MOST_PIXELS = 1000
+
+
+def maps(gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None) -> "Figure":
+    """Draw a model's prediction and its standard deviation.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+        A fitted model without covariates. In 3-D the middle level is drawn, and in 1-D a curve with a band.
+    shape : sequence of int, optional
+        Cells along each coordinate, x first; 200 each by default.
+    extent : sequence of float, optional
+        (xmin, xmax, ymin, ymax); by default the data's.
+    """
+    shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
+    check_grid_size(shape)
+    axes = model_axes(gp, shape, extent)
+    return grid_figure(gp, predict_layers(gp, axes), axes)
+
+
+def grid_figure(gp: Any, layers: Arrays, axes: Arrays) -> "Figure":
+    """The figure of `maps` for layers that are already computed."""
+    if len(axes) == 1:
+        return _curve(gp, layers, *axes.values())
+    *levels, y, x = axes.values()
+    level = tuple(len(z) // 2 for z in levels)
+    note = f" at {literal(next(iter(axes)))} = {levels[0][level]:.4g}" if levels else ""
+    figure, panels = _panels(layers, np.ptp(x), np.ptp(y))
+    for name, ax in panels.items():
+        _draw_image(ax, layers[name][level], x, y, title=_PANELS[name][0] + note, cmap=_PANELS[name][1])
+        _label_axes(ax, gp)
+    sites = model_sites(gp)
+    if len(sites) <= _MOST_MARKED and len(axes) == 2:
+        east = x[0] + (sites[:, 0] - x[0]) % 360 if gp.metric == "sphere" else sites[:, 0]
+        panels["mean"].plot(east, sites[:, 1], "k.", markersize=1.5, scalex=False, scaley=False)
+    return figure
+
+
+def sites_figure(gp: Any, columns: Arrays, X: np.ndarray) -> "Figure":
+    """Predictions at scattered sites; in 3-D, seen from above."""
+    if not len(X):
+        raise InputError("there are no sites to draw")
+    if X.shape[1] == 1:
+        order = np.argsort(X[:, 0])
+        return _curve(gp, {name: column[order] for name, column in columns.items()}, X[order, 0])
+    figure, panels = _panels(columns, *np.ptp(X[:, :2], axis=0))
+    for name, ax in panels.items():
+        _draw_points(ax, X, columns[name], title=_PANELS[name][0], cmap=_PANELS[name][1])
+        _label_axes(ax, gp)
+    return figure
+
+
+def terrain_figure(layers: Arrays, axes: Arrays, X: np.ndarray, heights: np.ndarray) -> "Figure":
+    """Sampled heights in m on axes in km, their kriging in shaded relief, and the true terrain."""
+    from matplotlib import colormaps
+    from matplotlib.colors import LightSource, ListedColormap, Normalize
+
+    y, x = axes.values()
+    figure = new_figure(10, 8.2)
+    samples, kriged, doubt, truth = panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
+    land = ListedColormap(colormaps["gist_earth"](np.linspace(0.25, 0.98, 256)))
+    colours: dict[str, Any] = {"cmap": land, "norm": Normalize(layers["truth"].min(), layers["truth"].max())}
+    _draw_points(samples, X, heights, title=f"{len(X):,} scattered heights (m)", **colours)
+    steps: dict[str, Any] = {"dx": 1000 * (x[1] - x[0]), "dy": 1000 * (y[0] - y[1])}
+    for ax, name, title in ((kriged, "mean", "Kriged by hmle (m)"), (truth, "truth", "True terrain (m)")):
+        relief = LightSource().shade(layers[name], blend_mode="soft", vert_exag=2, **steps, **colours)
+        _draw_image(ax, relief, x, y, title=title, **colours)
+    _draw_image(doubt, layers["std"], x, y, title="Standard deviation (m)", cmap="magma")
+    for ax in panels:
+        ax.set(xlabel="km east", ylabel="km north")
+        ax.label_outer()
+    return figure
+
+
+def _draw_image(
+    ax: Any, layer: np.ndarray, x: np.ndarray, y: np.ndarray, *, title: str, **style: Any
+) -> None:
+    """A layer whose cells have these centres, with its colour bar."""
+    edges = []
+    for centres in (x, y):
+        half = np.ptp(centres) / (2 * len(centres) - 2) if len(centres) > 1 else 0.5
+        edges += [centres[0] - half, centres[-1] + half]
+    thinned = layer[:: len(y) // _MOST_PIXELS + 1, :: len(x) // _MOST_PIXELS + 1]
+    _finish(ax, ax.imshow(thinned, origin="lower", extent=edges, **style), title)
+
+
+def _draw_points(ax: Any, X: np.ndarray, values: np.ndarray, *, title: str, **style: Any) -> None:
+    """Values as coloured dots, with their colour bar."""
+    size = np.clip(30_000 / len(X), 0.6, 40)
+    _finish(ax, ax.scatter(X[:, 0], X[:, 1], size, values, linewidths=0, rasterized=True, **style), title)
+
+
+def _label_axes(ax: Any, gp: Any) -> None:
+    """Name the axes after the model's coordinates."""
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, coordinate_names(gp)), strict=False)))
+
+
+def _finish(ax: Any, artist: Any, title: str) -> None:
+    # True to scale, unless that would leave a sliver.
+    shape = abs(np.diff(ax.get_ylim()) / np.diff(ax.get_xlim())).item()
+    ax.set(title=title, aspect="equal" if 0.2 < shape < 5 else "auto")
+    ax.locator_params(nbins=5)
+    ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+
+
+def _panels(results: Arrays, width: float, height: float) -> tuple["Figure", dict[str, Any]]:
+    names = [name for name in _PANELS if name in results]
+    figure = new_figure(5.4 * len(names), 0.9 + 4 * np.clip(height / width if width else 1, 0.35, 1.3))
+    return figure, dict(zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True))
+
+
+def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
+    figure = new_figure(9, 4)
+    ax, mean = figure.subplots(), results["mean"]
+    if "std" in results:
+        half = 2 * results["std"]
+        ax.fill_between(x, mean - half, mean + half, alpha=0.25, label="± 2 standard deviations")
+    ax.plot(x, mean, label="prediction")
+    ax.plot(
+        model_sites(gp)[:, 0], gp.y_train_, "k.", markersize=3, label="data", scalex=False, rasterized=True
+    )
+    ax.set(ylabel=literal(gp.metadata_.get("value", "value")))
+    _label_axes(ax, gp)
+    ax.legend()
+    return figure
