@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.common import markdown_table
 from hmle import Matern, whittle
 
-SHAPE, TRUTH = (64, 64), Matern(1.0, 2.0, 1.0)
+SHAPE = (64, 64)
 NAMES = ("variance", "length_scale", "nu", "rho")
 
 
@@ -22,18 +22,20 @@ def masks() -> dict[str, np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fields", type=int, default=400)
-    fields, rows = parser.parse_args().fields, []
+    parser.add_argument("--fields", type=int, default=500)
+    parser.add_argument("--length", type=float, default=2.0, help="ℓ, in cells")
+    args, rows = parser.parse_args(), []
+    fields, truth = args.fields, Matern(1.0, args.length, 1.0)
     for seed, (label, mask) in enumerate(masks().items()):
         options = {"mask": mask, "n_simulations": 99, "random_state": seed}
-        table = whittle.simulation_study(SHAPE, TRUTH, n_fields=fields, **options)
-        stretched = TRUTH.replace(length_scale=3.0, angle=30, ratio=0.33)
+        table = whittle.simulation_study(SHAPE, truth, n_fields=fields, **options)
+        stretched = truth.replace(length_scale=1.5 * args.length, angle=30, ratio=0.33)
         wrong = whittle.simulation_study(
             SHAPE, stretched, n_fields=max(fields // 10, 1), standard_errors=False, **options
         )
         # The intervals are normal on a log scale.
         shares = [
-            np.abs(np.log(table[name] / getattr(TRUTH, name))) < 1.96 * table[f"{name}_se"] / table[name]
+            np.abs(np.log(table[name] / getattr(truth, name))) < 1.96 * table[f"{name}_se"] / table[name]
             for name in NAMES
         ]
         shares += [table.p_value <= 0.05, table.published_p_value <= 0.05, wrong.p_value <= 0.05]

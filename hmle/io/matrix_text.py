@@ -30,8 +30,6 @@ def parse_matrix(text: str, source: str, delimiter: str | None, decimal: str | N
     if delimiter != " ":
         body = _with_empty_rows(body, text.split("\n"), delimiter, source)
     cells = _rectangle(body, source)
-    if not mostly_numbers(cells[:, 0]) and not all(map(is_missing, cells[:, 0])):
-        cells = cells[:, 1:]  # row names
     matrix = _without_labels(_numbers(cells, body, source, decimal), source)
     height, width = matrix.values.shape
     if 1 < width < _FEWEST_COLUMNS < height:
@@ -96,7 +94,7 @@ def _with_empty_rows(body: list[Row], lines: list[str], delimiter: str, source: 
 
 
 def _rectangle(body: list[Row], source: str) -> np.ndarray:
-    """The cells, without the blank columns that a margin or a closing delimiter leaves."""
+    """The cells, without the columns of names, remarks or blanks on either side."""
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     rows = [row.cells for row in body]
     if len(rows[0]) == width - 1 and _steps_evenly([parse_number(cell, ".") for cell in rows[0]]):
@@ -108,8 +106,17 @@ def _rectangle(body: list[Row], source: str) -> np.ndarray:
                 "write NaN in each gap"
             )
     table = np.array([cells[:width] for cells in rows], object)
-    filled = np.flatnonzero((table != "").any(axis=0))
-    return table[:, filled[0] : filled[-1] + 1]
+    while table.shape[1] > 1 and _is_margin(table[:, 0]):
+        table = table[:, 1:]
+    while table.shape[1] > 1 and _is_margin(table[:, -1]):
+        table = table[:, :-1]
+    if table.shape[1] < width:
+        notify(f"{source}: {width - table.shape[1]} columns at the sides hold no numbers and were left out")
+    return table
+
+
+def _is_margin(column: np.ndarray) -> bool:
+    return not "".join(column).strip() or (any(map(_is_word, column)) and not any(map(is_number, column[1:])))
 
 
 def _numbers(cells: np.ndarray, body: list[Row], source: str, decimal: str | None) -> np.ndarray:

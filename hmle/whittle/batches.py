@@ -62,7 +62,7 @@ def fit_patches(
     -------
     pandas.DataFrame
         One row a patch: `patch`, the centre of its cells, `n`, each parameter and its ``_se``, `statistic`,
-        `p_value`, `published_p_value`, `converged`, `warnings`, and the `error` that kept it from being fitted.
+        `p_value`, `published_p_value`, `converged`, `warnings`, and the `error` that stopped its fit.
     """
     if (labels is None) == (tile is None):
         raise InputError("give either labels or tile")
@@ -89,7 +89,7 @@ def simulation_study(
 ) -> "pd.DataFrame":
     """Simulate fields of a known covariance and fit each, to see what a grid can determine.
 
-    The arguments are those of `simulate` and `fit_patches`, and the fits do not start from `cov`. The table is
+    The arguments are those of `simulate` and `fit_patches`, and no fit starts from `cov`. The table is
     that of `fit_patches`, with one row a `field` and its `sample_variance`. The same `random_state` gives the
     same fields, whatever the options.
     """
@@ -199,4 +199,4 @@ def _table(rows: list[Row], kind: str) -> "pd.DataFrame":
     ):
         if count:
             warnings.warn(f"{count} of {len(rows)} {kind} {what}", HmleWarning, stacklevel=3)
-    return pd.DataFrame(rows, columns=list(max(rows, key=len)))
+    return pd.DataFrame(rows, columns=list(next(row for row in rows if not row["error"])))

@@ -50,7 +50,7 @@ class Refit:
 def simulated(
     measure: Callable[[np.ndarray], np.ndarray], sampler: Sampler, cells: int, seed: int, limit: int
 ) -> Iterator[np.ndarray]:
-    """Yield the measures of all fields so far, after each batch. No batch depends on the number of threads."""
+    """Yield the measures of all fields so far, after each batch. Batches are the same on any threads."""
     batches = list(enumerate(spans(limit, 2 * int(np.clip(2**16 // cells, 1, 16)))))
 
     def run(batch: tuple[int, slice]) -> np.ndarray:

@@ -83,8 +83,9 @@ def fit(
     method : {"debiased", "plain"}
         "plain" uses the spectral density in place of S̄. It is biased, and meant for comparison.
     errors : {"auto", "exact", "probes", "simulation"}
-        The covariance of the estimates is F⁻¹cov(γ)F⁻¹, exact or by probes, or the spread of refits to simulated
-        fields. "auto" is exact on up to 1,600 cells; beyond, it probes unless the estimates respond nonlinearly.
+        The covariance of the estimates is F⁻¹cov(γ)F⁻¹, exact or by probes, or the spread of refits to
+        simulated fields. "auto" is exact on up to 1,600 cells; beyond that it probes, unless the estimates
+        respond to the data nonlinearly.
     n_simulations : int, optional
         The most that the residual test may use; by default 1,999 on small grids and 119 on the largest.
     random_state : int or numpy.random.Generator
@@ -191,8 +192,8 @@ def _check_size(observed: np.ndarray, anisotropic: bool) -> None:
 def _check_wavevectors(design: Design) -> None:
     if design.count < _MIN_WAVEVECTORS:
         raise InputError(
-            f"only {design.count} wave vectors are chosen, and a fit needs {_MIN_WAVEVECTORS}; wavenumbers are "
-            f"in radians per unit, and this grid's Nyquist wavenumber is {np.pi / design.lattice.spacing.min():g}"
+            f"only {design.count} wave vectors are chosen, and a fit needs {_MIN_WAVEVECTORS}; wavenumbers "
+            f"are in radians per unit, and Nyquist's is {np.pi / design.lattice.spacing.min():g} on this grid"
         )
 
 
@@ -225,7 +226,7 @@ def _doubts(likelihood: Likelihood, optimum: Optimum) -> Iterable[str]:
             f"{2 * np.pi * ranges[axis]:.4g}, so the variance and the range are poorly determined"
         )
     if (np.pi * ranges < 0.6 * lattice.spacing).all():
-        yield "the range is below the spacing: the grid looks like white noise, and does not resolve the field"
+        yield "the range is below the spacing: the grid hardly resolves the field"
     if spectrum.min() < 10 * likelihood.rounding(spectrum):
         yield "the spectrum falls to rounding error, which biases the fit: set max_wavenumber or fit a nugget"
 
@@ -237,6 +238,7 @@ def _doubts_of_grid(grid: Grid, observed: np.ndarray) -> Iterable[str]:
             "convert it with Grid.in_kilometres() or --km"
         )
     data = grid.values[observed]
-    for marker in (-9999, -99999, -32768, -32767, -999):
-        if data.min() == marker and data[data > marker].min() - marker > np.ptp(data[data > marker]):
-            yield f"{marker} is far below all other values; if it marks gaps, set it to NaN or use --nodata"
+    for extreme in (data.min(), data.max()):
+        others = data[data != extreme]
+        if 0 < 2 * np.ptp(others) < np.abs(others - extreme).min():
+            yield f"{extreme:g} is far from all other values; if it marks gaps, set it to NaN or use --nodata"

@@ -49,6 +49,11 @@ class Lattice:
     def spacing(self) -> np.ndarray:
         return np.abs(self.steps)
 
+    @property
+    def is_placed(self) -> bool:
+        """Whether it has coordinates of its own, rather than those of a plain array."""
+        return any(self.origin) or set(self.steps) != {1.0}
+
     def with_spacing(self, spacing: ArrayLike) -> "Lattice":
         steps = np.copysign(_as_spacing(spacing, self.ndim), self.steps)
         return dataclasses.replace(self, steps=tuple(steps.tolist()))
@@ -120,7 +125,7 @@ class Grid:
         return dataclasses.replace(self, values=values, lattice=lattice)
 
     def in_kilometres(self, radius: float = EARTH_RADIUS) -> "Grid":
-        """A 2-D grid of longitude and latitude, laid flat at its middle latitude on a sphere of this radius."""
+        """A 2-D grid of longitude and latitude, on a sphere of this radius, laid flat at its middle."""
         if self.lattice.ndim != 2 or not self.geographic:
             raise InputError("only a 2-D grid whose file gives longitude and latitude converts to kilometres")
         degree = math.radians(as_positive(radius, "radius"))
@@ -208,7 +213,7 @@ def _origin_and_step(axis: Any, check_steps: bool) -> tuple[float, float]:
     if check_steps and not (step and drift <= 0.01 * abs(step) + 2 * rounding):
         gaps = np.diff(places)
         raise InputError(
-            f"the coordinate '{axis.name}' is not evenly spaced (steps from {gaps.min():g} to {gaps.max():g}): "
+            f"the coordinate '{axis.name}' is not evenly spaced (steps {gaps.min():g} to {gaps.max():g}): "
             "give the spacing, or fit the cells as points with GaussianProcess"
         )
     return float(places[0]), float(step) or 1.0

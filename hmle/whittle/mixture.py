@@ -1,7 +1,7 @@
 """Derivatives and parts of the Matérn correlation on a lattice.
 
-The correlation is the mean of exp(−s/4G) over G ~ Gamma(ν), with s = (h/ℓ)². Weighting that mean by ln G − ψ(ν)
-gives the derivative by ν, weighting it by 2(G − ν) the derivative by ln ℓ, and cutting it at some G splits the
+The correlation is the mean of exp(−s/4G) over G ~ Gamma(ν), with s = (h/ℓ)². Weighting that mean by
+ln G − ψ(ν) gives the derivative by ν, and by 2(G − ν) the derivative by ln ℓ. Cutting it at some G splits the
 field into a short-ranged and a smooth part. Each is tabulated like the correlation itself.
 """
 

@@ -54,7 +54,7 @@ class Parameters:
             raise InputError("a 1-D grid cannot be anisotropic")
         held = _held_values(start, fixed)
         given = ({} if start is None else dict(vars(start))) | held
-        per_axis = np.ndim(given.get("length_scale")) or anisotropic == "axes" or (anisotropic and d == 3)
+        per_axis = np.ndim(given.get("length_scale", 1)) or anisotropic == "axes" or (anisotropic and d == 3)
         names = ["variance", "length_scale", "nu"] + ["nugget"] * bool(nugget)
         names += ["angle", "ratio"] * bool(anisotropic and not per_axis)
         free = [name for name in names if name not in held and (name != "length_scale" or "rho" not in held)]

@@ -185,7 +185,7 @@ class WhittleFit:
         return filled, deviations
 
     def to_dict(self, *, errors: bool = True, test: bool = True) -> dict[str, Any]:
-        """The results as plain values; the standard errors and the test may be left out, to save their time."""
+        """The results as plain values. Leaving out the standard errors or the test saves their time."""
         report: dict[str, Any] = {
             "n": self.n_cells,
             "shape": self.grid.values.shape,

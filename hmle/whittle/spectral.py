@@ -124,7 +124,7 @@ def unblurred_fisher(cov: Matern, k: ArrayLike, d: int = 2) -> np.ndarray:
 def sample_variance_bias(
     shape: int | Sequence[int], cov: Covariance, spacing: ArrayLike = 1.0
 ) -> VarianceBias:
-    """The bias of ``z.var()`` on a complete grid, as `covariance`, `blurred` and `approximate` expressions."""
+    """The bias of ``z.var()`` on a complete grid, three ways: `covariance`, `blurred`, `approximate`."""
     lattice = Lattice.regular(shape, spacing)
     d, offsets = lattice.ndim, [np.arange(1 - n, n) for n in lattice.shape]
     pairs = math.prod(np.ix_(*(n - np.abs(lag) for n, lag in zip(lattice.shape, offsets, strict=True))))

@@ -1,8 +1,8 @@
 """The covariance of the estimates, F⁻¹ cov(γ) F⁻¹, with the correlation between wave vectors.
 
 Up to a constant, each estimate's error is a quadratic form zᵀA z, so their covariances are 2 tr(A_i C A_j C).
-That is a first-order result. Where leakage from a few long waves fills much of the spectrum, it overstates the
-spread, and refits to simulated fields take its place.
+That is a first-order result. Where leakage from a few long waves fills much of the spectrum, it overstates
+the spread, and refits to simulated fields take its place.
 """
 
 import math
