@@ -42,7 +42,7 @@ def _routine(name: str, library: str = "blas") -> Any:
 
 
 _dgemm, _dsyrk, _dtrsm, _dtrmm = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm", "dtrmm"))
-_dpotrf, _dtrtri = (_routine(name, "lapack") for name in ("dpotrf", "dtrtri"))
+_dpotrf, _dpstrf, _dtrtri = (_routine(name, "lapack") for name in ("dpotrf", "dpstrf", "dtrtri"))
 
 
 @register_jitable
@@ -85,6 +85,17 @@ def potrf(a: np.ndarray) -> bool:
     info = np.zeros(1, np.int32)
     _dpotrf((_U, a.shape[0], a, _lead(a), info))
     return info[0] == 0
+
+
+@register_jitable
+def pstrf(a: np.ndarray, smallest: float) -> tuple[int, np.ndarray]:
+    """Pivoted Cholesky in the lower triangle, down to this pivot: the rank and the order of the rows."""
+    n = a.shape[0]
+    order, rank = np.zeros(n, np.int32), np.zeros(1, np.int32)
+    _dpstrf((_U, n, a, _lead(a), order, rank, smallest, np.zeros(2 * n), np.zeros(1, np.int32)))
+    for i in range(n):
+        order[i] -= 1
+    return int(rank[0]), order
 
 
 @register_jitable

@@ -98,12 +98,16 @@ class _Queue:
 
     def drain(self, run: Callable[[int], object]) -> None:
         try:
-            with num_threads(1):
-                while (task := self._take()) is not None:
-                    run(task)
-                    self._finish(task)
+            while (task := self._take()) is not None:
+                run(task)
+                self._finish(task)
         finally:
             self.close()
+
+    def drain_alone(self, run: Callable[[int], object]) -> None:
+        """Drain as one of several threads, so without starting more."""
+        with num_threads(1):
+            self.drain(run)
 
     def close(self) -> None:
         with self._changed:
@@ -127,21 +131,19 @@ class _Queue:
 
 
 def run_graph(run: Callable[[int], object], prerequisites: Sequence[Sequence[int]]) -> None:
-    """Call ``run(task)`` for every task, each after its prerequisites, which have lower numbers.
+    """Call ``run(task)`` for every task, each after its prerequisites, and lower numbers first.
 
     An error or Ctrl-C lets the running tasks end and starts no more.
     """
-    workers = min(thread_count(), len(prerequisites))
+    helpers = min(thread_count(), len(prerequisites)) - 1
+    queue = _Queue(prerequisites)
     with serial_blas():
-        if workers <= 1:
-            for task in range(len(prerequisites)):
-                run(task)
-            return
-        queue = _Queue(prerequisites)
-        with ThreadPoolExecutor(workers - 1, thread_name_prefix="hmle") as pool:
+        if helpers < 1:
+            return queue.drain(run)
+        with ThreadPoolExecutor(helpers, thread_name_prefix="hmle") as pool:
             try:
-                others = [pool.submit(copy_context().run, queue.drain, run) for _ in range(workers - 1)]
-                queue.drain(run)
+                others = [pool.submit(copy_context().run, queue.drain_alone, run) for _ in range(helpers)]
+                queue.drain_alone(run)
             finally:
                 queue.close()
         for other in others:

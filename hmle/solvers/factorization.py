@@ -48,7 +48,7 @@ def rounding_error(pivots: np.ndarray, variance: float) -> float:
     shares = _EPSILON * variance / pivots
     if not shares.max() < 0.1:
         raise NotPositiveDefinite
-    return 10 * float(np.sqrt(np.square(shares).sum()))
+    return 40 * float(np.sqrt(np.square(shares).sum()))
 
 
 class Factorization(ABC):

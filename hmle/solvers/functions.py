@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.errors import HmleWarning, InputError
+from hmle.runtime.cluster import worker_addresses
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.factorization import Factorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver, check_covariance
 from hmle.validation import as_noise, as_values
 
+_DENSE_UP_TO = {1: 1000, 2: 2500, 3: 6000}  # points, by dimension
 _ROUNDING_TO_REPORT = 0.1
 
 
@@ -22,7 +24,14 @@ def make_solver(
     """A solver for Cartesian points; "auto" is the one that is faster for their number and dimension."""
     if solver not in ("auto", "hierarchical", "dense"):
         raise InputError(f"solver must be 'auto', 'hierarchical' or 'dense', not {solver!r}")
-    return DenseSolver(points, memory_limit)
+    n, d = points.shape
+    if client is not None:
+        worker_addresses(client)
+    if solver == "dense" or (solver == "auto" and n <= _DENSE_UP_TO[d]):
+        return DenseSolver(points, memory_limit)
+    from hmle.solvers.hierarchical import HierarchicalSolver
+
+    return HierarchicalSolver(points, memory_limit, client)
 
 
 def factorize(

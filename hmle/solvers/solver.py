@@ -16,7 +16,7 @@ from hmle.runtime.memory import parse_size
 from hmle.solvers.factorization import Factorization, System, as_columns, rounding_error
 from hmle.validation import as_noise, as_positive
 
-DEFAULT_TOL = 1e-5
+DEFAULT_TOL = 1e-4
 _JITTERS = 10.0 ** np.arange(-12, -5)  # as shares of the variance
 
 Outcome = TypeVar("Outcome")

@@ -1,0 +1,69 @@
+"""The factor on this machine's threads."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hmle.ldl.elimination import Eliminated, Elimination
+from hmle.ldl.front import merge, new_front
+from hmle.ldl.norms import Batch, Sweep
+from hmle.ldl.schedule import Schedule
+from hmle.ldl.step import apply_step
+from hmle.ldl.store import StepStore
+from hmle.runtime.threads import parallel_map, serial_blas
+
+
+class ThreadedFactor:
+    """G, kept in a store. Without a store, only `eliminated` is of use."""
+
+    def __init__(
+        self,
+        elimination: Elimination,
+        table: np.ndarray,
+        schedule: Schedule,
+        store: StepStore | None,
+        advance: Callable[[int], None],
+    ) -> None:
+        tree = elimination.tree
+        front = new_front(tree.slots)
+        self.eliminated: list[Eliminated] = []
+        self._schedule, self._store, self._top = schedule, store or StepStore(), tree.size
+
+        def gather(cell: int) -> None:
+            merge(
+                front, tree.links, cell, table[:, tree.entry_start[cell] : tree.entry_start[cell + 1]].copy()
+            )
+
+        def reduce(cell: int) -> None:
+            if outcome := elimination.reduce(front, cell) if cell < tree.size else elimination.finish(front):
+                step, eliminated = outcome
+                if store:
+                    store.add(cell, step)
+                self.eliminated.append(eliminated)
+                advance(len(eliminated.index))
+
+        schedule.run(reduce, gather)
+        reduce(self._top)
+
+    @property
+    def nbytes(self) -> int:
+        return self._store.nbytes
+
+    def apply(self, b: np.ndarray, inverse: bool, transpose: bool) -> None:
+        """Overwrite b with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""
+
+        def apply(cell: int) -> None:
+            if step := self._store.get(cell):
+                apply_step(step.index, step.interpolation, step.factor, b, inverse, transpose)
+
+        backward = inverse == transpose
+        with serial_blas():
+            if backward:
+                apply(self._top)
+            self._schedule.run(apply, backward=backward)
+            if not backward:
+                apply(self._top)
+
+    def squared_norms(self, sweep: Sweep, batches: Sequence[Batch]) -> list[np.ndarray]:
+        """`Sweep.squared_norms` of each batch."""
+        return parallel_map(lambda batch: sweep.squared_norms(batch, self._store), batches)

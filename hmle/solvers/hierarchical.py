@@ -1,0 +1,168 @@
+"""The hierarchical solver: the LDLᵀ of `hmle.ldl` behind the solvers' interface."""
+
+import logging
+import shutil
+import tempfile
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hmle.covariance import Covariance
+from hmle.errors import MemoryLimitError
+from hmle.ldl.elimination import Eliminated, Elimination, prepare
+from hmle.ldl.footprint import estimate_footprint
+from hmle.ldl.norms import BATCH_SIZE, Batch, Sweep, compact_groups
+from hmle.ldl.schedule import Schedule
+from hmle.ldl.store import StepStore
+from hmle.ldl.threaded import ThreadedFactor
+from hmle.ldl.tree import Tree, build_tree
+from hmle.runtime.memory import format_size, memory_budget, require_memory
+from hmle.runtime.progress import progress
+from hmle.runtime.threads import serial_blas, spans
+from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.solver import Solver
+
+_BATCHES_PER_ROUND = 128  # between updates of the progress bar
+_log = logging.getLogger(__name__)
+
+
+class HierarchicalFactorization(Factorization):
+    """G is a product of steps that each touch one cell and its neighbours.
+
+    Attributes
+    ----------
+    flops : int
+        The operations of the elimination, without those of compression.
+    """
+
+    def __init__(self, system: System, elimination: Elimination, factor: Any) -> None:
+        super().__init__(system, _collect(factor.eliminated)[0])
+        self._elimination, self._factor = elimination, factor
+        self.flops = sum(part.flops for part in factor.eliminated)
+
+    @property
+    def nbytes(self) -> int:
+        return self._factor.nbytes
+
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        return self._squared_norms(points, None)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._squared_norms(self._system.points, np.argsort(self._elimination.tree.entries))
+
+    def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
+        result = np.array(columns, order="C")
+        if result.size:
+            self._factor.apply(result, inverse, transpose)
+        return result
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self._elimination.tree, self._elimination.kernel, self._factor.eliminated)
+
+    def _squared_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
+        groups, norms = compact_groups(points, BATCH_SIZE), np.empty(len(points))
+        with progress("Variances", len(groups)) as advance:
+            for part in spans(len(groups), _BATCHES_PER_ROUND):
+                batches = [
+                    Batch(points[group], None if entries is None else entries[group])
+                    for group in groups[part]
+                ]
+                norms[np.concatenate(groups[part])] = np.concatenate(
+                    self._factor.squared_norms(self._sweep, batches)
+                )
+                advance(len(batches))
+        return norms
+
+
+class HierarchicalSolver(Solver):
+    """Exact to a tolerance, in time and memory about proportional to n."""
+
+    name = "hierarchical"
+
+    def __init__(
+        self, points: np.ndarray, memory_limit: float | str | None = None, client: Any = None
+    ) -> None:
+        super().__init__(points, memory_limit)
+        self._client = client
+        self._planned: tuple[np.ndarray, Tree, Any] | None = None
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        yield from (tol, tol / 30, tol / 1000)
+
+    def _factorize(self, system: System) -> Factorization:
+        return HierarchicalFactorization(
+            system, *self._eliminate(system, np.empty((len(self.points), 0)), keep=True)
+        )
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _collect(self._eliminate(system, columns, keep=False)[1].eliminated)
+
+    def _eliminate(self, system: System, columns: np.ndarray, keep: bool) -> tuple[Elimination, Any]:
+        n, d = self.points.shape
+        with serial_blas(), progress("Factorising", n) as advance:
+            tree, schedule = self._plan(system.cov)
+            elimination, table = prepare(
+                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, columns
+            )
+            if self._client is not None:
+                from hmle.ldl.distributed import DistributedFactor
+
+                return elimination, DistributedFactor(
+                    elimination, table, schedule, keep, advance, self._client
+                )
+            store = self._reserve(elimination, table, keep)
+            return elimination, ThreadedFactor(elimination, table, schedule, store, advance)
+
+    def _plan(self, cov: Covariance) -> tuple[Tree, Any]:
+        """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
+        d = self.points.shape[1]
+        # The structure that varies most between neighbours decides which way the cells are long.
+        spacing = np.ptp(self.points, axis=0).max() / len(self.points) ** (1 / d)
+        roughest = min(
+            cov.components, key=lambda part: part.at_lags(spacing * np.eye(d)).mean() - part.variance
+        )
+        scaling = roughest.scaling(d) / roughest.scaling(d)[0, 0]
+        planned = self._planned
+        if planned is None or not np.array_equal(planned[0], scaling):
+            tree = build_tree(self.points, scaling, tiled=self._client is not None)
+            if self._client is None:
+                planned = scaling, tree, Schedule(tree)
+            else:
+                from hmle.ldl.tiling import plan_tiles
+
+                planned = scaling, tree, plan_tiles(tree)
+            self._planned = planned
+        return planned[1:]
+
+    def _reserve(self, elimination: Elimination, table: np.ndarray, keep: bool) -> StepStore | None:
+        """Refuse a job that cannot fit, and give the factor what memory the front leaves."""
+        n, budget = len(self.points), memory_budget(self.memory_limit)
+        if 32 * n * n + 4 * table.nbytes < budget:  # it would fit with no compression at all
+            return StepStore() if keep else None
+        need = estimate_footprint(elimination, table)
+        _log.debug("estimated %s of working memory and %s of factors", *map(format_size, need))
+        job = f"factorising {n:,} points, even with the factors on disk,"
+        require_memory(need.front, budget, job, "Use fewer points, a larger tol, or a Dask cluster.")
+        if not keep:
+            return None
+        if (overflow := need.front + need.factor - budget) > 0:
+            folder = tempfile.gettempdir()
+            if overflow > (free := shutil.disk_usage(folder).free):
+                raise MemoryLimitError(
+                    f"the factors need about {format_size(overflow)} beyond the memory limit of {format_size(budget)}, "
+                    f"but {folder} has {format_size(free)} free; set TMPDIR to a folder with more room"
+                )
+            _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
+        return StepStore(budget - need.front)
+
+
+def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:
+    """The pivots and the whitened values, in the order of the points."""
+    index = np.concatenate([part.index for part in eliminated])
+    pivots, values = np.empty(len(index)), np.empty((len(index), eliminated[0].values.shape[1]))
+    pivots[index] = np.concatenate([part.pivots for part in eliminated])
+    values[index] = np.concatenate([part.values for part in eliminated])
+    return pivots, values
