@@ -201,14 +201,14 @@ def _find_coordinates(table: Table, free: list[str], value: str | None) -> tuple
                 )
                 warnings.warn(message, HmleWarning, stacklevel=3)
         return pair
-    if pair:
-        message = f"{table.source} has only x and y, so y is taken as the value along a line (--value y)."
-        warnings.warn(message, HmleWarning, stacklevel=3)
     spare = [name for name in free if role(name) != "value"]
     if not value and len(spare) == len(free):
         spare = spare[:-1]
     misplaced = any(role(name) in (*PROJECTED, *GEOGRAPHIC, "x") for name in free if name not in spare)
     if 1 <= len(spare) <= 2 and not misplaced:
+        if len(spare) == 1 and not value:
+            message = f"{table.source} has two columns of numbers, so its sites lie on a line (--coords {spare[0]})."
+            warnings.warn(message, HmleWarning, stacklevel=3)
         return tuple(spare)
     advice = "Name them with --coords and --value"
     if len(free) > 20:

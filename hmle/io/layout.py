@@ -60,15 +60,18 @@ def _find_delimiter(text: str) -> str:
     """The delimiter that makes the header as wide as the data, and after that gives the most numbers."""
     sample = "".join(itertools.islice(io.StringIO(text[:100_000]), _SAMPLE_LINES))
 
-    def merit(delimiter: str) -> tuple[bool, int, int]:
+    def merit(delimiter: str) -> tuple[bool, bool, int, int]:
         rows = list(_split(sample, delimiter))
         counts = [sum(map(is_number, row.cells)) for row in rows]
         if not any(counts):
-            return False, 0, max((len(row.cells) for row in rows if delimiter != " "), default=0)
+            return False, False, 0, max((len(row.cells) for row in rows if delimiter != " "), default=0)
         widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if count)
         width = widths.most_common(1)[0][0]
         top = next(i for i, row in enumerate(rows) if counts[i] and len(row.cells) == width)
-        return top > 0 and len(_uncommented(rows[top - 1].cells)) == width, sum(counts), 0
+        headed = top > 0 and len(_uncommented(rows[top - 1].cells)) == width
+        # Cutting a label such as "site 4" at its blank would give more numbers too.
+        regular = delimiter in "\t;|" and len(widths) == 1 and max(counts) > 1
+        return headed, regular, sum(counts), 0
 
     return max(_DELIMITERS, key=merit)
 

@@ -77,6 +77,7 @@ QUIET = {
     "pandas index": prefixed(",x,y,zinc", ["0,", "1,", "2,", "3,"]),
     "numeric identifier": prefixed("StationID,x,y,zinc", ["7,", "1,", "2,", "3,"]),
     "identifiers with #": prefixed("hole,x,y,zinc", ["#1,", "#2,", "#3,", "#4,"]),
+    "tabs, labels and no header": prefixed("", ["site 1,", "pit,", "site 3,", "site 4,"]).replace(",", "\t"),
     "R row names": prefixed('"x","y","zinc"', ['"1",', '"2",', '"3",', '"4",']).replace(",", " "),
     "line break in a cell": LABELLED.replace("près du pont", '"wet,\nclay"'),
     "column order": "ZINC,Northing,EASTING\n" + "".join(f"{z},{y},{x}\n" for x, y, z in DATA),
@@ -149,6 +150,13 @@ def test_options_settle_what_is_ambiguous(read):
     assert read(CLEAN.replace("zinc", "Žďár").encode("cp1250"), encoding="cp1250").value == "Žďár"
 
 
+@pytest.mark.parametrize("content", ["x,y\n1,2\n", "depth,porosity\n1,2\n", "1,2,\n3,4,\n"])
+def test_two_columns_are_a_line_with_a_warning(read, content):
+    with pytest.warns(HmleWarning, match="on a line"):
+        survey = read(content)
+    assert (survey.X[0].tolist(), survey.y[0]) == ([1], 2)
+
+
 def test_cyrillic_code_page_is_recognised(read):
     text = LABELLED.replace("près du pont", "глина у старого моста").replace("Zürich", "Скважина")
     with pytest.warns(HmleWarning, match="cp1251"):
@@ -179,7 +187,6 @@ def test_a_code_among_ordinary_values_is_not_suspected(read):
         ("z,y,x", ("x", "y"), "euclidean"),
         ("x,y,z,value", ("x", "y", "z"), "euclidean"),
         ("lon,lat,utm_e,utm_n,t", ("utm_e", "utm_n"), "euclidean"),
-        ("depth,porosity", ("depth",), "euclidean"),
     ],
 )
 def test_coordinates_are_recognised(read, header, coords, metric):
