@@ -14,7 +14,7 @@ from hmle.errors import (
 )
 
 if TYPE_CHECKING:
-    from hmle import baselines, datasets, metrics, plot, whittle
+    from hmle import baselines, datasets, io, metrics, plot, whittle
     from hmle.covariance import Matern, Nested
     from hmle.gp import GaussianProcess, load
     from hmle.hmatrix import HMatrix
@@ -38,6 +38,7 @@ __all__ = [
     "baselines",
     "datasets",
     "factorize",
+    "io",
     "load",
     "log_likelihood",
     "metrics",

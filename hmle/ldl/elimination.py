@@ -9,7 +9,7 @@ from hmle.ldl import front as fronts
 from hmle.ldl.compress import compress
 from hmle.ldl.eliminate import eliminate
 from hmle.ldl.front import DIAGONAL, INDEX, VALUES, Front
-from hmle.ldl.proxies import FarField, far_field, sphere_radius
+from hmle.ldl.proxies import FarField, far_field
 from hmle.ldl.scales import local_variances
 from hmle.ldl.step import Step
 from hmle.ldl.tree import Tree
@@ -17,6 +17,7 @@ from hmle.runtime.cholesky import apply_triangle, cholesky
 from hmle.runtime.threads import parallel_map
 
 K = dict(grow=1.41, share=0.25, pw=5.0, floor=10.0, unit=1.0, white=3.0)
+_VOLUME_MARGIN = 10  # singular values decay slowly in a volume, so more of them lie just under a threshold
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -41,6 +42,11 @@ class Elimination(NamedTuple):
     def proxies_of(self, cell: int, size: int) -> np.ndarray:
         """The stand-ins for the far field of a cell with this many points."""
         return self.far_fields[self.tree.level[cell]](self.tree.centre(cell), size)
+
+    def merge(self, front: Front, cell: int, entering: np.ndarray, first: int = 0) -> None:
+        """Bring a cell into the front. `entering` is the table of all points, from the column `first` on."""
+        start, stop = self.tree.entry_start[cell : cell + 2] - first
+        fronts.merge(front, self.tree.links, cell, entering[:, start:stop].copy())
 
     def reduce(self, front: Front, cell: int) -> tuple[Step, Eliminated] | None:
         """Compress a cell, and eliminate its redundant points if there are enough of them."""
@@ -108,11 +114,13 @@ def prepare(
     # Couplings below the rounding error of the kernel are noise, and chasing them would fill the ranks.
     variances = np.maximum(variances, K["floor"] * _EPSILON * variance / tol)
     atol = max(0.003 * tol * variances.min(), 4 * _EPSILON * variance)
-    levels, radius = np.unique(tree.level[tree.crowded]).tolist(), sphere_radius(points)
-    far_fields = parallel_map(lambda level: far_field(kernel, tree.edges[level], atol, radius), levels)
+    levels = np.unique(tree.level[tree.crowded]).tolist()
+    far_fields = parallel_map(lambda level: far_field(kernel, tree.edges[level], atol, tree.radius), levels)
     # A level with fewer cells adds fewer errors to the total, so each of them may be larger.
     cells = np.maximum(np.bincount(tree.level, tree.crowded), 1)
     thresholds = K["unit"] * tol * K["grow"] ** np.log2(np.maximum.accumulate(cells) / cells)
+    if points.shape[1] == 3 and not tree.radius:
+        thresholds /= _VOLUME_MARGIN
     n = len(points)
     table = np.vstack([packed, np.arange(n), diagonal, variances**-0.5, np.full(n, -1), values.T])
     return Elimination(tree, kernel, dict(zip(levels, far_fields, strict=True)), thresholds), np.take(

@@ -11,7 +11,7 @@ from hmle.ldl.tree import Links
 from hmle.runtime.threads import parallel_map
 
 _PILOT_POINTS = {1: 200, 2: 400, 3: 1200}
-# Fill raises the kernel's own rank by about these factors: on the first level of a cell's ancestry, and later.
+# Fill raises the kernel's own rank by about these factors: when points are first compressed, and later.
 _FIRST_GROWTH, _LATER_GROWTH = 1.15, 1.7
 _BAND = 8  # rows of cells that the wave of elimination holds on each level
 _BYTES_PER_POINT = 400

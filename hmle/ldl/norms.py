@@ -18,7 +18,7 @@ from hmle.runtime.blas import gemm, trsm
 from hmle.runtime.jit import jit
 
 BATCH_SIZE = 192
-W = dict(near=1, prune=0.0)
+_NEGLIGIBLE = 1e-7  # as a share of a unit vector's squared norm so far
 
 
 class Steps(Protocol):
@@ -69,8 +69,8 @@ class Sweep:
         positions = np.floor(tree.locate(batch.points))
         low, high = positions.min(axis=1)[tree.level], positions.max(axis=1)[tree.level]
         distance = np.append(np.maximum(low - tree.coordinates, tree.coordinates - high).max(axis=1), 0)
-        cells = np.flatnonzero(distance <= W["near"] + 1)
-        return cells, distance[cells] <= W["near"]
+        cells = np.flatnonzero(distance <= 2)
+        return cells, distance[cells] <= 1
 
     def squared_norms(self, batch: Batch, steps: Steps) -> np.ndarray:
         tree, totals = self._tree, np.zeros(len(batch.points))
@@ -84,7 +84,7 @@ class Sweep:
         ):
             for cell, near in zip(cells[level].tolist(), beside[level].tolist(), strict=True):
                 if step := steps.get(cell):
-                    _advance(state, *step[1:], self._kernel, sites, near, totals, W["prune"])
+                    _advance(state, *step[1:], self._kernel, sites, near, totals)
             for cell in cells[level].tolist():
                 if cell < tree.size:
                     parent = self._parent[cell]
@@ -128,7 +128,6 @@ def _advance(
     sites: np.ndarray,
     beside: bool,
     totals: np.ndarray,
-    prune: float,
 ) -> None:
     """Apply one step of G⁻¹, and add the squares of the finished rows to the totals.
 
@@ -162,8 +161,9 @@ def _advance(
     matters = False
     for j in range(width):
         totals[j] += squares[j]
-        matters |= squares[j] > prune * (totals[j] if sites.size == 0 else factor[r - 1, r - 1] ** 2)
-    if not (beside and matters):
+        matters |= squares[j] > _NEGLIGIBLE * totals[j]
+    # An explained variance nearly cancels against the prior one, so nothing of it is negligible.
+    if not (with_kernel or (beside and matters)):
         return
     for n in range(len(near)):
         fresh = state[near[n]].size == 0

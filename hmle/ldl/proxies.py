@@ -88,11 +88,3 @@ def _on_sphere(
     points = sign * radius * (np.outer(mirror, mirror @ spiral / abs(mirror[2])) - spiral)
     points = points[:, np.abs(np.linalg.inv(edges).T @ (points - centre[:, None])).max(axis=0) > 1.45]
     return np.ascontiguousarray(np.vstack([points, np.full(points.shape[1], np.sqrt(1 / 200))]))
-
-
-def sphere_radius(points: np.ndarray) -> float | None:
-    """The points' common distance from the origin, if they are in 3-D and have one."""
-    if points.shape[1] < 3 or not len(points):
-        return None
-    radii = np.linalg.norm(points, axis=1)
-    return float(radii.max()) if np.ptp(radii) < 1e-14 * radii.max() else None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hmle.ldl.elimination import Eliminated, Elimination
-from hmle.ldl.front import merge, new_front
+from hmle.ldl.front import new_front
 from hmle.ldl.norms import Batch, Sweep
 from hmle.ldl.schedule import Schedule
 from hmle.ldl.step import apply_step
@@ -29,11 +29,6 @@ class ThreadedFactor:
         self.eliminated: list[Eliminated] = []
         self._schedule, self._store, self._top = schedule, store or StepStore(), tree.size
 
-        def gather(cell: int) -> None:
-            merge(
-                front, tree.links, cell, table[:, tree.entry_start[cell] : tree.entry_start[cell + 1]].copy()
-            )
-
         def reduce(cell: int) -> None:
             if outcome := elimination.reduce(front, cell) if cell < tree.size else elimination.finish(front):
                 step, eliminated = outcome
@@ -42,7 +37,7 @@ class ThreadedFactor:
                 self.eliminated.append(eliminated)
                 advance(len(eliminated.index))
 
-        schedule.run(reduce, gather)
+        schedule.run(reduce, lambda cell: elimination.merge(front, cell, table))
         reduce(self._top)
 
     @property

@@ -5,12 +5,11 @@ goes deeper only around crowded cells, so tight clusters cost nothing elsewhere.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 LEAF_SIZE = 40  # the fewest points for which a cell is crowded
-_STRIDE = {1: 1, 2: 2, 3: 3}  # axes halved from one level to the next
 _FEWEST_TILES = 33
 _BITS = {1: 50, 2: 30, 3: 20}  # halvings per axis; a cell's coordinates must fit one integer
 _TOP_WIDTH = 4  # with fewer cells across, nothing is far from anything
@@ -39,6 +38,8 @@ class Tree(NamedTuple):
     curve: np.ndarray  # all points along a space-filling curve
     origin: np.ndarray
     edges: np.ndarray  # (levels, d, d): the rows are a cell's edge vectors
+    scaling: np.ndarray  # the linear map under which the root is a cube
+    radius: float | None  # if all points lie on a sphere about the origin
 
     @property
     def size(self) -> int:
@@ -94,10 +95,21 @@ def build_tree(points: np.ndarray, scaling: np.ndarray, tiled: bool = False) -> 
     grid = ((mapped - low) * (2.0 ** _BITS[d] / side)).astype(np.int64)
     keys = morton_keys(grid)
     curve = np.argsort(keys, kind="stable")
-    levels = _refine(grid[curve], keys[curve], tiled)[::-1]
+    radius = sphere_radius(points)
+    # Axes halved from one level to the next. In a volume, eight cells would merge into too large a one.
+    stride = 1 if d == 3 and not radius else d
+    levels = _refine(grid[curve], keys[curve], stride, tiled)[::-1]
     back = np.linalg.inv(scaling).T
     edges = np.array([side * 0.5 ** level.halvings[:, None] * back for level in levels])
-    return _join(levels, curve, anchor + low @ back, edges)
+    return _join(levels, curve, anchor + low @ back, edges, scaling, radius)
+
+
+def sphere_radius(points: np.ndarray) -> float | None:
+    """The points' common distance from the origin, if they are in 3-D and have one."""
+    if points.shape[1] < 3 or not len(points):
+        return None
+    radii = np.linalg.norm(points, axis=1)
+    return float(radii.max()) if np.ptp(radii) < 1e-14 * radii.max() else None
 
 
 def morton_keys(grid: np.ndarray) -> np.ndarray:
@@ -111,7 +123,7 @@ def morton_keys(grid: np.ndarray) -> np.ndarray:
 
 
 def tiles(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the cells of one level, a colour and a tile. Tiles of one colour can be eliminated independently."""
+    """A colour and a tile for each cell of one level. Tiles of one colour are independent."""
     d = coordinates.shape[1]
     # Halving the width until the tiles are many enough also serves points that fill little of the box.
     for shift in range(max(int(coordinates.max()).bit_length(), 1), 0, -1):
@@ -121,13 +133,13 @@ def tiles(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return keys[tile] % 2**d, tile
 
 
-def _refine(grid: np.ndarray, keys: np.ndarray, tiled: bool) -> list[_Level]:
+def _refine(grid: np.ndarray, keys: np.ndarray, stride: int, tiled: bool) -> list[_Level]:
     """From the top down, the crowded cells and their neighbours. Points are in the order of their keys."""
     d = grid.shape[1]
     bits, span = _BITS[d], grid.max(axis=0)
     members = np.arange(len(keys))
     levels: list[_Level] = []
-    for depth in range(0, d * bits + 1, _STRIDE[d]):
+    for depth in range(0, d * bits + 1, stride):
         halvings = (depth + d - 1 - np.arange(d)) // d
         if span.any() and (span >> (bits - halvings)).max() + 1 < _TOP_WIDTH:
             continue
@@ -142,9 +154,9 @@ def _refine(grid: np.ndarray, keys: np.ndarray, tiled: bool) -> list[_Level]:
         kept[_find(coordinates, coordinates[crowded], 1)[1]] = True
         # Rows run across the longest axis, to keep the front narrow.
         ranks = [*coordinates[kept].T[np.argsort(span, kind="stable")]]
-        order = np.flatnonzero(kept)[
-            np.lexsort(ranks + [*tiles(coordinates[kept])[::-1]] if tiled else ranks)
-        ]
+        if tiled:
+            ranks += tiles(coordinates[kept])[::-1]
+        order = np.flatnonzero(kept)[np.lexsort(ranks)]
         number = np.zeros(len(starts), int)
         number[order] = np.arange(len(order))
         first, members = members[starts[order]], members[np.repeat(kept, counts)]
@@ -174,8 +186,8 @@ def _group(owners: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return starts - starts[0], items[starts[0] :]
 
 
-def _join(levels: list[_Level], curve: np.ndarray, origin: np.ndarray, edges: np.ndarray) -> Tree:
-    """Number the cells of all levels together, and link them."""
+def _join(levels: list[_Level], curve: np.ndarray, *geometry: Any) -> Tree:
+    """Number the cells of all levels together, and link them. The geometry is the tree's last fields."""
     sizes = [len(level.crowded) for level in levels]
     offsets = np.cumsum([0, *sizes])
     size = int(offsets[-1])
@@ -197,4 +209,4 @@ def _join(levels: list[_Level], curve: np.ndarray, origin: np.ndarray, edges: np
     ring_start = np.searchsorted(cells, np.arange(size + 1))
     links = Links(ring_start, np.ascontiguousarray(ring), adjacent, child_start, children, parent)
     level_of_cell = np.repeat(np.arange(len(levels)), sizes)
-    return Tree(links, level_of_cell, coordinates, crowded, entry_start, curve[entries], curve, origin, edges)
+    return Tree(links, level_of_cell, coordinates, crowded, entry_start, curve[entries], curve, *geometry)

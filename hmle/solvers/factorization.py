@@ -30,6 +30,7 @@ class Accuracy(NamedTuple):
 
     correction: float  # add this to it
     error: float  # the exact value is then within this, with high probability
+    weights: np.ndarray  # C⁻¹·residual after one step of iterative refinement
 
 
 def as_columns(b: ArrayLike, n: int) -> np.ndarray:
@@ -116,17 +117,23 @@ class Factorization(ABC):
         With E = G⁻¹CG⁻ᵀ − I and w = G⁻¹·residual, the exact log-likelihood is higher by
         ½wᵀEw − ½ tr E, up to terms in E². The first term is computed, and random probes bound the rest.
         """
-        from hmle.hmatrix import kernel_product
-
-        points, cov, diagonal = self._system[:3]
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (self._n, _PROBES))
         white = np.column_stack([self.whiten(as_values(residual, self._n, "residual")), probes])
         weights = self.whiten(white, transpose=True)
-        atol = max(1e-7 * self._typical_pivot, 1e-15 * cov.variance)
-        product = kernel_product(points, points, cov, weights, atol=atol) + diagonal[:, None] * weights
+        product = self._krige(self._system.points, weights) + self._system.diagonal[:, None] * weights
         defect = self.whiten(product) - white
         forms, squares = (white * defect).sum(axis=0), np.square(defect).sum(axis=0)
         frobenius = np.sqrt(squares[1:].mean())
         trace = abs(forms[1:].mean()) + 3 * np.sqrt(2 / _PROBES) * frobenius
         error = 0.5 * (trace + frobenius**2 + squares[0]) + self.rounding_error
-        return Accuracy(0.5 * float(forms[0]), float(error))
+        return Accuracy(
+            0.5 * float(forms[0]), float(error), self.whiten(white[:, 0] - defect[:, 0], transpose=True)
+        )
+
+    def _krige(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """K(points, data) · weights, closely enough for weights as large as those of a solve."""
+        from hmle.hmatrix import kernel_product
+
+        cov = self._system.cov
+        atol = max(1e-7 * self._typical_pivot, 1e-15 * cov.variance)
+        return kernel_product(points, self._system.points, cov, weights, atol=atol)

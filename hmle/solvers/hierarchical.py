@@ -22,9 +22,11 @@ from hmle.runtime.memory import format_size, memory_budget, require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import Solver
 
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
+_WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
 _log = logging.getLogger(__name__)
 
 
@@ -47,10 +49,18 @@ class HierarchicalFactorization(Factorization):
         return self._factor.nbytes
 
     def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        radius = self._elimination.tree.radius
+        if radius and not np.allclose(np.linalg.norm(points, axis=1), radius, rtol=1e-12):
+            # The far fields cover the data's sphere only, so sites off it need whole solves.
+            cov, data = self._system.cov, self._system.points
+            whitened = (
+                self.whiten(cov.matrix(data, points[part])) for part in spans(len(points), BATCH_SIZE)
+            )
+            return np.concatenate([np.square(columns).sum(axis=0) for columns in whitened])
         return self._squared_norms(points, None)
 
     def inverse_diagonal(self) -> np.ndarray:
-        return self._squared_norms(self._system.points, np.argsort(self._elimination.tree.entries))
+        return self._squared_norms(self._system.points, np.arange(self._n))
 
     def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
         result = np.array(columns, order="C")
@@ -62,7 +72,29 @@ class HierarchicalFactorization(Factorization):
     def _sweep(self) -> Sweep:
         return Sweep(self._elimination.tree, self._elimination.kernel, self._factor.eliminated)
 
-    def _squared_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
+    @cached_property
+    def _probes(self) -> tuple[Screen, np.ndarray]:
+        """A screen on simulated fields z, and C⁻¹z."""
+        white = np.random.default_rng(0).standard_normal((self._n, PROBES))
+        screen = Screen(self._system, self._elimination.tree.scaling, self.colour(white))
+        return screen, self.whiten(white, transpose=True)
+
+    def _squared_norms(self, points: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
+        norms = np.full(len(points), np.nan)
+        if len(points) * self.nbytes / self._n > _WORTH_SCREENING:
+            screen, weights = self._probes
+            with serial_blas():
+                norms = screen.squared_norms(
+                    points, rows, weights if rows is not None else self._krige(points, weights)
+                )
+        left = np.flatnonzero(np.isnan(norms))
+        _log.debug("%d of %d variances need a sweep", len(left), len(norms))
+        entries = None if rows is None else np.argsort(self._elimination.tree.entries)[left]
+        norms[left] = self._swept_norms(points[left], entries)
+        return norms
+
+    def _swept_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
         groups, norms = compact_groups(points, BATCH_SIZE), np.empty(len(points))
         with progress("Variances", len(groups)) as advance:
             for part in spans(len(groups), _BATCHES_PER_ROUND):
@@ -152,8 +184,9 @@ class HierarchicalSolver(Solver):
             folder = tempfile.gettempdir()
             if overflow > (free := shutil.disk_usage(folder).free):
                 raise MemoryLimitError(
-                    f"the factors need about {format_size(overflow)} beyond the memory limit of {format_size(budget)}, "
-                    f"but {folder} has {format_size(free)} free; set TMPDIR to a folder with more room"
+                    f"the factors need about {format_size(overflow)} beyond the memory limit of "
+                    f"{format_size(budget)}, but {folder} has {format_size(free)} free; "
+                    "set TMPDIR to a folder with more room"
                 )
             _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
         return StepStore(budget - need.front)

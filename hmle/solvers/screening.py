@@ -1,0 +1,83 @@
+"""Variances from nearby data alone, wherever exact solves confirm that the rest adds nothing.
+
+Near data usually screen off the far, and then a small dense solve gives kᵀC⁻¹k or (C⁻¹)ᵢᵢ. What it misses
+is exactly the variance, over fields z ~ N(0, C), of the difference between the exact and the local value of
+kᵀC⁻¹z or (C⁻¹z)ᵢ. A few simulated fields measure that for every site at once.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hmle.covariance.kernel import block, pack
+from hmle.ldl.norms import compact_groups
+from hmle.runtime.cholesky import NotPositiveDefinite, apply_triangle, cholesky
+from hmle.runtime.threads import parallel_map
+from hmle.solvers.factorization import System
+
+PROBES = 16
+# With this measured share missing, the chance that a standard deviation is 1% off is below 1e-8.
+_ACCEPTED_SHARE = 1e-3
+_NEIGHBOURS = 64
+_GROUP, _LARGEST_LOCAL_SET = 128, 600
+
+
+class Screen:
+    """Local solves at the data of a system, checked on simulated fields of shape (n, PROBES)."""
+
+    def __init__(self, system: System, scaling: np.ndarray, fields: np.ndarray) -> None:
+        self._system, self._scaling, self._fields = system, scaling, fields
+        self._kernel = system.cov.kernel(len(scaling))
+        self._data = KDTree(system.points @ scaling.T, balanced_tree=False)
+
+    def squared_norms(self, points: np.ndarray, rows: np.ndarray | None, exact: np.ndarray) -> np.ndarray:
+        """bᵀC⁻¹b for each point, or NaN where nearby data do not settle it.
+
+        b holds the point's covariances with the data, or is the unit vector of its row if rows are given.
+        `exact` holds bᵀC⁻¹z for each point and field.
+        """
+        norms = np.full(len(points), np.nan)
+
+        def settle(group: np.ndarray) -> None:
+            count = min(_NEIGHBOURS, self._data.n)
+            nearest = self._data.query(points[group] @ self._scaling.T, range(1, count + 1))[1]
+            for members, local in _local_sets(points[group], nearest):
+                chosen = group[members]
+                norms[chosen] = self._solve(
+                    local, points[chosen], None if rows is None else rows[chosen], exact[chosen]
+                )
+
+        parallel_map(settle, compact_groups(points, _GROUP))
+        return norms
+
+    def _solve(
+        self, local: np.ndarray, points: np.ndarray, rows: np.ndarray | None, exact: np.ndarray
+    ) -> np.ndarray:
+        data = pack(self._system.points[local])
+        lower = block(self._kernel, data, data)
+        np.einsum("ii->i", lower)[:] += self._system.diagonal[local]
+        try:
+            cholesky(lower)
+        except NotPositiveDefinite:
+            return np.full(len(points), np.nan)
+        b = block(self._kernel, data, pack(points)) if rows is None else local[:, None] == rows
+        white = np.hstack([self._fields[local], b])
+        apply_triangle(lower, white, inverse=True)
+        fields, b = white[:, :PROBES], white[:, PROBES:]
+        norms, missed = np.einsum("ij,ij->j", b, b), np.square(exact - b.T @ fields).mean(axis=1)
+        scale = self._system.cov.variance - norms if rows is None else norms
+        return np.where(missed < _ACCEPTED_SHARE * scale, norms + missed, np.nan)
+
+
+def _local_sets(points: np.ndarray, nearest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Groups of points, each with all its members' nearest data; halved until those are few enough."""
+    waiting = [np.arange(len(points))]
+    while waiting:
+        members = waiting.pop()
+        pooled = np.sort(nearest[members], axis=None)
+        local = pooled[np.diff(pooled, prepend=-1) > 0]
+        if len(local) <= _LARGEST_LOCAL_SET:
+            yield members, local
+        else:
+            waiting += [members[half] for half in compact_groups(points[members], (len(members) + 1) // 2)]

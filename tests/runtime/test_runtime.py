@@ -1,0 +1,80 @@
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info
+
+import hmle
+from hmle.runtime.progress import notify
+from hmle.runtime.threads import parallel_map, run_graph, thread_count
+
+HIERARCHICAL = """
+import numpy as np, hmle
+X = np.random.default_rng(0).random((1500, 2))
+with hmle.show_progress():
+    F = hmle.factorize(X, hmle.Matern(1, 0.1, 1, 0.1), "hierarchical")
+    print(F.logdet, F.solve(X[:, 0]).sum(), F.explained_variance(X[:3]))
+"""
+
+
+def python(code, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_the_first_compilation_is_announced_and_cached(tmp_path):
+    first, second = (python(HIERARCHICAL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert "Compiling" in first.stderr
+    assert "Compiling" not in second.stderr
+    assert first.stdout == second.stdout
+
+
+def test_it_runs_without_a_cache_folder():
+    code = """
+import numba.core.caching as caching
+caching.CacheImpl._locator_classes = []
+import hmle
+print(hmle.Matern(nu=0.5)(1.0))
+"""
+    assert python(code).stdout.startswith("0.367879441171")
+
+
+def test_tasks_wait_for_their_prerequisites():
+    prerequisites, done = [[task + 1, task + 3] if task < 97 else [] for task in range(100)], []
+    with hmle.num_threads(4):
+        run_graph(done.append, prerequisites)
+    assert sorted(done) == list(range(100))
+    assert all(done.index(other) < done.index(task) for task in done for other in prerequisites[task])
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_error_stops_the_tasks_and_restores_the_process(error):
+    def run(task):
+        started.append(task)
+        if task == 5:
+            raise error
+
+    parallel_map(abs, [1])
+    started, before = [], (threadpool_info(), threading.active_count())
+    with hmle.num_threads(3), pytest.raises(error):
+        run_graph(run, [[task - 1] if task else [] for task in range(50)])
+    assert started == list(range(6))
+    assert (threadpool_info(), threading.active_count()) == before
+
+
+def test_the_number_of_threads(monkeypatch):
+    monkeypatch.setenv("HMLE_NUM_THREADS", "7")
+    assert thread_count() == 7
+    assert parallel_map(lambda _: thread_count(), range(3)) == [1, 1, 1]
+    with pytest.raises(ValueError, match="threads"), hmle.num_threads(0):
+        pass
+
+
+def test_notices_show_only_when_asked_for(capsys):
+    notify("hidden")
+    with hmle.show_progress():
+        notify("shown")
+    assert capsys.readouterr() == ("", "shown\n")
