@@ -1,6 +1,7 @@
 """How a field is observed and transformed: the periodogram and the blur that gives its expectation."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -67,8 +68,16 @@ class Design:
 
     def transform(self, fields: np.ndarray) -> np.ndarray:
         """H(k), scaled so that its squared modulus is the periodogram."""
-        scale = math.sqrt(self.white / self.lattice.size)
-        return scale * self._pick(fft.rfftn(self.window * self.detrend(fields), axes=self.axes))
+        return self._windowed(self.detrend(fields))
+
+    def trend_loss(self, multiply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """What removing the trend takes from the expected periodogram; `multiply` applies C to a field."""
+        if self.trend == "zero":
+            return np.zeros(len(self.weights))
+        terms = self._trend_basis.reshape(-1, *self.lattice.shape)
+        products = np.array([multiply(term) for term in terms])
+        of_terms, between = self._windowed(terms), np.tensordot(terms, products, (self.axes, self.axes))
+        return (of_terms.conj() * (2 * self._windowed(products) - between @ of_terms)).real.sum(axis=0)
 
     def periodogram(self, fields: np.ndarray) -> np.ndarray:
         transform = self.transform(fields)
@@ -114,6 +123,10 @@ class Design:
         full = np.full(self.lattice.shape, np.nan)
         full[..., : self._half_shape[-1]] = self._place(spectrum)
         return np.where(self.chosen, np.where(np.isnan(full), _mirror(full), full), np.nan)
+
+    def _windowed(self, fields: np.ndarray) -> np.ndarray:
+        scale = math.sqrt(self.white / self.lattice.size)
+        return scale * self._pick(fft.rfftn(self.window * fields, axes=self.axes))
 
     def _pick(self, half: np.ndarray) -> np.ndarray:
         return half.reshape(*half.shape[: -self.lattice.ndim], -1).take(self._used, axis=-1)

@@ -115,7 +115,7 @@ def fit(
     notes = [*_doubts(likelihood, optimum), *_doubts_of_grid(grid, observed)]
     for note in notes if warn else ():
         warnings.warn(note, HmleWarning, stacklevel=2)
-    return WhittleFit(grid, likelihood, periodogram, optimum, notes, errors, limit, seed)
+    return WhittleFit(grid, likelihood, periodogram, optimum, notes, errors, limit, seed, warn)
 
 
 def predicted_covariance(

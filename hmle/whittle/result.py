@@ -19,7 +19,7 @@ from hmle.whittle.likelihood import Likelihood
 from hmle.whittle.parameters import LINEAR, named_values
 from hmle.whittle.residuals import ResidualTest, calibrated_test
 from hmle.whittle.scoring import Optimum
-from hmle.whittle.uncertainty import estimate_errors
+from hmle.whittle.uncertainty import estimate_errors, trend_bias
 
 if TYPE_CHECKING:
     from hmle.gp import GaussianProcess
@@ -39,7 +39,7 @@ class WhittleFit:
     converged : bool
     n_iterations, n_cells, n_wavevectors : int
     warnings : list of str
-        Reasons to doubt the fit.
+        Reasons to doubt the fit. Computing the standard errors may add some.
     grid : Grid
     """
 
@@ -53,11 +53,12 @@ class WhittleFit:
         errors: str,
         n_simulations: int,
         seed: int,
+        warn: bool,
     ) -> None:
         self._design, self._parameters = likelihood.design, likelihood.parameters
         self._periodogram, self._spectrum = periodogram, optimum.point.spectrum
         self._errors, self._n_simulations, self._seed = errors, n_simulations, seed
-        self.grid, self.warnings = grid, notes
+        self.grid, self.warnings, self._warn = grid, notes, warn
         self.method = "debiased" if likelihood.debiased else "plain"
         self.covariance: Matern = optimum.point.cov
         self.parameter_names = self._parameters.free
@@ -241,11 +242,22 @@ class WhittleFit:
         with serial_blas():
             refit = Refit(self._design, self._spectrum, self._slopes)
             found = estimate_errors(refit, self.covariance, self._errors, self._seed)
+            shift = np.abs(trend_bias(refit, self.covariance)) / np.sqrt(np.abs(np.diag(found.matrix)))
         if found.precision > 0.1:
-            self.warnings.append(f"the standard errors are themselves uncertain by {found.precision:.0%}")
-            warnings.warn(self.warnings[-1], HmleWarning, stacklevel=4)
+            self._note(f"the standard errors are themselves uncertain by {found.precision:.0%}")
+        if shift.max() > 0.5:
+            name = np.array(self.parameter_names)[self._inside][shift.argmax()]
+            self._note(
+                f"with these gaps or this taper, removing the trend biases {name} by about {shift.max():.1f} "
+                "standard errors, so the intervals cover less than they should; a larger patch helps"
+            )
         matrix[np.ix_(self._inside, self._inside)] = found.matrix
         return matrix
+
+    def _note(self, doubt: str) -> None:
+        self.warnings.append(doubt)
+        if self._warn:
+            warnings.warn(doubt, HmleWarning, stacklevel=2)
 
     def _coordinate_errors(self) -> dict[str, float]:
         """Standard errors in the search's coordinates, with ln ρ = ln ℓ + ½ ln ν + constant."""

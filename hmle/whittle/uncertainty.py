@@ -20,6 +20,7 @@ from hmle.whittle import mixture
 from hmle.whittle.bootstrap import Refit, simulated
 from hmle.whittle.design import Design, wrapped_offsets
 from hmle.whittle.embedding import Sampler, periods_for
+from hmle.whittle.grid import Lattice
 
 _EXACT_CELLS = 1600
 _MAX_EXACT_CELLS = 10_000
@@ -29,7 +30,6 @@ _MIN_FIELDS, _MAX_FIELDS = 32, 1024
 
 class Errors(NamedTuple):
     matrix: np.ndarray
-    method: str
     precision: float  # the largest relative Monte Carlo error of a standard error
 
 
@@ -42,6 +42,25 @@ def estimate_errors(refit: Refit, cov: Matern, method: str, seed: int) -> Errors
     if method == "probes" or (method == "auto" and _is_linear(refit, sampler, seed)):
         return _probed(design, cov, factors, sampler, seed)
     return _bootstrapped(refit, sampler, seed)
+
+
+def trend_bias(refit: Refit, cov: Matern) -> np.ndarray:
+    """The first-order bias of the estimates, since S̄ is that of a field whose trend was not removed.
+
+    It is zero for the mean of a complete grid without a taper, which changes only k = 0.
+    """
+    design = refit.design
+    periods, eigenvalues = _embedding(design.lattice, cov)
+    corner = tuple(map(slice, design.lattice.shape))
+    loss = design.trend_loss(lambda z: fft.irfftn(eigenvalues * fft.rfftn(z, periods), periods)[corner])
+    return -refit.influence @ (design.weights * loss / refit.spectrum)
+
+
+def _embedding(lattice: Lattice, cov: Matern) -> tuple[list[int], np.ndarray]:
+    """The periods and the eigenvalues of a circulant matrix of which C is a corner."""
+    periods = periods_for(lattice.shape, 2 * np.array(lattice.shape))
+    covariances = mixture.on_offsets(cov.kernel(lattice.ndim), lattice, list(map(wrapped_offsets, periods)))
+    return periods, fft.rfftn(covariances).real + cov.nugget
 
 
 def _exact(design: Design, cov: Matern, factors: np.ndarray) -> Errors:
@@ -66,7 +85,7 @@ def _exact(design: Design, cov: Matern, factors: np.ndarray) -> Errors:
 
     parallel_map(multiply, spans(len(cells), max(1, 2**17 // lattice.size)))
     traces = np.array([[np.einsum("ab,ba->", left, right) for right in products] for left in products])
-    return Errors(traces + traces.T, "exact", 0.0)
+    return Errors(traces + traces.T, 0.0)
 
 
 def _probed(design: Design, cov: Matern, factors: np.ndarray, sampler: Sampler, seed: int) -> Errors:
@@ -75,11 +94,9 @@ def _probed(design: Design, cov: Matern, factors: np.ndarray, sampler: Sampler, 
     That is far less noisy than the spread of the simulated scores, and always positive semi-definite.
     """
     lattice = design.lattice
-    periods = periods_for(lattice.shape, 2 * np.array(lattice.shape))
-    covariances = mixture.on_offsets(cov.kernel(lattice.ndim), lattice, list(map(wrapped_offsets, periods)))
+    periods, eigenvalues = _embedding(lattice, cov)
     copies = np.where(2 * np.arange(periods[-1] // 2 + 1) % periods[-1], 2, 1)
-    eigenvalues = (fft.rfftn(covariances).real + cov.nugget) * copies / math.prod(periods)
-    doubled = np.repeat(eigenvalues.ravel(), 2)
+    doubled = np.repeat((eigenvalues * copies).ravel(), 2) / math.prod(periods)
 
     def probe(fields: np.ndarray) -> np.ndarray:
         terms = []
@@ -96,7 +113,7 @@ def _probed(design: Design, cov: Matern, factors: np.ndarray, sampler: Sampler, 
             if len(terms) >= _MIN_FIELDS and precision <= _goal(lattice.size):
                 break
     mean = terms.mean(axis=0)
-    return Errors((mean + mean.T) / 2, "probes", precision)
+    return Errors((mean + mean.T) / 2, precision)
 
 
 def _is_linear(refit: Refit, sampler: Sampler, seed: int) -> bool:
@@ -122,7 +139,7 @@ def _bootstrapped(refit: Refit, sampler: Sampler, seed: int) -> Errors:
                 cells
             ) ** 2:
                 break
-    return Errors(centred.T @ centred / (len(changes) - 1), "simulation", precision)
+    return Errors(centred.T @ centred / (len(changes) - 1), precision)
 
 
 def _goal(cells: int) -> float:

@@ -9,7 +9,7 @@ from hmle import Matern, whittle
 from hmle.whittle import mixture
 from hmle.whittle.design import Design
 from hmle.whittle.grid import Lattice
-from hmle.whittle.likelihood import Likelihood
+from hmle.whittle.likelihood import Likelihood, blurred
 from hmle.whittle.parameters import Parameters, named_values
 
 
@@ -92,3 +92,13 @@ def test_slopes_match_finite_differences(shape, cov, anisotropic, fixed, debiase
     ):
         up, down = (np.log(likelihood.spectrum(parameters.moved(cov, x + s))) for s in (step, -step))
         np.testing.assert_allclose(slope, (up - down) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("trend", ["zero", "constant", "linear"])
+def test_trend_loss_completes_the_expected_periodogram(trend):
+    cov, grid = Matern(1, 3, 1), whittle.as_grid(np.zeros((7, 8)))
+    mask, matrix = np.random.default_rng(0).random((7, 8)) < 0.7, dense_covariance(cov, grid.sites())
+    design = Design(grid.lattice, mask, "hann", trend)
+    expected = design.periodogram(np.linalg.cholesky(matrix).T.reshape(-1, 7, 8)).sum(axis=0)
+    loss = design.trend_loss(lambda z: (matrix @ z.ravel()).reshape(7, 8))
+    np.testing.assert_allclose(blurred(design, cov) - loss, expected, rtol=1e-10)

@@ -81,3 +81,11 @@ def test_an_estimate_at_a_bound_has_no_standard_error():
     fit = whittle.fit(np.diff(np.random.default_rng(0).normal(size=500)), fixed={"length_scale": 9})
     assert np.isnan(fit.standard_errors["nu"]) and fit.standard_errors["variance"] > 0
     assert "at a bound" in fit.summary(test=False)
+
+
+def test_the_bias_from_removing_the_mean_of_a_thinned_grid_is_reported():
+    z, cov = whittle.simulate((40, 40), Matern(1, 6, 1), random_state=0), Matern(1, 6, 1)
+    options = {"covariance": cov, "fixed": ["length_scale"]}
+    assert not whittle.fit(z, **options).to_dict(test=False)["warnings"]
+    thinned = whittle.fit(z, mask=np.random.default_rng(0).random(z.shape) < 0.67, **options)
+    assert "removing the trend biases" in thinned.to_dict(test=False)["warnings"][0]
