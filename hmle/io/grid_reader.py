@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 _SIGNATURES = {
     "numpy": (b"\x93NUMPY", b"PK\x03\x04"),
     "matlab": (b"MATLAB",),
-    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+    # The NetCDF library would pad a truncated classic file with zeros; SciPy's reader refuses it.
+    "scipy": (b"CDF\x01", b"CDF\x02"),
+    "netcdf4": (b"CDF\x05", b"\x89HDF"),
     "GTiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "AAIGrid": (b"ncols", b"NCOLS"),
 }
@@ -59,11 +61,13 @@ def read_grid(
     kind = _kind(path)
     if variable is not None and kind in ("GTiff", "AAIGrid"):
         raise InputError(f"{path} is a raster, which has no variables; choose a band")
+    if kind == "text" and (variable, band) != (None, None):
+        raise InputError(f"{path} is read as a text matrix, which has no variables or bands")
     try:
         if kind in ("GTiff", "AAIGrid"):
             grid = _read_raster(path, kind, band)
-        elif kind == "netcdf":
-            grid = _read_netcdf(path, variable, band)
+        elif kind in ("scipy", "netcdf4"):
+            grid = _read_netcdf(path, kind, variable, band)
         elif kind == "text":
             grid = _read_text(decode(read_bytes(path), str(path), encoding), str(path), delimiter, decimal)
         else:
@@ -160,12 +164,13 @@ def _read_text(text: str, source: str, delimiter: str | None, decimal: str | Non
     return Grid(values.reshape(lattice.shape), dataclasses.replace(lattice, steps=steps, origin=origin))
 
 
-def _read_netcdf(path: PathLike, variable: str | None, band: int | None) -> "Grid":
+def _read_netcdf(path: PathLike, engine: str, variable: str | None, band: int | None) -> "Grid":
     from hmle.whittle.grid import as_grid
 
     xarray = require("xarray", "netcdf")
-    require("netCDF4", "netcdf")
-    with xarray.open_dataset(Path(path).resolve(), engine="netcdf4", decode_times=False) as dataset:
+    if engine == "netcdf4":
+        require("netCDF4", "netcdf")
+    with xarray.open_dataset(Path(path).resolve(), engine=engine, decode_times=False) as dataset:
         bounds = {axis.attrs.get("bounds") for axis in dataset.coords.values()}
         arrays = {name: array for name, array in dataset.data_vars.items() if name not in bounds}
         array = _layer(_choose(arrays, variable, path), band).squeeze().load()

@@ -228,7 +228,7 @@ def _doubts(likelihood: Likelihood, optimum: Optimum) -> Iterable[str]:
     if (np.pi * ranges < 0.6 * lattice.spacing).all():
         yield "the range is below the spacing: the grid hardly resolves the field"
     if spectrum.min() < 10 * likelihood.rounding(spectrum):
-        yield "the spectrum falls to rounding error, which biases the fit: set max_wavenumber or fit a nugget"
+        yield "the spectrum falls to rounding error, spoiling the fit and the test: set max_wavenumber"
 
 
 def _doubts_of_grid(grid: Grid, observed: np.ndarray) -> Iterable[str]:

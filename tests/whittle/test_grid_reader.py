@@ -125,7 +125,7 @@ def test_pickles_are_not_loaded(tmp_path):
         read_grid(tmp_path / "z.npy")
 
 
-@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "nc", "tif"])
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "nc", "cdf", "tif"])
 def test_a_truncated_file_is_named(tmp_path, suffix):
     path = tmp_path / f"z.{suffix}"
     {
@@ -133,6 +133,7 @@ def test_a_truncated_file_is_named(tmp_path, suffix):
         "npz": lambda: np.savez(path, Z),
         "mat": lambda: scipy.io.savemat(path, {"z": Z}),
         "nc": lambda: pytest.importorskip("xarray").DataArray(Z).to_netcdf(path),
+        "cdf": lambda: pytest.importorskip("xarray").DataArray(Z).to_netcdf(path, engine="scipy"),
         "tif": lambda: write_tiff(path, Z[None]),
     }[suffix]()
     path.write_bytes(path.read_bytes()[:400])
@@ -153,12 +154,13 @@ def test_geotiff(tmp_path):
         read_grid(write_tiff(path, Z[None], (10, 1, 0, 1, -10, 0)))
 
 
-def test_netcdf(tmp_path):
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_netcdf(tmp_path, kind):
     xr = pytest.importorskip("xarray")
     times = pd.date_range("2020", periods=2)
     array = xr.DataArray([-Z, Z], {"time": times, "y": Y, "x": X}, name="z")
     encoding = {"z": {"dtype": "i4", "scale_factor": 0.01, "_FillValue": -999_999}}
-    array.to_netcdf(tmp_path / "z.nc", encoding=encoding)
+    array.to_netcdf(tmp_path / "z.nc", format=kind, encoding=encoding)
     grid = read_grid(tmp_path / "z.nc", band=2)
     np.testing.assert_allclose(grid.values, Z)
     assert grid.spacing == (20, 10)
