@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
@@ -58,18 +58,36 @@ def _blas() -> ThreadpoolController:
 
 
 class _SerialBlas:
-    """The BLAS thread limit is process-wide, so the first user sets it and the last restores it."""
+    """Holds BLAS to one thread, for any number of callers on any threads.
+
+    Some libraries keep their limit per thread, so each caller sets its own. OpenBLAS keeps one for the
+    process, and only the thread that set it may restore it; as the first caller need not be the last to
+    leave, a keeper thread does both.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
+        self._here = threading.local()
         self._users = 0
-        self._limit: Any = None
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        if getattr(self._here, "inside", False):
+            yield
+            return
+        with self._keeper(), _blas().limit(limits=1):
+            self._here.inside = True
+            try:
+                yield
+            finally:
+                self._here.inside = False
+
+    @contextmanager
+    def _keeper(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._limit = _blas().limit(limits=1)
+                self._pool, self._limits = ThreadPoolExecutor(1), ExitStack()
+                self._pool.submit(lambda: self._limits.enter_context(_blas().limit(limits=1))).result()
             self._users += 1
         try:
             yield
@@ -77,7 +95,8 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limit.restore_original_limits()
+                    self._pool.submit(self._limits.close)
+                    self._pool.shutdown()
 
 
 serial_blas = _SerialBlas()
@@ -106,7 +125,7 @@ class _Queue:
 
     def drain_alone(self, run: Callable[[int], object]) -> None:
         """Drain as one of several threads, so without starting more."""
-        with num_threads(1):
+        with num_threads(1), serial_blas():
             self.drain(run)
 
     def close(self) -> None:
