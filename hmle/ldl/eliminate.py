@@ -89,9 +89,17 @@ def _keep_skeleton(front: Front, links: Links, cell: int, skeleton: np.ndarray) 
 
 
 @jit
-def _update(front: Front, links: Links, near: np.ndarray, starts: np.ndarray, factor: np.ndarray) -> None:
-    """Subtract the Schur complement from the fill among S and N, and from their right-hand sides."""
-    for a in range(len(near)):
+def update(
+    front: Front,
+    links: Links,
+    near: np.ndarray,
+    starts: np.ndarray,
+    factor: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Subtract the Schur complement from the fill and right-hand sides of the cells ``near[first:last]``."""
+    for a in range(first, last):
         left = factor[:, starts[a] : starts[a + 1]]
         gemm(-1.0, factor[:, starts[-1] :], True, left, False, 1.0, front[near[a]][VALUES:, :])
         for b in range(len(near)):
@@ -107,10 +115,10 @@ def _update(front: Front, links: Links, near: np.ndarray, starts: np.ndarray, fa
 
 
 @jit
-def eliminate(
+def decouple(
     front: Front, links: Links, cell: int, kernel: Kernel, order: np.ndarray, interpolation: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Eliminate R from the front, given the result of `compress`.
+    """Factorise R and take it off the front, given the result of `compress`; `update` must follow.
 
     Returns the fields of a `Step`, with the whitened right-hand sides as further columns of its factor.
     """
@@ -141,5 +149,4 @@ def eliminate(
         raise NotPositiveDefinite
     trsm(factor[:, :r], False, factor[:, r:], False)
     _keep_skeleton(front, links, cell, order[:k])
-    _update(front, links, near, starts, factor)
     return index, interpolation, factor, redundant_first, points, near, starts

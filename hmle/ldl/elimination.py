@@ -1,5 +1,6 @@
 """The elimination as tasks on a front. Threads and Dask workers run the same tasks."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,17 +8,19 @@ import numpy as np
 from hmle.covariance.kernel import Kernel, block, pack
 from hmle.ldl import front as fronts
 from hmle.ldl.compress import compress
-from hmle.ldl.eliminate import eliminate
+from hmle.ldl.eliminate import decouple, update
 from hmle.ldl.front import DIAGONAL, INDEX, VALUES, Front
 from hmle.ldl.proxies import FarField, far_field
 from hmle.ldl.scales import local_variances
 from hmle.ldl.step import Step
 from hmle.ldl.tree import Tree
 from hmle.runtime.cholesky import apply_triangle, cholesky
-from hmle.runtime.threads import parallel_map
+from hmle.runtime.threads import parallel_map, share
 
-K = dict(grow=1.41, share=0.25, pw=5.0, floor=10.0, unit=1.0, white=3.0)
+_WORTH_ELIMINATING = 0.1  # share of a cell's points
+_WORTH_SHARING = 2e8  # operations in a step
 _VOLUME_MARGIN = 10  # singular values decay slowly in a volume, so more of them lie just under a threshold
+_NOISE_MARGIN = 7
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -56,9 +59,15 @@ class Elimination(NamedTuple):
         proxies = self.proxies_of(cell, fronts.width(front, cell))
         threshold = self.thresholds[tree.level[cell]]
         order, interpolation = compress(front, tree.links, cell, self.kernel, proxies, threshold)
-        if len(interpolation) <= K["share"] * len(order):
+        if len(interpolation) <= _WORTH_ELIMINATING * len(order):
             return None
-        return _split(Step(*eliminate(front, tree.links, cell, self.kernel, order, interpolation)))
+        step = Step(*decouple(front, tree.links, cell, self.kernel, order, interpolation))
+        schur = partial(update, front, tree.links, step.near, step.starts, step.factor)
+        if step.flops > _WORTH_SHARING:  # the top levels have too few cells to keep all threads busy
+            share(lambda part: schur(part, part + 1), len(step.near))
+        else:
+            schur(0, len(step.near))
+        return _split(step)
 
     def finish(self, front: Front) -> tuple[Step, Eliminated]:
         """Factorise densely what the last level leaves. This top counts as the cell after the last."""
@@ -107,22 +116,27 @@ def prepare(
     tree: Tree, points: np.ndarray, kernel: Kernel, diagonal: np.ndarray, tol: float, values: np.ndarray
 ) -> tuple[Elimination, np.ndarray]:
     """The elimination of K + diag(diagonal), and the table of all points in the order of `tree.entries`."""
-    packed, variance = pack(points), kernel.tables[:, 0, 0].sum()
+    n, packed = len(points), pack(points)
+    thresholds = _thresholds(tree, tol)
+    rounding = _EPSILON * kernel.tables[:, 0, 0].sum()
     variances = local_variances(kernel, packed, diagonal, tree.curve)
     # A field absorbs most of a smooth error, but white noise absorbs none.
-    variances /= 1 + K["white"] * np.minimum(diagonal / variances, 1)
-    # Couplings below the rounding error of the kernel are noise, and chasing them would fill the ranks.
-    variances = np.maximum(variances, K["floor"] * _EPSILON * variance / tol)
-    atol = max(0.003 * tol * variances.min(), 4 * _EPSILON * variance)
+    variances /= 1 + _NOISE_MARGIN * np.minimum(diagonal / variances, 1)
+    # Couplings below the kernel's rounding error are noise, and chasing them would fill the ranks.
+    variances = np.maximum(variances, 5 * rounding / thresholds.min())
+    atol = max(0.003 * thresholds.min() * variances.min(), 4 * rounding)
     levels = np.unique(tree.level[tree.crowded]).tolist()
     far_fields = parallel_map(lambda level: far_field(kernel, tree.edges[level], atol, tree.radius), levels)
+    table = np.vstack([packed, np.arange(n), diagonal, variances**-0.5, np.full(n, -1), values.T])
+    elimination = Elimination(tree, kernel, dict(zip(levels, far_fields, strict=True)), thresholds)
+    return elimination, np.take(table, tree.entries, axis=1)
+
+
+def _thresholds(tree: Tree, tol: float) -> np.ndarray:
+    """The largest weighted coupling that a cell of each level may drop."""
     # A level with fewer cells adds fewer errors to the total, so each of them may be larger.
     cells = np.maximum(np.bincount(tree.level, tree.crowded), 1)
-    thresholds = K["unit"] * tol * K["grow"] ** np.log2(np.maximum.accumulate(cells) / cells)
-    if points.shape[1] == 3 and not tree.radius:
-        thresholds /= _VOLUME_MARGIN
-    n = len(points)
-    table = np.vstack([packed, np.arange(n), diagonal, variances**-0.5, np.full(n, -1), values.T])
-    return Elimination(tree, kernel, dict(zip(levels, far_fields, strict=True)), thresholds), np.take(
-        table, tree.entries, axis=1
-    )
+    thresholds = tol * np.sqrt(np.maximum.accumulate(cells) / cells)
+    # On a small problem a further digit costs next to nothing.
+    thresholds *= np.clip(len(tree.entries) / 50_000, 0.5, 2)
+    return thresholds / _VOLUME_MARGIN if len(tree.origin) == 3 and not tree.radius else thresholds

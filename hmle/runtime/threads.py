@@ -8,8 +8,8 @@ import heapq
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
@@ -114,6 +114,7 @@ class _Queue:
         self._ready = [task for task, count in enumerate(self._waiting) if count == 0]
         self._left = len(prerequisites)
         self._changed = threading.Condition()
+        self._offers: list[Callable[[], None]] = []
 
     def drain(self, run: Callable[[int], object]) -> None:
         try:
@@ -125,8 +126,22 @@ class _Queue:
 
     def drain_alone(self, run: Callable[[int], object]) -> None:
         """Drain as one of several threads, so without starting more."""
-        with num_threads(1), serial_blas():
+        with num_threads(1), serial_blas(), setting(_queue, self):
             self.drain(run)
+
+    def offer(self, work: Callable[[], None]) -> None:
+        """Do some work, and let threads that have no task call it too."""
+        with self._changed:
+            self._offers.append(work)
+            self._changed.notify_all()
+        try:
+            work()
+        finally:
+            self._withdraw(work)
+
+    def _withdraw(self, work: Callable[[], None]) -> None:
+        with self._changed, suppress(ValueError):
+            self._offers.remove(work)
 
     def close(self) -> None:
         with self._changed:
@@ -134,10 +149,14 @@ class _Queue:
             self._changed.notify_all()
 
     def _take(self) -> int | None:
-        with self._changed:
-            while self._left > 0 and not self._ready:
-                self._changed.wait()
-            return heapq.heappop(self._ready) if self._left > 0 else None
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._left <= 0 or self._ready or self._offers)
+                if self._left <= 0 or self._ready:
+                    return heapq.heappop(self._ready) if self._left > 0 else None
+                work = self._offers[0]
+            work()
+            self._withdraw(work)
 
     def _finish(self, task: int) -> None:
         with self._changed:
@@ -147,6 +166,27 @@ class _Queue:
                 if self._waiting[follower] == 0:
                     heapq.heappush(self._ready, follower)
             self._changed.notify_all()
+
+
+_queue: ContextVar[_Queue | None] = ContextVar("hmle_queue", default=None)
+
+
+def share(run: Callable[[int], object], count: int) -> None:
+    """From inside a task, call ``run(part)`` for independent parts, helped by any threads that are idle."""
+    outcomes: list[Future[object]] = [Future() for _ in range(count)]
+    parts = iter(range(count))
+
+    def work() -> None:
+        for part in parts:
+            try:
+                outcomes[part].set_result(run(part))
+            except BaseException as error:
+                outcomes[part].set_exception(error)
+
+    queue = _queue.get()
+    queue.offer(work) if queue else work()
+    for outcome in outcomes:
+        outcome.result()
 
 
 def run_graph(run: Callable[[int], object], prerequisites: Sequence[Sequence[int]]) -> None:
