@@ -1,0 +1,272 @@
+"""The machine-learning baselines of Litvinenko, Kriemann and Berikov (2021), and a comparison with them.
+
+The defaults are the published winners. With ``tune=True``, ``fit`` picks the setting with the lowest RMSE on
+random 9:1 splits. Each model sees the Cartesian points of its metric, so the sphere has no seam.
+"""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.neural_network import MLPRegressor
+from sklearn.utils.validation import check_is_fitted
+
+from hmle import metrics
+from hmle.covariance import embed
+from hmle.errors import InputError
+from hmle.runtime.progress import notify
+from hmle.runtime.threads import serial_blas, thread_count
+from hmle.validation import as_finite, as_generator, as_number, as_values
+
+__all__ = ["BASELINES", "NearestNeighbors", "NeuralNetwork", "RandomForest", "compare", "holdout"]
+
+Setting = dict[str, int]
+Trials = Iterator[tuple[Setting, np.ndarray]]
+
+_VALIDATION_POINTS = 10_000
+
+
+class _Baseline(RegressorMixin, BaseEstimator):
+    """Fitting, tuning and scaling. After ``fit``, ``setting_`` holds the values that are in use."""
+
+    metric: str
+    tune: bool
+    random_state: Any
+    _tuned: tuple[str, ...]  # the options that tuning chooses
+    _splits: int
+    _tuning_points: int | None = None
+    _takes_covariates = True
+
+    def fit(self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None) -> "_Baseline":
+        """Fit to values y at the sites X."""
+        for name, value in self.get_params().items():
+            counted = name not in ("metric", "tune", "random_state")
+            if counted and (not isinstance(value, int | np.integer) or value < 1):
+                raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+        raw, d = self._raw_features(X, covariates)
+        values = as_values(y, len(raw))
+        if len(values) < 2:
+            raise InputError(f"a baseline needs at least 2 sites, not {len(values)}")
+        self._centre, spread = raw.mean(axis=0), raw.std(axis=0)
+        spread[:d] = spread[:d].max()  # one scale for all the axes keeps the metric
+        self._spread = np.where(spread > 0, spread, 1)
+        self._mean, self._std = values.mean(), values.std() or 1.0
+        features, targets = (raw - self._centre) / self._spread, (values - self._mean) / self._std
+        random = as_generator(self.random_state)
+        self._seed = int(random.integers(2**31))
+        given = {name: getattr(self, name) for name in self._tuned}
+        self.setting_ = self._best_setting(features, targets, random) if self.tune else given
+        self.model_ = self._train(features, targets, **self.setting_)
+        return self
+
+    def predict(self, X: ArrayLike, covariates: ArrayLike | None = None) -> np.ndarray:
+        """The predicted values at the sites X."""
+        check_is_fitted(self)
+        raw = self._raw_features(X, covariates)[0]
+        if raw.shape[1] != len(self._centre):
+            raise InputError(
+                f"there are {raw.shape[1]} coordinates and covariates; the fit had {len(self._centre)}"
+            )
+        return self._mean + self._std * self.model_.predict((raw - self._centre) / self._spread)
+
+    def _raw_features(self, X: ArrayLike, covariates: ArrayLike | None) -> tuple[np.ndarray, int]:
+        points = embed(X, self.metric)
+        if covariates is None or not self._takes_covariates:
+            return points, points.shape[1]
+        extra = as_finite(covariates, "covariates")
+        if extra.shape[:1] != (len(points),):
+            raise InputError(f"covariates has shape {extra.shape}, but there are {len(points)} sites")
+        return np.column_stack([points, extra]), points.shape[1]
+
+    def _best_setting(self, X: np.ndarray, y: np.ndarray, random: np.random.Generator) -> Setting:
+        totals: dict[tuple[tuple[str, int], ...], float] = {}
+        for _ in range(self._splits):
+            rows = random.permutation(len(y))[: self._tuning_points]
+            held, train = np.split(rows, [max(1, len(rows) // 10)])
+            held = held[:_VALIDATION_POINTS]
+            for setting, predicted in self._trials(X[train], y[train], X[held]):
+                key = tuple(setting.items())
+                totals[key] = totals.get(key, 0.0) + metrics.rmse(y[held], predicted)
+        return dict(min(totals, key=totals.__getitem__))
+
+    def _train(self, X: np.ndarray, y: np.ndarray, **setting: int) -> Any:
+        raise NotImplementedError
+
+    def _trials(self, X: np.ndarray, y: np.ndarray, X_held: np.ndarray) -> Trials:
+        """Each candidate setting, with its predictions."""
+        raise NotImplementedError
+
+
+class NearestNeighbors(_Baseline):
+    """The mean of the k nearest values. Tuning tries k from 1 to 20. Covariates are not used."""
+
+    _tuned, _splits, _takes_covariates = ("k",), 5, False
+
+    def __init__(
+        self, *, k: int = 3, metric: str = "euclidean", tune: bool = False, random_state: Any = 0
+    ) -> None:
+        self.k, self.metric, self.tune, self.random_state = k, metric, tune, random_state
+
+    def _train(self, X: np.ndarray, y: np.ndarray, **setting: int) -> Any:
+        return KNeighborsRegressor(min(setting["k"], len(y)), n_jobs=thread_count()).fit(X, y)
+
+    def _trials(self, X: np.ndarray, y: np.ndarray, X_held: np.ndarray) -> Trials:
+        sums = y[self._train(X, y, k=20).kneighbors(X_held, return_distance=False)].cumsum(axis=1)
+        for k, total in enumerate(sums.T, 1):
+            yield {"k": k}, total / k
+
+
+class RandomForest(_Baseline):
+    """A random forest. Tuning tries 100 to 150 trees in steps of 10, on at most 10,000 points."""
+
+    _tuned, _splits, _tuning_points = ("trees",), 3, 10_000
+
+    def __init__(
+        self, *, trees: int = 120, metric: str = "euclidean", tune: bool = False, random_state: Any = 0
+    ) -> None:
+        self.trees, self.metric, self.tune, self.random_state = trees, metric, tune, random_state
+
+    def _train(self, X: np.ndarray, y: np.ndarray, **setting: int) -> Any:
+        forest = RandomForestRegressor(setting["trees"], n_jobs=thread_count(), random_state=self._seed)
+        return forest.fit(X, y).set_params(n_jobs=1)  # threads would add up the trees in any order
+
+    def _trials(self, X: np.ndarray, y: np.ndarray, X_held: np.ndarray) -> Trials:
+        sums = np.cumsum([tree.predict(X_held) for tree in self._train(X, y, trees=150)], axis=0)
+        for trees in range(100, 151, 10):
+            yield {"trees": trees}, sums[trees - 1] / trees
+
+
+class NeuralNetwork(_Baseline):
+    """A fully connected tanh network, trained by Adam.
+
+    Tuning tries 3, 5, 7 and 10 hidden layers of 50 and 100 units, on one split of at most 2,000 points.
+    """
+
+    _tuned, _splits, _tuning_points = ("layers", "units"), 1, 2_000
+
+    def __init__(
+        self,
+        *,
+        layers: int = 7,
+        units: int = 100,
+        epochs: int = 500,
+        batch_size: int = 10_000,
+        metric: str = "euclidean",
+        tune: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.layers, self.units, self.epochs, self.batch_size = layers, units, epochs, batch_size
+        self.metric, self.tune, self.random_state = metric, tune, random_state
+
+    def _train(self, X: np.ndarray, y: np.ndarray, **setting: int) -> Any:
+        network = MLPRegressor(
+            hidden_layer_sizes=(setting["units"],) * setting["layers"],
+            activation="tanh",
+            batch_size=min(self.batch_size, len(y)),
+            max_iter=self.epochs,
+            n_iter_no_change=self.epochs,
+            random_state=self._seed,
+        )
+        with warnings.catch_warnings(), serial_blas():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the number of epochs is fixed
+            network.fit(X.astype(np.float32), y.astype(np.float32))
+        if network.n_iter_ < self.epochs:  # scikit-learn swallows Ctrl-C
+            raise KeyboardInterrupt
+        return network
+
+    def _trials(self, X: np.ndarray, y: np.ndarray, X_held: np.ndarray) -> Trials:
+        for setting in (
+            {"layers": layers, "units": units} for layers in (3, 5, 7, 10) for units in (50, 100)
+        ):
+            yield setting, self._train(X, y, **setting).predict(X_held)
+
+
+BASELINES = {"knn": NearestNeighbors, "forest": RandomForest, "network": NeuralNetwork}
+
+
+def holdout(
+    X: ArrayLike,
+    fraction: float = 0.1,
+    *,
+    blocks: int | None = None,
+    metric: str = "euclidean",
+    random_state: Any = 0,
+) -> np.ndarray:
+    """A mask of about this fraction of the sites, to test on.
+
+    They are random points or, with `blocks`, random cubes, that many of which span the longest side.
+    """
+    points, random = embed(X, metric), as_generator(random_state)
+    if not 0 < as_number(fraction, "fraction") < 1:
+        raise InputError(f"the fraction to hold out must lie between 0 and 1, not {fraction:g}")
+    if blocks is not None and (not isinstance(blocks, int | np.integer) or blocks < 2):
+        raise InputError(f"blocks must be a whole number of at least 2, not {blocks!r}")
+    group = np.arange(len(points))
+    if blocks is not None and len(points):
+        shares = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
+        cells = np.minimum(shares * blocks, blocks - 1).astype(int)
+        group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    sizes = np.bincount(group)
+    if len(sizes) < 2:
+        raise InputError("there are too few distinct sites to hold some out")
+    order = random.permutation(len(sizes))
+    last = np.abs(sizes[order].cumsum()[:-1] - fraction * len(points)).argmin()
+    return np.isin(group, order[: last + 1])
+
+
+def compare(
+    models: Mapping[str, Any],
+    X: ArrayLike,
+    y: ArrayLike,
+    X_test: ArrayLike,
+    y_test: ArrayLike,
+    *,
+    covariates: ArrayLike | None = None,
+    test_covariates: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    test_noise: ArrayLike | None = None,
+) -> list[dict[str, Any]]:
+    """Fit a copy of each named model, and score it on the test data.
+
+    Each row has ``method``, the entries of `hmle.metrics.scores`, ``fit_seconds``, ``predict_seconds`` and
+    ``setting``. Only a Gaussian process uses the known noise variances, and has probabilistic scores.
+    """
+    from hmle.gp import GaussianProcess
+
+    truth, rows = as_values(y_test, len(as_finite(X_test, "X_test")), "y_test"), []
+    known, new = ({} if extra is None else {"covariates": extra} for extra in (covariates, test_covariates))
+    for name, template in models.items():
+        notify(f"Fitting {name}")
+        model, std, start = clone(template), None, time.perf_counter()
+        kriging = isinstance(model, GaussianProcess)
+        model.fit(X, y, **known, **({"noise": noise} if kriging else {}))
+        fitted = time.perf_counter()
+        if kriging:
+            mean, std = model.predict(X_test, return_std=True, include_noise=True, **new)
+            std = (
+                std
+                if test_noise is None
+                else np.sqrt(std**2 + as_values(test_noise, len(truth), "test_noise"))
+            )
+        else:
+            mean = model.predict(X_test, **new)
+        times = {"fit_seconds": fitted - start, "predict_seconds": time.perf_counter() - fitted}
+        setting = _parameters(model.covariance_) if kriging else getattr(model, "setting_", {})
+        rows.append({"method": name, **metrics.scores(truth, mean, std), **times, "setting": setting})
+    return rows
+
+
+def _parameters(cov: Any) -> dict[str, Any]:
+    several = len(cov.components) > 1
+    return {
+        f"{name}_{number}" if several else name: getattr(part, name)
+        for number, part in enumerate(cov.components, 1)
+        for name in ("variance", "length_scale", "nu") + ("angle", "ratio") * (part.ratio != 1)
+    } | {"nugget": cov.nugget}

@@ -1,0 +1,117 @@
+"""``hmle compare``: the Gaussian process against machine-learning baselines."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from hmle.cli import options
+from hmle.cli.score import LABELS, print_table
+from hmle.errors import InputError
+
+if TYPE_CHECKING:
+    from hmle.io import Survey
+
+_METHODS = ("gp", "knn", "forest", "network")
+
+
+def add_parser(commands: Any) -> None:
+    summary = "compare the Gaussian process with kNN, a random forest and a neural network"
+    parser = commands.add_parser("compare", help=summary, description=summary)
+    parser.add_argument("train", help="a table of sites and values")
+    parser.add_argument("test", nargs="?", help="another to score on (default: hold out part of the first)")
+    add = parser.add_argument_group("comparison").add_argument
+    add(
+        "--methods",
+        type=options.names,
+        default=_METHODS,
+        metavar="A,B",
+        help=f"default: {','.join(_METHODS)}",
+    )
+    add("--tune", action="store_true", help="tune the baselines on random splits of the training data")
+    add("--epochs", type=options.count, default=500, metavar="N", help="of the network (default: 500)")
+    add("--holdout", type=float, metavar="SHARE", help="the share to hold out (default: 0.1)")
+    add("--blocks", type=options.count, metavar="N", help="hold out square blocks, N to the longest side")
+    add("--seed", type=int, default=0, help="for the split and the baselines (default: 0)")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plot", metavar="PICTURE", help="draw the errors and times")
+    options.add_column_options(parser)
+    options.add_model_options(parser)
+    options.add_table_options(parser)
+    options.add_solver_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check(args)
+    from hmle.baselines import compare
+
+    train, test = _split(args)
+    with options.solver_settings(args) as keywords:
+        rows = compare(
+            {name: _model(name, args, train.metric, keywords) for name in args.methods},
+            train.X,
+            train.y,
+            test.X,
+            test.y,
+            covariates=train.covariates,
+            test_covariates=test.covariates,
+            noise=train.noise,
+            test_noise=test.noise,
+        )
+    if args.json:
+        options.print_json({"n_train": len(train.y), "n_test": len(test.y), "results": rows})
+    else:
+        columns = {"method": "method", **LABELS, "fit_seconds": "fit s", "predict_seconds": "predict s"}
+        print(f"{len(train.y):,} training and {len(test.y):,} test points")
+        print_table([list(columns.values()), *([row.get(key, "-") for key in columns] for row in rows)])
+    if args.plot:
+        from hmle.plot.comparison import comparison
+        from hmle.plot.figures import save
+
+        save(comparison(rows), args.plot)
+
+
+def _check(args: argparse.Namespace) -> None:
+    from hmle.io.output import check_outputs
+    from hmle.plot.figures import check_picture
+
+    if unknown := [name for name in args.methods if name not in _METHODS]:
+        raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")
+    if args.test and (args.holdout is not None or args.blocks):
+        raise InputError("--holdout and --blocks split the training file, so they cannot go with a test file")
+    check_outputs([args.plot], [args.train, args.test])
+    check_picture(args.plot)
+
+
+def _model(name: str, args: argparse.Namespace, metric: str, keywords: dict[str, Any]) -> Any:
+    from hmle.baselines import BASELINES
+
+    if name == "gp":
+        return options.build_model(args, metric, **keywords)
+    extra = {"epochs": args.epochs} if name == "network" else {}
+    return BASELINES[name](metric=metric, tune=args.tune, random_state=args.seed, **extra)
+
+
+def _split(args: argparse.Namespace) -> tuple["Survey", "Survey"]:
+    from hmle.baselines import holdout
+    from hmle.io import select_survey
+    from hmle.io.columns import match_coordinates
+
+    survey = options.load_survey(args.train, args)
+    if args.test:
+        table = options.load_table(args.test, args)
+        return survey, select_survey(
+            table,
+            coords=match_coordinates(table, survey.coords),
+            value=(table.find(survey.value) if table.has_header else None) or args.value,
+            covariates=args.covariates,
+            noise=args.noise and table.find(args.noise),
+            metric=survey.metric,
+        )
+    fraction = 0.1 if args.holdout is None else args.holdout
+    held = holdout(survey.X, fraction, blocks=args.blocks, metric=survey.metric, random_state=args.seed)
+    return _subset(survey, ~held), _subset(survey, held)
+
+
+def _subset(survey: "Survey", mask: Any) -> "Survey":
+    arrays = {name: getattr(survey, name) for name in ("X", "y", "covariates", "noise", "rows")}
+    return survey._replace(**{name: array[mask] for name, array in arrays.items() if array is not None})

@@ -1,0 +1,169 @@
+"""``hmle score``: predictions against measured values, or a model against the true parameters."""
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from hmle.cli import options
+from hmle.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from hmle.io import Table
+
+LABELS = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "crps": "CRPS",
+    "interval_score": "interval score",
+    "coverage": "coverage",
+}
+
+
+def add_parser(commands: Any) -> None:
+    summary = "score predictions against measured values, or a model against the true parameters"
+    parser = commands.add_parser("score", help=summary, description=summary)
+    parser.add_argument("source", help="a table from hmle predict or, with --true, a model from hmle fit")
+    parser.add_argument(
+        "test", nargs="?", help="the measured values or, with --true, the sites to predict at"
+    )
+    parser.add_argument(
+        "--coords", type=options.names, metavar="X,Y", help="the coordinates in the test table"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument_group("predictions").add_argument
+    add("--value", metavar="COLUMN", help="the measured values (default: the only other column of numbers)")
+    add("--mean", metavar="COLUMN", help="the predictions (default: mean)")
+    add("--std", metavar="COLUMN", help="their standard deviations (default: std, if it is there)")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add = parser.add_argument_group("a model: MLOE and MMOM").add_argument
+    example = "the true covariance, as in variance=1.5,length_scale=0.06,nu=1.5,nugget=0"
+    add("--true", type=options.settings, action="extend", metavar="NAME=VALUE", help=example)
+    add(
+        "--n-sites",
+        type=options.count,
+        default=1000,
+        metavar="N",
+        help="use the first N sites (default: 1000)",
+    )
+    add("--exclude-noise", action="store_true", help="leave the nugget out of the target, as ExaGeoStat does")
+    options.add_table_options(parser)
+    options.add_solver_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    result = _score_model(args) if args.true else _score_predictions(args)
+    if args.json:
+        options.print_json(result)
+    else:
+        labels = LABELS | {"n": "sites", "mloe": "MLOE", "mmom": "MMOM"}
+        print_table([[labels[name], value] for name, value in result.items()])
+
+
+def print_table(rows: Sequence[Sequence[Any]]) -> None:
+    """Print aligned columns, the first to the left."""
+    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for first, *rest in cells:
+        print(first.ljust(widths[0]), *map(str.rjust, rest, widths[1:]), sep="  ")
+
+
+def _score_model(args: argparse.Namespace) -> dict[str, Any]:
+    from hmle import Matern, load, metrics
+    from hmle.io.columns import complete_rows, match_coordinates, read_sites, site_columns
+
+    given, needed = dict(args.true), {"variance", "length_scale", "nu"}
+    if not needed <= set(given) <= needed | {"nugget", "angle", "ratio"}:
+        raise InputError(
+            "--true needs variance, length_scale and nu, and may have nugget, angle and ratio; "
+            f"it has {', '.join(given)}"
+        )
+    if args.test is None:
+        raise InputError("MLOE and MMOM need a table of sites to predict at, after the model")
+    true, gp, table = Matern(**given), load(args.source), options.load_table(args.test, args)
+    fitted = gp.metadata_.get("coords")
+    coords = match_coordinates(table, fitted, args.coords) if fitted else site_columns(table, args.coords)
+    sites = read_sites(table, coords, gp.metric)
+    sites = sites[complete_rows(table, sites, "left out")][: args.n_sites]
+    with options.solver_settings(args) as keywords:
+        keywords |= {"metric": gp.metric, "radius": gp.radius, "noise": gp.noise_train_}
+        result = metrics.mloe_mmom(
+            gp.X_train_, sites, true, gp.covariance_, not args.exclude_noise, **keywords
+        )
+    return {"n": len(sites), **result._asdict()}
+
+
+def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
+    import numpy as np
+
+    from hmle import metrics
+    from hmle.io.columns import complete_rows
+
+    if args.source.endswith(".hmle"):
+        raise InputError(f"{args.source} is a model: give the true parameters with --true, or predict first")
+    table = options.load_table(args.source, args)
+    mean = table.resolve(args.mean) if args.mean else table.find("mean")
+    std = table.resolve(args.std) if args.std else table.find("std")
+    truth = table if args.test is None else options.load_table(args.test, args)
+    if len(table) != len(truth):
+        raise InputError(
+            f"the lengths differ: {table.source} has {len(table):,} rows, but {truth.source} has {len(truth):,}"
+        )
+    coords, value = _truth_columns(truth, args, (mean, std) if truth is table else ())
+    own = coords if truth is table else _check_sites(table, truth, coords, (mean, std))
+    if mean is None:
+        others = [name for name in table.numeric_columns if name not in (*own, std)]
+        if truth is table or len(others) != 1:
+            raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
+        mean = others[0]
+    numbers = np.column_stack([truth.numbers(value), *(table.numbers(name) for name in (mean, std) if name)])
+    numbers = numbers[complete_rows(table, numbers, "not scored")]
+    spread = numbers[:, 2] if std else None
+    return {"n": len(numbers), **metrics.scores(numbers[:, 0], numbers[:, 1], spread, level=args.level)}
+
+
+def _truth_columns(
+    truth: "Table", args: argparse.Namespace, taken: Sequence[str | None]
+) -> tuple[tuple[str, ...], str]:
+    """The coordinates, if there are any, and the measured values."""
+    from dataclasses import replace
+
+    from hmle.io import select_survey
+
+    rest = replace(truth, columns={name: cells for name, cells in truth.columns.items() if name not in taken})
+    if len(rest.numeric_columns) == 1 and not args.coords:
+        return (), rest.resolve(args.value or rest.numeric_columns[0])
+    survey = select_survey(rest, coords=args.coords, value=args.value)
+    return survey.coords, survey.value
+
+
+def _check_sites(
+    table: "Table", truth: "Table", coords: tuple[str, ...], taken: Sequence[str | None]
+) -> tuple[str, ...]:
+    """The coordinates of the predictions, which must be those of the truth where both tables have some."""
+    import numpy as np
+
+    from hmle.io.columns import match_coordinates, read_sites
+    from hmle.runtime.progress import notify
+
+    if not coords or len(table.numeric_columns) <= max(1, len(list(filter(None, taken)))):
+        notify("One table has no coordinates, so the rows are paired by their order alone.")
+        return ()
+    own = match_coordinates(table, coords)
+    sites, wanted = read_sites(table, own), read_sites(truth, coords)
+    # Allow for a program that wrote fewer digits.
+    slack = 1e-5 * np.nanmax(np.nanmax(wanted, axis=0) - np.nanmin(wanted, axis=0))
+    if (wrong := np.flatnonzero((np.abs(sites - wanted) > slack).any(axis=1))).size:
+        row = wrong[0]
+        raise InputError(
+            f"the sites differ in {len(wrong):,} of {len(sites):,} rows: line {table.lines[row]} of "
+            f"{table.source} is at {_place(sites[row])}, but line {truth.lines[row]} of {truth.source} is at "
+            f"{_place(wanted[row])}. Both must list the same sites in the same order"
+        )
+    return own
+
+
+def _place(site: "np.ndarray") -> str:
+    return f"({', '.join(f'{x:.10g}' for x in site)})"

@@ -1,0 +1,202 @@
+"""Scores of predictions against measured values, and of a fitted covariance against the true one."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.errors import HmleWarning, InputError, NumericalError
+from hmle.runtime.progress import progress
+from hmle.runtime.threads import spans
+from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
+from hmle.solvers.solver import check_covariance
+from hmle.validation import as_finite, as_number
+
+__all__ = ["Efficiency", "coverage", "crps", "interval_score", "mae", "mloe_mmom", "rmse", "scores"]
+
+_CHUNK_VALUES = 2**24  # covariances between data and sites that are held at a time
+_SMALL = 20_000  # up to this many points, a far tighter tolerance costs only seconds
+
+
+def rmse(y: ArrayLike, mean: ArrayLike) -> float:
+    """The root mean squared error."""
+    return float(np.sqrt(np.square(_errors(y, mean)).mean()))
+
+
+def mae(y: ArrayLike, mean: ArrayLike) -> float:
+    """The mean absolute error."""
+    return float(np.abs(_errors(y, mean)).mean())
+
+
+def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """The mean continuous ranked probability score of normal forecasts; lower is better.
+
+    With z = (y − mean)/std, it is std · (z (2Φ(z) − 1) + 2φ(z) − 1/√π), and |y − mean| where std is 0.
+    """
+    errors, spread = _errors_and_spread(y, mean, std)
+    with np.errstate(over="ignore"):
+        z = np.divide(errors, spread, out=np.full(len(errors), np.inf), where=spread > 0)
+        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    return float((errors * special.erf(z / np.sqrt(2)) + spread * (2 * density - 1 / np.sqrt(np.pi))).mean())
+
+
+def interval_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95) -> float:
+    """The mean width of the central normal intervals, plus 2/(1 − level) times the mean miss."""
+    errors, spread = _errors_and_spread(y, mean, std)
+    half = _half_width(level) * spread
+    return float((2 * half + 2 / (1 - level) * np.maximum(errors - half, 0)).mean())
+
+
+def coverage(y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95) -> float:
+    """The share of the values that lie in the central normal intervals."""
+    errors, spread = _errors_and_spread(y, mean, std)
+    return float((errors <= _half_width(level) * spread).mean())
+
+
+def scores(
+    y: ArrayLike, mean: ArrayLike, std: ArrayLike | None = None, *, level: float = 0.95
+) -> dict[str, float]:
+    """RMSE and MAE by name and, if there is a `std`, CRPS, the interval score and coverage."""
+    result = {"rmse": rmse(y, mean), "mae": mae(y, mean)}
+    if std is not None:
+        result["crps"] = crps(y, mean, std)
+        result["interval_score"] = interval_score(y, mean, std, level=level)
+        result["coverage"] = coverage(y, mean, std, level=level)
+    return result
+
+
+def _vector(values: ArrayLike, name: str) -> np.ndarray:
+    array = as_finite(values, name)
+    if array.shape[1:] not in ((), (1,)):
+        raise InputError(f"{name} must hold one value for each site, not have shape {array.shape}")
+    return array.ravel()
+
+
+def _errors(y: ArrayLike, mean: ArrayLike) -> np.ndarray:
+    truth, predicted = _vector(y, "y"), _vector(mean, "mean")
+    if len(truth) != len(predicted):
+        raise InputError(f"the lengths differ: {len(predicted):,} predictions for {len(truth):,} true values")
+    if len(truth) == 0:
+        raise InputError("there are no values to score")
+    return np.abs(truth - predicted)
+
+
+def _errors_and_spread(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    errors, spread = _errors(y, mean), _vector(std, "std")
+    if np.ndim(std) and len(spread) != len(errors):
+        raise InputError(f"the lengths differ: {len(spread):,} values of std for {len(errors):,} predictions")
+    if (spread < 0).any():
+        raise InputError(f"std cannot be negative, but row {spread.argmin()} holds {spread.min():g}")
+    return errors, spread
+
+
+def _half_width(level: float) -> float:
+    if not 0 < as_number(level, "level") < 1:
+        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level:g}")
+    return float(special.ndtri((1 + level) / 2))
+
+
+class Efficiency(NamedTuple):
+    """What kriging with a fitted covariance loses against kriging with the true one."""
+
+    mloe: float
+    mmom: float
+
+
+def mloe_mmom(
+    X: ArrayLike,
+    X_new: ArrayLike,
+    true_cov: Covariance,
+    fitted_cov: Covariance,
+    include_noise: bool = True,
+    *,
+    metric: str = "euclidean",
+    radius: float = EARTH_RADIUS,
+    noise: ArrayLike | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    memory_limit: float | str | None = None,
+    client: Any = None,
+) -> Efficiency:
+    """The mean loss of efficiency and the mean misspecification of the mean squared error.
+
+    With e_t and e_a the errors of simple kriging with the true and the fitted covariance, and E_t and E_a
+    expectations under each, MLOE is the mean over the new sites of E_t[e_a²]/E_t[e_t²] − 1, and MMOM that
+    of E_a[e_a²]/E_t[e_a²] − 1. The other options are those of `hmle.factorize`.
+
+    Parameters
+    ----------
+    X, X_new : arrays of shape (n, d) and (m, d)
+        The sites of the data and of the predictions.
+    true_cov, fitted_cov : Matern or Nested
+    include_noise : bool
+        Predict a new observation, nugget included, as the competition's rules do. If false, predict the
+        field, as ExaGeoStat does.
+
+    Returns
+    -------
+    mloe, mmom : float
+    """
+    points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
+    for cov in (true_cov, fitted_cov):
+        check_covariance(cov)
+    _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (noise is None or not np.any(noise)))
+    if tol is None:
+        tol = DEFAULT_TOL / 1000 if len(points) <= _SMALL else DEFAULT_TOL
+    engine = make_solver(points, solver, memory_limit=memory_limit, client=client)
+    true = _factorize(engine, true_cov, noise, tol, "true")
+    if fitted_cov == true_cov:
+        return Efficiency(0.0, 0.0)
+    fitted = _factorize(engine, fitted_cov, noise, tol, "fitted")
+
+    best, claimed, excess = np.empty((3, len(sites)))
+    with progress("MLOE and MMOM", len(sites)) as advance:
+        for part in spans(len(sites), max(64, _CHUNK_VALUES // len(points))):
+            white = fitted.whiten(fitted_cov.matrix(points, sites[part]))
+            claimed[part] = fitted_cov.variance + include_noise * fitted_cov.nugget - _squares(white)
+            # With K_t = G Gᵀ, the excess is |Gᵀ(w − w_t)|², which cannot cancel or be negative.
+            difference = true.colour(fitted.whiten(white, transpose=True), transpose=True)
+            white = true.whiten(true_cov.matrix(points, sites[part]))
+            best[part] = true_cov.variance + include_noise * true_cov.nugget - _squares(white)
+            difference -= white
+            excess[part] = _squares(difference)
+            advance(part.stop - part.start)
+    if best.min() < 1e-14 * true_cov.variance:
+        raise NumericalError(
+            f"the true kriging variance in row {best.argmin()} of X_new is lost in rounding, so MLOE has no "
+            "value there; leave out sites so close to the data"
+        )
+    return Efficiency(float((excess / best).mean()), float((claimed / (best + excess)).mean() - 1))
+
+
+def _squares(columns: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def _factorize(engine: Any, cov: Covariance, noise: ArrayLike | None, tol: float, role: str) -> Factorization:
+    factorization = engine.factorize(cov, noise=noise, tol=tol)
+    if factorization.jitter:
+        warnings.warn(
+            f"The {role} covariance matrix is singular in double precision, so the scores are those of a "
+            f"nugget larger by {factorization.jitter:.3g}.",
+            HmleWarning,
+            stacklevel=3,
+        )
+    return factorization
+
+
+def _check_sites(points: np.ndarray, sites: np.ndarray, noiseless: bool) -> None:
+    from scipy.spatial import KDTree
+
+    if len(sites) == 0:
+        raise InputError("X_new holds no sites")
+    if points.shape[1] != sites.shape[1]:
+        raise InputError(f"X has {points.shape[1]} dimensions but X_new has {sites.shape[1]}")
+    if noiseless and (known := np.flatnonzero(KDTree(points).query(sites)[0] == 0)).size:
+        raise InputError(
+            f"row {known[0]} of X_new is also a site of the data, where a true model without a nugget has no "
+            "error and MLOE no value; leave such sites out"
+        )

@@ -1,0 +1,25 @@
+"""The picture of a comparison of methods."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from hmle.plot.figures import literal, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def comparison(rows: Sequence[Mapping[str, Any]]) -> "Figure":
+    """Bars of test error and time for the rows from `hmle.baselines.compare`."""
+    figure = new_figure(10, 1.2 + 0.5 * len(rows))
+    names = [literal(row["method"]) for row in rows]
+    panels = {
+        "test RMSE": [row["rmse"] for row in rows],
+        "test MAE": [row["mae"] for row in rows],
+        "seconds to fit and predict": [row["fit_seconds"] + row["predict_seconds"] for row in rows],
+    }
+    for ax, (label, values) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
+        bars = ax.barh(names, values, color=["C0" if value == min(values) else "0.7" for value in values])
+        ax.bar_label(bars, fmt="%.3g", padding=3)
+        ax.set(xlabel=label, xmargin=0.25, ylim=(len(rows) - 0.5, -0.5))
+    return figure
