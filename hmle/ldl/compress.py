@@ -8,7 +8,7 @@ from hmle.ldl.skeleton import interpolate
 from hmle.ldl.tree import Links
 from hmle.runtime.jit import jit
 
-_FAR_CELLS = 25  # the proxies together weigh as much as this many cells
+_FAR_CELLS = 6  # the proxies together weigh as much as this many cells
 
 
 @jit

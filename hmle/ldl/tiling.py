@@ -45,7 +45,7 @@ def plan_tiles(tree: Tree) -> list[TileTask]:
 
 
 def _stages(tree: Tree) -> Iterator[list[tuple[np.ndarray, bool, np.ndarray, np.ndarray]]]:
-    """For each level, the merges by colour and then the reductions; each with the slots it reads and writes."""
+    """Level by level, merges and then reductions, by colour; each with the slots it reads and writes."""
     slots = _Slots(tree)
     for level in range(len(tree.edges)):
         cells = np.flatnonzero(tree.level == level)

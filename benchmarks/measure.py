@@ -1,0 +1,56 @@
+"""Run one measurement in a process of its own, so that its peak memory is its own."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hmle
+from benchmarks.common import peak_gb
+
+RESULTS = Path(__file__).parent / "results"
+MODELS = {"G5": hmle.Matern(1.5, 0.06324, 1.5), "G13": hmle.Matern(1.5, 0.06324, 1.5, 0.27)}
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    """The result and the seconds it took."""
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return result, time.perf_counter() - start
+
+
+def warm_up() -> None:
+    """Load the compiled code."""
+    X = np.random.default_rng(0).random((1500, 2))
+    for solver in ("dense", "hierarchical"):
+        hmle.log_likelihood(X, hmle.simulate(X, MODELS["G13"], 0, solver=solver), MODELS["G13"], solver)
+
+
+def _measure(function: Callable[..., Any], arguments: tuple, options: dict) -> tuple[Any, float, float]:
+    warm_up()
+    return *timed(function, *arguments, **options), peak_gb()
+
+
+def isolated(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float, float]:
+    """The result, the seconds, and the peak gigabytes of the whole process."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(_measure, function, arguments, options).result()
+
+
+def _simulate(model: str, n: int) -> np.ndarray:
+    X = hmle.datasets.competition_sites(n, random_state=0)
+    return np.column_stack([X, hmle.simulate(X, MODELS[model], random_state=1)])
+
+
+def field(model: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Competition-like sites and a draw of the model there, kept on disk between runs."""
+    path = RESULTS / f"field-{model}-{n}.npy"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        np.save(path, isolated(_simulate, model, n)[0])
+    table = np.load(path)
+    return table[:, :2].copy(), table[:, 2].copy()
