@@ -109,7 +109,8 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
     truth = table if args.test is None else options.load_table(args.test, args)
     if len(table) != len(truth):
         raise InputError(
-            f"the lengths differ: {table.source} has {len(table):,} rows, but {truth.source} has {len(truth):,}"
+            f"the lengths differ: {table.source} has {len(table):,} rows, "
+            f"but {truth.source} has {len(truth):,}"
         )
     coords, value = _truth_columns(truth, args, (mean, std) if truth is table else ())
     own = coords if truth is table else _check_sites(table, truth, coords, (mean, std))
