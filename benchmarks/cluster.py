@@ -74,5 +74,5 @@ if __name__ == "__main__":
         chain = "{} / {}".format(*longest_chain(X))
         for workers in args.workers:
             (logdet, seconds, peak, moved), _, client = isolated(on_workers, X, cov, workers)
-            figures = f"{seconds:.1f} | {peak:.2f} | {client:.2f} | {moved:.2f} | {chain} | {logdet - expected:+.0e}"
-            print(f"| {n:,} | {workers} workers | {figures} |", flush=True)
+            figures = f"{seconds:.1f} | {peak:.2f} | {client:.2f} | {moved:.2f} | {chain}"
+            print(f"| {n:,} | {workers} workers | {figures} | {logdet - expected:+.0e} |", flush=True)

@@ -45,7 +45,7 @@ def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray)
                     u, v, w = xx * dx + xy * dy + xz * dz, yy * dy + yz * dz, zz * dz
                     values[j] = u * u + v * v + w * w
                 for j in range(0, padded, LANES):
-                    look_up(table, values, j)
+                    look_up(table, values, j)  # type: ignore[call-arg]
                 first = np.uint64(start)  # unsigned, or the check for a negative index stops vectorisation
                 if structure == 0:
                     for j in range(width):

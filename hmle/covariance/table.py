@@ -34,7 +34,7 @@ def _gaussians() -> tuple[np.ndarray, np.ndarray]:
     powers = np.arange(1, 30)
     economise = np.zeros((len(powers), TERMS))
     for row, power in zip(economise, powers, strict=True):
-        kept = chebyshev.cheb2poly(chebyshev.poly2cheb(np.eye(power + 1)[power])[:TERMS])
+        kept = chebyshev.cheb2poly(chebyshev.poly2cheb([0] * int(power) + [1])[:TERMS])
         row[: len(kept)] = kept / half_width ** np.arange(len(kept))
     variation = ((-half_width * rates[:, None]) ** powers / factorial(powers)) @ economise
     plain = np.exp(exponents)[:, :, None] * variation[:, None, :]

@@ -61,7 +61,7 @@ class DistributedFactor:
             summary = future.result()
             self.eliminated += summary.eliminated
             self.nbytes += summary.nbytes
-            advance(sum(len(part.index) for part in summary.eliminated))
+            advance(sum(len(part.rows) for part in summary.eliminated))
             if summary.nbytes:
                 self._tiles.append(
                     _Tile(tasks[number].stage, steps[number], tasks[number].cells, summary.rows)
@@ -78,7 +78,8 @@ class DistributedFactor:
         workers = worker_addresses(client)
         # Submitted rather than scattered, so that the scheduler can restore it.
         shared = client.submit(_Opaque(elimination._replace(tree=tree.without_points())), pure=False)
-        summaries, steps, parcels = {}, {}, {}
+        summaries, steps = {}, {}
+        parcels: dict[tuple[int, Any], Any] = {}
         for number, task in enumerate(tasks[:-1]):
             home = {"workers": [workers[int(task.place * len(workers))]], "allow_other_workers": True}
             first, last = tree.entry_start[[task.cells[0], task.cells[-1] + 1]]
@@ -173,7 +174,7 @@ def _eliminate_tile(
             if keep:
                 steps[cell] = outcome[0]._replace(factor=outcome[0].factor.copy())
     slots = {slot: take(front, slot) for slot in set().union(*(s.tolist() for s in task.deliveries.values()))}
-    rows = np.unique(np.concatenate([step.index for step in steps.values()] or [np.empty(0, np.int32)]))
+    rows = np.unique(np.concatenate([step.rows for step in steps.values()] or [np.empty(0, np.int32)]))
     return {
         receiver: {slot: slots[slot] for slot in wanted.tolist() if slots[slot].shape != (0, 0)}
         for receiver, wanted in task.deliveries.items()
@@ -186,7 +187,7 @@ def _apply_tile(
     result = b.copy()
     for cell in sorted(steps, reverse=inverse == transpose):
         step = _writable(steps[cell])
-        index = np.searchsorted(rows, step.index).astype(np.int32)
+        index = np.searchsorted(rows, step.rows).astype(np.int32)
         apply_step(index, step.interpolation, step.factor, result, inverse, transpose)
     return result
 

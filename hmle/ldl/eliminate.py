@@ -46,7 +46,7 @@ def _assemble(
     tables = np.empty((INDEX + 1, width))
     panel = np.empty((m, width + len(own) - VALUES))
     for n in range(len(near)):
-        paste((front[near[n]] if n else own)[: INDEX + 1], tables, n * 0, starts[n] if n else n)
+        paste((front[near[n]] if n else own)[: INDEX + 1], tables, np.int64(0), starts[n] if n else n)
     fill(kernel, coordinates(own), coordinates(tables), panel)
     for n in range(len(near)):
         part = front[pair_slot(links, cell, near[n])]

@@ -29,7 +29,7 @@ class Eliminated(NamedTuple):
 
     cell: int
     flops: int
-    index: np.ndarray
+    rows: np.ndarray
     pivots: np.ndarray
     values: np.ndarray  # their rows of G⁻¹ · (right-hand sides)
 
@@ -102,11 +102,11 @@ class Elimination(NamedTuple):
 
 def _split(step: Step) -> tuple[Step, Eliminated]:
     """Take the right-hand sides off a step's factor."""
-    factor, values = step.factor[:, : len(step.index)], step.factor[:, len(step.index) :]
+    factor, values = step.factor[:, : len(step.rows)], step.factor[:, len(step.rows) :]
     return step._replace(factor=factor), Eliminated(
         int(step.near[0]),
         step.flops,
-        step.index[: len(factor)].copy(),
+        step.rows[: len(factor)].copy(),
         np.square(factor.diagonal()),
         values.copy(),
     )

@@ -101,14 +101,14 @@ def merge(front: Front, links: Links, cell: int, entering: np.ndarray) -> None:
     for child in children:
         size += front[child].shape[1]
     table = np.empty((len(entering), size))
-    column = 0
+    column = np.int64(0)
     for child in children:
         part = take(front, child)
-        paste(part, table, column * 0, column)
+        paste(part, table, np.int64(0), column)
         for j in range(part.shape[1]):
             table[CHILD, column + j] = child
         column += part.shape[1]
-    paste(entering, table, column * 0, column)
+    paste(entering, table, np.int64(0), column)
     front[cell] = table
     for child in children:
         for other in links.ring[links.ring_start[child] : links.ring_start[child + 1]]:

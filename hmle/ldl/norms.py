@@ -53,7 +53,7 @@ class Sweep:
     def __init__(self, tree: Tree, kernel: Kernel, eliminated: list[Eliminated]) -> None:
         self._tree, self._kernel = tree.without_points(), kernel
         self._parent = np.where(tree.links.parent < 0, tree.size, tree.links.parent)
-        removed = {part.cell: len(part.index) for part in eliminated}
+        removed = {part.cell: len(part.rows) for part in eliminated}
         sizes, self._offset = [0] * (tree.size + 1), [0] * tree.size
         for cell, (parent, entering) in enumerate(
             zip(self._parent, np.diff(tree.entry_start).tolist(), strict=True)

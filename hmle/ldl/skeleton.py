@@ -73,7 +73,7 @@ def _project_out(
         if taken[j]:
             for i in range(a.shape[0]):
                 a[i, j] = 0.0
-    rest = np.empty(stage.shape)
+    rest = np.empty((a.shape[1], len(lower)))
     gemm(1.0, a, True, basis, False, 0.0, rest)
     gemm(-1.0, basis, False, rest, True, 1.0, a)
     for i in range(rest.shape[0]):

@@ -13,13 +13,13 @@ _COLUMNS = 96  # at a time, to stay in cache
 class Step(NamedTuple):
     """What eliminating one cell's redundant points R leaves behind. S is its skeleton, N its neighbours."""
 
-    index: np.ndarray  # the points R, S, N
+    rows: np.ndarray  # the points R, S, N
     interpolation: np.ndarray  # T, of shape (|R|, |S|)
     factor: np.ndarray  # a lower triangle L, then E = L⁻¹ · (coupling of R to S and N)
     order: np.ndarray  # the columns of the cell's table that became R, then S
     points: np.ndarray  # R and S, packed
     near: np.ndarray  # the cell, then its neighbours
-    starts: np.ndarray  # where S and each neighbour start in `index`, and its length
+    starts: np.ndarray  # where S and each neighbour start in `rows`, and its length
 
     @property
     def nbytes(self) -> int:
@@ -28,7 +28,7 @@ class Step(NamedTuple):
     @property
     def flops(self) -> int:
         """Of the change of variables, the triangular solve and the Schur complement."""
-        (r, k), width = self.interpolation.shape, len(self.index)
+        (r, k), width = self.interpolation.shape, len(self.rows)
         return r * (2 * k + r) * width + r * (width - r) ** 2
 
 

@@ -35,7 +35,7 @@ class ThreadedFactor:
                 if store:
                     store.add(cell, step)
                 self.eliminated.append(eliminated)
-                advance(len(eliminated.index))
+                advance(len(eliminated.rows))
 
         schedule.run(reduce, lambda cell: elimination.merge(front, cell, table))
         reduce(self._top)
@@ -49,7 +49,7 @@ class ThreadedFactor:
 
         def apply(cell: int) -> None:
             if step := self._store.get(cell):
-                apply_step(step.index, step.interpolation, step.factor, b, inverse, transpose)
+                apply_step(step.rows, step.interpolation, step.factor, b, inverse, transpose)
 
         backward = inverse == transpose
         with serial_blas():

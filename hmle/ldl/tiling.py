@@ -39,8 +39,8 @@ def plan_tiles(tree: Tree) -> list[TileTask]:
             written.append((writes, len(tasks)))
             tasks.append(TileTask(cells, reduces, stage, float(np.median(places[cells])), list(sources), {}))
         # Only now, so that a task reads what the stage before left: its peers change nothing that it uses.
-        for slots, task in written:
-            writer[slots] = task
+        for writes, task in written:
+            writer[writes] = task
     return tasks
 
 

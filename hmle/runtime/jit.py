@@ -54,7 +54,8 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile a function that releases the GIL. Use as ``@jit`` or ``@jit(fastmath=...)``."""
     if function is None:
         return lambda inner: jit(inner, **options)
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
+    dispatcher: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):  # raised when no cache folder is writable
         dispatcher._cache = _Cache(function)
     return dispatcher

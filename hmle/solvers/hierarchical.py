@@ -194,7 +194,7 @@ class HierarchicalSolver(Solver):
 
 def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:
     """The pivots and the whitened values, in the order of the points."""
-    index = np.concatenate([part.index for part in eliminated])
+    index = np.concatenate([part.rows for part in eliminated])
     pivots, values = np.empty(len(index)), np.empty((len(index), eliminated[0].values.shape[1]))
     pivots[index] = np.concatenate([part.pivots for part in eliminated])
     values[index] = np.concatenate([part.values for part in eliminated])
