@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from hmle import __version__
 from hmle.errors import HmleError, HmleWarning, NumericalError
 
-COMMANDS = ("predict", "simulate", "whittle")
+COMMANDS = ("fit", "predict", "simulate", "whittle", "score", "compare", "demo")
 
 _BAD_INPUT = 2
 

@@ -37,12 +37,17 @@ def count(text: str) -> int:
     return int(text)
 
 
+def probability(text: str) -> float:
+    """An argument such as ``0.95``."""
+    first, *others = numbers(text)
+    if others or not 0 < first < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number between 0 and 1, such as 0.95")
+    return first
+
+
 def probabilities(text: str) -> list[float]:
     """An argument such as ``0.025,0.975``."""
-    values = numbers(text)
-    if not all(0 < value < 1 for value in values):
-        raise argparse.ArgumentTypeError(f"{text!r} must lie between 0 and 1, as in 0.95")
-    return values
+    return [probability(part) for part in text.split(",")]
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hmle.cli.options import add_table_options, load_table, names, numbers
 from hmle.errors import HmleWarning, InputError
+from hmle.runtime.progress import notify
 
 if TYPE_CHECKING:
     import numpy as np
@@ -113,7 +114,6 @@ def table_sites(
 
     from hmle.io.columns import complete_rows, read_sites
     from hmle.io.table_writer import check_table_output
-    from hmle.runtime.progress import notify
 
     if output is not None:
         check_table_output(output, len(table))
@@ -151,7 +151,7 @@ def write_columns(columns: "Arrays", path: str | None) -> None:
         write_delimited(sys.stdout, columns)
     else:
         write_table(path, columns)
-        print(f"Wrote {len(next(iter(columns.values()))):,} rows to {path}")
+        notify(f"Wrote {len(next(iter(columns.values()))):,} rows to {path}")
 
 
 def write_layers(layers: "Arrays", axes: "Arrays", args: argparse.Namespace) -> None:
@@ -159,4 +159,4 @@ def write_layers(layers: "Arrays", axes: "Arrays", args: argparse.Namespace) -> 
     from hmle.io import write_grid
 
     write_grid(args.output, layers, axes, crs=args.crs)
-    print(f"Wrote a grid of {'x'.join(map(str, args.grid))} cells to {args.output}")
+    notify(f"Wrote a grid of {'x'.join(map(str, args.grid))} cells to {args.output}")

@@ -207,7 +207,7 @@ def _find_coordinates(table: Table, free: list[str], value: str | None) -> tuple
     misplaced = any(role(name) in (*PROJECTED, *GEOGRAPHIC, "x") for name in free if name not in spare)
     if 1 <= len(spare) <= 2 and not misplaced:
         if len(spare) == 1 and not value:
-            message = f"{table.source} has two columns of numbers, so its sites lie on a line (--coords {spare[0]})."
+            message = f"{table.source} has two columns of numbers, so its sites lie on a line, {spare[0]}."
             warnings.warn(message, HmleWarning, stacklevel=3)
         return tuple(spare)
     advice = "Name them with --coords and --value"

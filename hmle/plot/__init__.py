@@ -1,7 +1,21 @@
 """Pictures. Each function returns a matplotlib figure, and none needs a display."""
 
+from hmle.plot.checks import diagnostics, leave_one_out, profile_likelihood, variogram
+from hmle.plot.comparison import comparison
 from hmle.plot.figures import save
 from hmle.plot.spatial import maps
+from hmle.plot.structure import blocks
 from hmle.plot.whittle import whittle_diagnostics, whittle_model
 
-__all__ = ["maps", "save", "whittle_diagnostics", "whittle_model"]
+__all__ = [
+    "blocks",
+    "comparison",
+    "diagnostics",
+    "leave_one_out",
+    "maps",
+    "profile_likelihood",
+    "save",
+    "variogram",
+    "whittle_diagnostics",
+    "whittle_model",
+]

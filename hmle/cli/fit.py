@@ -1,0 +1,101 @@
+"""``hmle fit``: fit a Gaussian process to a table."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from hmle.cli import options
+
+if TYPE_CHECKING:
+    pass
+
+
+def add_parser(commands: Any) -> None:
+    summary = "fit a Gaussian process to a table of points"
+    parser = commands.add_parser("fit", help=summary, description=summary)
+    parser.add_argument("train", help="a table with coordinates and values: text, .xlsx, Parquet or .npy")
+    parser.add_argument("-o", "--output", metavar="FILE", help="save the model, for hmle predict")
+    options.add_column_options(parser)
+    options.add_model_options(parser)
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print JSON")
+    add(
+        "--intervals",
+        type=options.probability,
+        metavar="LEVEL",
+        help="add confidence intervals, such as 0.95",
+    )
+    add("--profile", action="append", default=[], metavar="NAME", help="add a profile likelihood; repeatable")
+    add("--leave-one-out", metavar="TABLE", help="write each value's mean and std given the others")
+    add("--variogram", metavar="TABLE", help="write the empirical variogram beside the model's")
+    add("--plot", metavar="PICTURE", help="draw the variogram, the leave-one-out checks and any profiles")
+    add("--checkpoint", metavar="FILE", help="record progress here, and resume from it")
+    options.add_solver_options(parser)
+    options.add_table_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_outputs(args)
+    table = options.load_table(args.train, args)
+    survey = options.load_survey(args.train, args, table)
+    # Its cells are strings, which would hold on to much memory during a large fit.
+    kept = table if args.leave_one_out else None
+    del table
+    with options.solver_settings(args) as keywords:
+        gp = options.build_model(args, survey.metric, checkpoint=args.checkpoint, **keywords)
+        gp.fit(survey.X, survey.y, covariates=survey.covariates, noise=survey.noise)
+        gp.metadata_.update(coords=[*survey.coords], value=survey.value, covariates=[*survey.covariate_names])
+        # Saved first, so that nothing below can lose a long fit.
+        if args.output:
+            gp.save(args.output)
+        profiles = _report(gp, survey, args)
+        _write_checks(gp, survey, kept, profiles, args)
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    from hmle.io.output import check_outputs
+    from hmle.io.table_writer import check_table_output
+    from hmle.plot.figures import check_picture
+
+    tables = [args.leave_one_out, args.variogram]
+    check_outputs([args.output, args.checkpoint, args.plot, *tables], [args.train])
+    check_picture(args.plot)
+    for path in filter(None, tables):
+        check_table_output(path)
+
+
+def _report(gp: Any, survey: "Survey", args: argparse.Namespace) -> dict[str, Any]:
+    """Print the fit, and return the profiles that were asked for."""
+    if not args.json:
+        print(gp.summary(), flush=True)
+    intervals = gp.confidence_intervals(args.intervals) if args.intervals else {}
+    profiles = {name: gp.profile_likelihood(name) for name in args.profile}
+    if args.json:
+        result = gp.to_dict() | {"columns": gp.metadata_, "metric": survey.metric}
+        curves = {name: profile._asdict() for name, profile in profiles.items()}
+        options.print_json(result | options.given(intervals=intervals or None, profiles=curves or None))
+        return profiles
+    if intervals:
+        print(f"\n{100 * args.intervals:g}% confidence intervals")
+        for name, (low, high) in intervals.items():
+            print(f"  {name:<16}{low:>12.5g}{high:>12.5g}")
+    for name, profile in profiles.items():
+        print(f"\nProfile of {name}: its value, and the log-likelihood")
+        for value, height in zip(profile.values, profile.log_likelihood, strict=True):
+            print(f"  {value:>12.5g}{height:>16.3f}")
+    return profiles
+
+
+def _write_checks(
+    gp: Any, survey: "Survey", table: "Table | None", profiles: dict[str, Any], args: argparse.Namespace
+) -> None:
+    if args.variogram:
+        write_columns(gp.variogram()._asdict(), args.variogram)
+    if table is not None:
+        mean, std = gp.leave_one_out()
+        write_beside(table, survey.rows, {"mean": mean, "std": std}, args.leave_one_out)
+    if args.plot:
+        from hmle.plot.checks import checks_figure
+        from hmle.plot.figures import save
+
+        save(checks_figure(gp, profiles), args.plot)

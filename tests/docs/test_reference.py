@@ -1,0 +1,44 @@
+"""The reference pages miss no public name, command or flag, and list no flag that is gone."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import hmle
+from hmle.cli.main import build_parser
+
+DOCS = Path(__file__).parents[2] / "docs"
+COMMANDS = build_parser()._subparsers._group_actions[0].choices
+
+
+def public_names(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield name
+        if inspect.ismodule(member):
+            yield from public_names(member)
+        elif inspect.isclass(member):
+            own = [base for base in member.__mro__ if base.__module__.startswith("hmle")]
+            yield from (key for base in own for key in vars(base) if not key.startswith(("_", "set_")))
+
+
+def test_every_public_name_is_in_the_api_reference():
+    code = " ".join(re.findall(r"`([^`]+)`", (DOCS / "api.md").read_text(encoding="utf-8")))
+    options = inspect.signature(hmle.GaussianProcess).parameters
+    assert {*public_names(hmle), *options} - set(re.findall(r"\w+", code)) == set()
+
+
+def flags(text):
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text))
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_command_reference_has_exactly_the_flags(command):
+    parts = re.split(r"(?m)^## (.*)\n", (DOCS / "commands.md").read_text(encoding="utf-8"))
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    own = sections[f"hmle {command}"]
+    shared = [text for title, text in sections.items() if f"(#{title.lower().replace(' ', '-')})" in own]
+    rows = re.findall(r"(?m)^\| ([^|]*)", "\n".join([own, sections["Every command"], *shared]))
+    assert flags(" ".join(rows)) == flags(" ".join(COMMANDS[command]._option_string_actions))
