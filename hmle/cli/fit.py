@@ -4,9 +4,10 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import options
+from hmle.cli.targets import write_beside, write_columns
 
 if TYPE_CHECKING:
-    pass
+    from hmle.io import Survey, Table
 
 
 def add_parser(commands: Any) -> None:

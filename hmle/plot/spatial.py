@@ -75,7 +75,7 @@ def terrain_figure(layers: Arrays, axes: Arrays, X: np.ndarray, heights: np.ndar
     from matplotlib.colors import LightSource, ListedColormap, Normalize
 
     y, x = axes.values()
-    figure = new_figure(10, 8.2)
+    figure = new_figure(9.6, 8.2)
     samples, kriged, doubt, truth = panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
     land = ListedColormap(colormaps["gist_earth"](np.linspace(0.25, 0.98, 256)))
     colours: dict[str, Any] = {"cmap": land, "norm": Normalize(layers["truth"].min(), layers["truth"].max())}
