@@ -94,7 +94,8 @@ class _Baseline(RegressorMixin, BaseEstimator):
             for setting, predicted in self._trials(X[train], y[train], X[held]):
                 key = tuple(setting.items())
                 totals[key] = totals.get(key, 0.0) + metrics.rmse(y[held], predicted)
-        return dict(min(totals, key=totals.__getitem__))
+        best = min(totals, key=totals.__getitem__)
+        return dict(best)
 
     def _train(self, X: np.ndarray, y: np.ndarray, **setting: int) -> Any:
         raise NotImplementedError

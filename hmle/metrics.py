@@ -9,15 +9,17 @@ from scipy import special
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.errors import HmleWarning, InputError, NumericalError
+from hmle.hmatrix.tree import cluster_tree
 from hmle.runtime.progress import progress
-from hmle.runtime.threads import spans
+from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
 from hmle.solvers.solver import check_covariance
-from hmle.validation import as_finite, as_number
+from hmle.validation import as_finite, as_noise, as_number
 
 __all__ = ["Efficiency", "coverage", "crps", "interval_score", "mae", "mloe_mmom", "rmse", "scores"]
 
-_CHUNK_VALUES = 2**24  # covariances between data and sites that are held at a time
+_SITES = 84  # at a time
+_WORKSPACE = 1.5e9  # bytes that the threads may hold in order to take a chunk of sites each
 _SMALL = 20_000  # up to this many points, a far tighter tolerance costs only seconds
 
 
@@ -143,27 +145,36 @@ def mloe_mmom(
     points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
     for cov in (true_cov, fitted_cov):
         check_covariance(cov)
-    _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (noise is None or not np.any(noise)))
+    known = as_noise(noise, len(points))
+    _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (known is None or not known.any()))
+    order = cluster_tree(points, 64).order  # solves are faster with neighbours close in memory
+    points, known = points[order], None if known is None else known[order]
     if tol is None:
         tol = DEFAULT_TOL / 1000 if len(points) <= _SMALL else DEFAULT_TOL
     engine = make_solver(points, solver, memory_limit=memory_limit, client=client)
-    true = _factorize(engine, true_cov, noise, tol, "true")
+    true = _factorize(engine, true_cov, known, tol, "true")
     if fitted_cov == true_cov:
         return Efficiency(0.0, 0.0)
-    fitted = _factorize(engine, fitted_cov, noise, tol, "fitted")
+    fitted = _factorize(engine, fitted_cov, known, tol, "fitted")
 
-    best, claimed, excess = np.empty((3, len(sites)))
-    with progress("MLOE and MMOM", len(sites)) as advance:
-        for part in spans(len(sites), max(64, _CHUNK_VALUES // len(points))):
+    parts = spans(len(sites), _SITES)
+    side_by_side = client is None and 24 * _SITES * len(points) * thread_count() < _WORKSPACE
+    with progress("MLOE and MMOM", len(parts)) as advance:
+
+        def variances(part: slice) -> np.ndarray:
             white = fitted.whiten(fitted_cov.matrix(points, sites[part]))
-            claimed[part] = fitted_cov.variance + include_noise * fitted_cov.nugget - _squares(white)
+            claimed = fitted_cov.variance + include_noise * fitted_cov.nugget - _squares(white)
             # With K_t = G Gᵀ, the excess is |Gᵀ(w − w_t)|², which cannot cancel or be negative.
             difference = true.colour(fitted.whiten(white, transpose=True), transpose=True)
             white = true.whiten(true_cov.matrix(points, sites[part]))
-            best[part] = true_cov.variance + include_noise * true_cov.nugget - _squares(white)
+            best = true_cov.variance + include_noise * true_cov.nugget - _squares(white)
             difference -= white
-            excess[part] = _squares(difference)
-            advance(part.stop - part.start)
+            advance()
+            return np.array([best, claimed, _squares(difference)])
+
+        best, claimed, excess = np.hstack(
+            parallel_map(variances, parts) if side_by_side else list(map(variances, parts))
+        )
     if best.min() < 1e-14 * true_cov.variance:
         raise NumericalError(
             f"the true kriging variance in row {best.argmin()} of X_new is lost in rounding, so MLOE has no "
@@ -191,8 +202,8 @@ def _factorize(engine: Any, cov: Covariance, noise: ArrayLike | None, tol: float
 def _check_sites(points: np.ndarray, sites: np.ndarray, noiseless: bool) -> None:
     from scipy.spatial import KDTree
 
-    if len(sites) == 0:
-        raise InputError("X_new holds no sites")
+    if len(points) == 0 or len(sites) == 0:
+        raise InputError(f"{'X_new' if len(points) else 'X'} holds no sites")
     if points.shape[1] != sites.shape[1]:
         raise InputError(f"X has {points.shape[1]} dimensions but X_new has {sites.shape[1]}")
     if noiseless and (known := np.flatnonzero(KDTree(points).query(sites)[0] == 0)).size:

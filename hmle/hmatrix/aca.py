@@ -136,7 +136,7 @@ def recompress(
     """The truncated singular value decomposition of Uᵀ V, in the same form."""
     if len(U) == 0:
         return U, V
-    left, right = np.linalg.qr(U.T, mode="r"), np.linalg.qr(V.T, mode="r")
+    left, right = (np.asarray(np.linalg.qr(factor.T, mode="r")) for factor in (U, V))
     W, values, Zt = np.linalg.svd(left @ right.T)
     tails = np.sqrt(np.cumsum(values[::-1] ** 2))
     rank = min(limit, int((tails > max(tol * tails[-1], atol)).sum()))

@@ -32,7 +32,7 @@ def kernel_product(
     weights : array of shape (n,) or (n, p)
     atol : float
         The error allowed in each entry of K. The multipole sum stops improving at about 1e-13 of the
-        variance in the worst entry, and 1e-15 in a typical one.
+        variance in the worst entry, and 1e-14 in a typical one.
     """
     shape = (len(targets), *weights.shape[1:])
     if 0 in shape or len(sources) == 0:

@@ -18,6 +18,7 @@ from hmle.hmatrix.geometry import Geometry
 _SPARE = 8  # mixtures beyond the rank, all of which must be reproduced
 _PROXIES_PER_MIXTURE = 3
 _MARGIN = 10  # the largest error of an entry over the typical error at the proxies
+_TIGHTEST = 1e-15  # of the variance: the precision of the kernel itself
 _ROUNDING = 4e-14  # pivots below this share of the entries may be noise
 
 
@@ -46,7 +47,7 @@ class Skeletonizer:
         self.kernel = cov.kernel(d)
         self.geometry = geometry
         self.reach = min(geometry.reach(atol / _MARGIN), extent)
-        self._threshold = atol / _MARGIN
+        self._threshold = max(atol / _MARGIN, _TIGHTEST * cov.variance)
 
     def __call__(self, points: np.ndarray, centre: np.ndarray, guard: float, rank: int) -> Skeleton:
         """The skeleton of packed points for everything farther than `guard` from `centre`; `rank` is a guess."""

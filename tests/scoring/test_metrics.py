@@ -11,11 +11,11 @@ from hmle import Matern, metrics
 TRUE = Matern(1.5, 0.06, 1.5, nugget=0.27)
 
 
-def dense_scores(X, sites, true, fitted, include_noise):
+def dense_scores(X, sites, true, fitted, include_noise, noise=0.0):
     """The definitions, term by term."""
-    K, k = dense_covariance(true, X), dense_covariance(true, X, sites)
+    K, k = dense_covariance(true, X, noise=noise), dense_covariance(true, X, sites)
     k_a = dense_covariance(fitted, X, sites)
-    w = linalg.cho_solve(linalg.cho_factor(dense_covariance(fitted, X)), k_a)
+    w = linalg.cho_solve(linalg.cho_factor(dense_covariance(fitted, X, noise=noise)), k_a)
     k0, k0_a = (cov.variance + include_noise * cov.nugget for cov in (true, fitted))
     actual = k0 - 2 * (k * w).sum(axis=0) + (w * (K @ w)).sum(axis=0)
     best = k0 - (k * linalg.cho_solve(linalg.cho_factor(K), k)).sum(axis=0)
@@ -37,9 +37,9 @@ def test_hierarchical_scores_match_dense_when_mloe_is_tiny(nugget, stretch):
 @given(st.floats(0.3, 2.5), st.floats(0.01, 0.3), st.floats(0.001, 1), st.booleans())
 def test_scores_match_their_definitions(nu, length, nugget, include_noise):
     X, sites = np.split(hmle.datasets.competition_sites(130), [100])
-    fitted = Matern(1.0, length, nu, nugget)
-    result = metrics.mloe_mmom(X, sites, TRUE, fitted, include_noise=include_noise)
-    np.testing.assert_allclose(result, dense_scores(X, sites, TRUE, fitted, include_noise), rtol=1e-7)
+    fitted, noise = Matern(1.0, length, nu, nugget), X[:, 0]
+    result = metrics.mloe_mmom(X, sites, TRUE, fitted, include_noise=include_noise, noise=noise)
+    np.testing.assert_allclose(result, dense_scores(X, sites, TRUE, fitted, include_noise, noise), rtol=1e-7)
     assert result.mloe >= 0
 
 
