@@ -50,7 +50,7 @@ class Skeletonizer:
         self._threshold = max(atol / _MARGIN, _TIGHTEST * cov.variance)
 
     def __call__(self, points: np.ndarray, centre: np.ndarray, guard: float, rank: int) -> Skeleton:
-        """The skeleton of packed points for everything farther than `guard` from `centre`; `rank` is a guess."""
+        """The skeleton of packed points, seen from beyond `guard` of `centre`; `rank` is a guess."""
         n = points.shape[1]
         width = min(rank + 3 * _SPARE, n + _SPARE)
         while True:
