@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hmle.errors import HmleError, InputError, require
-from hmle.io.layout import Layout, Row, find_layout, mostly_numbers
+from hmle.io.header import Layout, find_layout
+from hmle.io.layout import Row, mostly_numbers
 from hmle.io.names import fold
 
 _OTHER_FORMATS = {

@@ -1,22 +1,19 @@
-"""Finding the table in a sheet of cells: its delimiter, its header and its rows."""
+"""Cutting delimited text into rows of cells."""
 
 import csv
 import io
 import itertools
-import warnings
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from hmle.errors import HmleWarning, InputError
-from hmle.io.names import fold, role
+from hmle.errors import InputError
 from hmle.io.numerals import is_missing, is_number
 
+SAMPLE_LINES = 300
 _DELIMITERS = "\t;,| "
-_SAMPLE_LINES = 300
-_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean", "average", "median"}
+_UNIT = re.compile(r"(?<=[A-Za-z]) (?=[(\[][^\d\s]\S*[)\]])")
 
 
 class Row(NamedTuple):
@@ -24,10 +21,16 @@ class Row(NamedTuple):
     cells: Sequence[Any]
 
 
-class Layout(NamedTuple):
-    header: Sequence[str] | None
-    columns: list[np.ndarray]
-    lines: np.ndarray
+def mostly_numbers(cells: Iterable[Any]) -> bool:
+    """Whether there are numbers among the cells, and no more words than numbers."""
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
+
+
+def column_names(cells: Sequence[Any]) -> list[str]:
+    """A row read as a header, without a leading #."""
+    names = ["" if cell is None else " ".join(str(cell).split()) for cell in cells]
+    return [names[0].lstrip("# "), *names[1:]] if names[0] != "#" else names[1:]
 
 
 def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row], str]:
@@ -35,6 +38,7 @@ def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row]
     first, _, rest = text.partition("\n")
     if len(first) == 5 and first.lower().startswith("sep="):  # Excel's own hint
         text, delimiter = "\n" + rest, delimiter or first[4]
+    text = _with_gslib_header(text)
     delimiter = delimiter or _find_delimiter(text)
     rows: list[Row] = []
     try:
@@ -48,17 +52,35 @@ def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row]
     return rows, delimiter
 
 
+def _with_gslib_header(text: str) -> str:
+    """GSLIB has a title, the number of columns and a name on each line. Put the names on one."""
+    start = re.match(r".*\n[ \t]*([2-9]|[1-9]\d)[ \t]*\n", text)
+    if not start:
+        return text
+    count = int(start[1])
+    *names, rest = text[start.end() :].split("\n", count)
+    first = rest.partition("\n")[0].split()
+    if (
+        len(first) != count
+        or not all(map(is_number, first))
+        or any(is_number((n.split() or "0")[0]) for n in names)
+    ):
+        return text
+    return "\n" * (count + 1) + " ".join(f'"{name.strip()}"' for name in names) + "\n" + rest
+
+
 def _split(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text)
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        # A unit in brackets belongs to the name before it.
+        lines = (_UNIT.sub("", line).replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     return (Row(reader.line_num, tuple(cells)) for cells in reader if "".join(cells).strip())
 
 
 def _find_delimiter(text: str) -> str:
     """The delimiter that makes the header as wide as the data, and after that gives the most numbers."""
-    sample = "".join(itertools.islice(io.StringIO(text[:100_000]), _SAMPLE_LINES))
+    sample = "".join(itertools.islice(io.StringIO(text[:100_000]), SAMPLE_LINES))
 
     def merit(delimiter: str) -> tuple[bool, bool, int, int]:
         rows = list(_split(sample, delimiter))
@@ -68,176 +90,9 @@ def _find_delimiter(text: str) -> str:
         widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if count)
         width = widths.most_common(1)[0][0]
         top = next(i for i, row in enumerate(rows) if counts[i] and len(row.cells) == width)
-        headed = top > 0 and len(_uncommented(rows[top - 1].cells)) == width
+        headed = top > 0 and len(column_names(rows[top - 1].cells)) == width
         # Cutting a label such as "site 4" at its blank would give more numbers too.
         regular = delimiter in "\t;|" and len(widths) == 1 and max(counts) > 1
         return headed, regular, sum(counts), 0
 
     return max(_DELIMITERS, key=merit)
-
-
-def find_layout(rows: list[Row], source: str, header_row: int | None, *, by_blanks: bool = False) -> Layout:
-    """Tell the header and the data from titles, units, comments and footnotes."""
-    if not rows:
-        raise InputError(f"{source} is empty")
-    if header_row is None:
-        header, body = _find_header(rows, source)
-    else:
-        header = next((row for row in rows if row.line == header_row), None)
-        body = [row for row in rows if row.line > header_row]
-        if header is None and header_row != 0:
-            raise InputError(f"--header-row is {header_row}, but line {header_row} of {source} is empty")
-    names = None if header is None else _uncommented(header.cells)
-    body = _without_remarks(body, header, source)
-    usual = Counter(len(row.cells) for row in body[:_SAMPLE_LINES]).most_common(1)[0][0] if body else 0
-    if names and usual == len(names) + 1 and _has_row_names(body):
-        names = ["", *names]
-    width = usual if names is None else len(names)
-    cells = np.array([_fitted(row, width, source, by_blanks) for row in body], object)
-    return Layout(names, list(cells.reshape(len(body), width).T), np.array([row.line for row in body], int))
-
-
-def _find_header(rows: list[Row], source: str) -> tuple[Row | None, list[Row]]:
-    sample = rows[:_SAMPLE_LINES]
-    numeric = _numeric_positions(sample)
-    top = next((i for i, row in enumerate(sample) if _is_data(row, numeric)), len(sample))
-    named = [i for i, row in enumerate(sample) if _names_coordinates(row, numeric)]
-    width = max(numeric, default=0) + 1
-    wide = [i for i in range(top) if _could_be_header(rows[i], numeric)]
-    if named:
-        at = next((i for i in reversed(named) if i < top), named[0])
-        top = next((i for i in range(at + 1, len(sample)) if _is_data(rows[i], numeric)), at + 1)
-    elif wide:
-        at = wide[-1] if numeric else wide[0]
-    elif len(rows) > 1 and _counts_columns(rows[top:], width):
-        _warn(f"{source}: the first row, 0, 1, 2…, was read as a header. If it is data, set --header-row 0.")
-        return rows[top], rows[top + 1 :]
-    else:
-        if top and not _is_comment(rows[top - 1]):
-            _warn(
-                f"{source}: line {rows[top - 1].line} does not name each column, so it was read as a title."
-            )
-        return None, rows[top:]
-    # A row of units may lie between the header and the data.
-    between = [row for row in rows[at + 1 : top] if not numeric or not _is_wordy(row, numeric)]
-    return rows[at], between + rows[max(top, at + 1) :]
-
-
-def _numeric_positions(sample: list[Row]) -> list[int]:
-    """The columns that hold more numbers than words, judged below any likely title."""
-    rows = [row for row in sample if any(map(is_number, row.cells)) and not _is_comment(row)]
-    rows = rows or [row for row in sample if any(map(is_number, row.cells))]
-    columns = itertools.zip_longest(*(row.cells for row in rows[len(rows) // 2 :]))
-    return [j for j, cells in enumerate(columns) if mostly_numbers(cells)]
-
-
-def mostly_numbers(cells: Iterable[Any]) -> bool:
-    """Whether there are numbers among the cells, and no more words than numbers."""
-    filled = [cell for cell in cells if not is_missing(cell)]
-    return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
-
-
-def _picked(cells: Sequence[Any], positions: list[int]) -> list[Any]:
-    return [cells[j] for j in positions if j < len(cells)]
-
-
-def _is_data(row: Row, numeric: list[int]) -> bool:
-    cells = _picked(row.cells, numeric)
-    numbers, gaps = sum(map(is_number, cells)), sum(map(is_missing, cells))
-    if _is_comment(row) and 0 in numeric:
-        return False
-    return 2 * numbers > len(numeric) or (numbers > 0 and numbers + gaps == len(numeric))
-
-
-def _is_wordy(row: Row, numeric: list[int]) -> bool:
-    cells = _picked(row.cells, numeric)
-    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
-
-
-def _names_coordinates(row: Row, numeric: list[int]) -> bool:
-    roles = {role(name) for name in _uncommented(row.cells)} - {None}
-    return len(roles) >= 2 and not _is_comment(row) and (not numeric or _could_be_header(row, numeric, True))
-
-
-def _could_be_header(row: Row, numeric: list[int], named: bool = False) -> bool:
-    """Whether nearly every column of numbers has a name. The index column of pandas and R has none."""
-    names = _uncommented(row.cells)
-    if _is_comment(row) and not any(map(role, names)):
-        return False
-    words = [name for name in _picked(names, numeric) if not is_missing(name)]
-    if numeric and not any(not is_number(word) for word in words):
-        return False
-    if named:
-        return sum(role(word) is not None for word in words) >= min(2, len(numeric) - 1)
-    return len(words) >= max(len(numeric) - 1, min(len(numeric), 2))
-
-
-def _counts_columns(rows: list[Row], width: int) -> bool:
-    """Whether the first row is the 0, 1, 2 that pandas writes above an array of fractions."""
-    if width < 2 or not rows or list(rows[0].cells) != [str(j) for j in range(width)]:
-        return False
-    return all("." in str(cell) for row in rows[1:10] for cell in row.cells)
-
-
-def _is_comment(row: Row) -> bool:
-    first = row.cells[0]
-    return isinstance(first, str) and first.startswith("#") and not is_missing(first)
-
-
-def _uncommented(cells: Sequence[Any]) -> list[str]:
-    names = ["" if cell is None else " ".join(str(cell).split()) for cell in cells]
-    return [names[0].lstrip("# "), *names[1:]] if names[0] != "#" else names[1:]
-
-
-def _without_remarks(body: list[Row], header: Row | None, source: str) -> list[Row]:
-    """Drop comments, repeats of the header and footnotes."""
-    comments = [row for row in body if _is_comment(row)]
-    numbered = [row for row in comments if any(map(is_number, row.cells[1:]))]
-    # Where most rows begin with #, it is part of an identifier.
-    kept = {row.line for row in numbered} if 2 * len(numbered) > len(body) else set()
-    dropped = {row.line for row in comments} - kept
-    if numbered and not kept:
-        _warn(
-            f"{source}: {len(numbered):,} rows that begin with # were skipped, the first on line "
-            f"{numbered[0].line}."
-        )
-    body = [row for row in body if row.line not in dropped and not (header and row.cells == header.cells)]
-    while len(body) > 1 and (_is_footnote(body[-1], body[0]) or _is_total(body[-1])):
-        _warn(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
-    return body
-
-
-def _is_footnote(row: Row, typical: Row) -> bool:
-    return _is_wordy(row, [j for j, cell in enumerate(typical.cells) if is_number(cell)]) or (
-        len(row.cells) == 1 < len(typical.cells) and not is_number(row.cells[0])
-    )
-
-
-def _is_total(row: Row) -> bool:
-    label = next((str(cell) for cell in row.cells if not is_missing(cell)), "")
-    return fold(label) in _TOTALS
-
-
-def _has_row_names(body: list[Row]) -> bool:
-    """R writes 1, 2, 3… or labels in a first column that the header leaves out."""
-    labels = [row.cells[0] for row in body]
-    if all(is_missing(row.cells[-1]) for row in body):
-        return False
-    return labels == [str(i + 1) for i in range(len(body))] or not any(map(is_number, labels))
-
-
-def _fitted(row: Row, width: int, source: str, by_blanks: bool) -> Sequence[Any]:
-    """The row at the table's width. Without delimiters, nothing tells which cell of a short row is gone."""
-    count = len(row.cells)
-    if count == width:
-        return row.cells
-    if (count < width and by_blanks) or any(str(cell or "").strip() for cell in row.cells[width:]):
-        raise InputError(
-            f"{source}, line {row.line}: {count} cells where the table has {width} columns. "
-            "Mend the line, or set --delimiter or --header-row"
-        )
-    return (*row.cells, *[""] * width)[:width]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, HmleWarning, stacklevel=2)

@@ -11,7 +11,8 @@ import numpy as np
 
 from hmle.errors import HmleWarning, InputError
 from hmle.io.binary_tables import is_binary, read_binary
-from hmle.io.layout import find_layout, mostly_numbers, split_text
+from hmle.io.header import find_layout
+from hmle.io.layout import mostly_numbers, split_text
 from hmle.io.names import fold
 from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number, suspected_codes
 from hmle.io.output import PathLike
@@ -64,7 +65,9 @@ class Table:
     @cached_property
     def numeric_columns(self) -> list[str]:
         """The columns that hold mostly numbers; all of them if there are no rows."""
-        return [name for name in self.columns if not len(self) or mostly_numbers(self._sample(name))]
+        # A column that is mostly below a detection limit, as in <0.5, still holds measurements.
+        samples = {name: [str(cell).lstrip("<> ") for cell in self._sample(name)] for name in self.columns}
+        return [name for name, cells in samples.items() if not len(self) or mostly_numbers(cells)]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats, with NaN for missing values. Warns of codes such as −9999."""
