@@ -26,6 +26,7 @@ def add_parser(commands: Any) -> None:
         help="add confidence intervals, such as 0.95",
     )
     add("--profile", action="append", default=[], metavar="NAME", help="add a profile likelihood; repeatable")
+    add("--interval-method", choices=("wald", "profile"), default="wald", help="profile costs many fits")
     add("--leave-one-out", metavar="TABLE", help="write each value's mean and std given the others")
     add("--variogram", metavar="TABLE", help="write the empirical variogram beside the model's")
     add("--plot", metavar="PICTURE", help="draw the variogram, the leave-one-out checks and any profiles")
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         # Saved first, so that nothing below can lose a long fit.
         if args.output:
             gp.save(args.output)
-        profiles = _report(gp, survey, args)
+        profiles = _report(gp, args)
         _write_checks(gp, survey, kept, profiles, args)
 
 
@@ -65,14 +66,14 @@ def _check_outputs(args: argparse.Namespace) -> None:
         check_table_output(path)
 
 
-def _report(gp: Any, survey: "Survey", args: argparse.Namespace) -> dict[str, Any]:
+def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
     """Print the fit, and return the profiles that were asked for."""
     if not args.json:
         print(gp.summary(), flush=True)
-    intervals = gp.confidence_intervals(args.intervals) if args.intervals else {}
+    intervals = gp.confidence_intervals(args.intervals, method=args.interval_method) if args.intervals else {}
     profiles = {name: gp.profile_likelihood(name) for name in args.profile}
     if args.json:
-        result = gp.to_dict() | {"columns": gp.metadata_, "metric": survey.metric}
+        result = gp.to_dict() | {"columns": gp.metadata_}
         curves = {name: profile._asdict() for name, profile in profiles.items()}
         options.print_json(result | options.given(intervals=intervals or None, profiles=curves or None))
         return profiles

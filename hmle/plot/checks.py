@@ -16,7 +16,7 @@ _DROP_AT_95 = 1.9207  # half the 95% point of χ² with one degree of freedom
 def variogram(gp: Any, *, ax: Any = None) -> "Figure":
     """Draw the empirical variogram of the residuals from the trend, with the fitted model's."""
     ax, found = axes_or_new(ax), gp.variogram()
-    sizes = 10 + 50 * found.pairs / found.pairs.max(initial=1)
+    sizes = 10 + 50 * found.count / found.count.max(initial=1)
     ax.scatter(found.distance, found.semivariance, sizes, "k", label="data (larger: more pairs)")
     ax.plot([0, *found.distance], [gp.covariance_.nugget, *found.model], label="fitted model")
     ax.set(xlabel="distance", ylabel="semivariance", title="Variogram", xlim=(0, None), ylim=(0, None))
@@ -31,7 +31,11 @@ def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
     agreement, quantiles = new_figure(10, 4.2).subplots(1, 2) if axes is None else axes
     mean, std = gp.leave_one_out()
     errors = gp.y_train_ - mean
-    scores = np.sort(errors / std)
+    if gp.transform_ is None:
+        scores = np.sort(errors / std)
+    else:  # errors are normal only on the Gaussian scale
+        centre, spread = gp.leave_one_out(gaussian=True)
+        scores = np.sort((gp.transform_.inverse(gp.y_train_) - centre) / spread)
     dots = {"s": np.clip(3000 / len(mean), 1, 14), "linewidths": 0, "rasterized": True}
     agreement.scatter(mean, gp.y_train_, **dots)
     agreement.set(xlabel="predicted from the others", ylabel="observed")

@@ -92,7 +92,7 @@ def test_diagnostics_are_written(run, survey):
         result["log_likelihood"], abs=0.05
     )
     np.testing.assert_allclose(pd.read_csv("loo.csv")[["mean", "std"]].T, hmle.load("m.hmle").leave_one_out())
-    assert pd.read_csv("v.csv")["pairs"].sum() <= 100 * 99 / 2
+    assert pd.read_csv("v.csv")["count"].sum() <= 100 * 99 / 2
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     assert "90% confidence" in run("fit train.csv --intervals 0.9").out
 
