@@ -1,0 +1,358 @@
+"""The Gaussian-process regressor."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, RegressorMixin
+
+from hmle.covariance import EARTH_RADIUS, Covariance
+from hmle.errors import HmleWarning, InputError
+from hmle.inference import estimate, inputs
+from hmle.inference.chart import Chart
+from hmle.inference.checkpoint import Checkpoint, fingerprint
+from hmle.inference.fitted import Fitted, Profiler, prepare
+from hmle.inference.likelihood import Engine, Likelihood
+from hmle.inference.report import format_summary, make_report, microergodic
+from hmle.inference.uncertainty import Profile, profile_interval, wald_interval
+from hmle.inference.variogram import Variogram, variogram
+from hmle.io.model_file import read_model, write_model
+from hmle.io.output import PathLike
+from hmle.runtime.threads import serial_blas
+from hmle.validation import as_finite, as_generator, as_positive
+
+__all__ = ["GaussianProcess", "load"]
+
+
+class NotFittedError(InputError, exceptions.NotFittedError):
+    """The model is used before `fit`."""
+
+
+class GaussianProcess(RegressorMixin, BaseEstimator):
+    """A Matérn field about a trend, fitted by the exact likelihood and predicted by universal kriging.
+
+    Parameters
+    ----------
+    covariance : Matern, Nested or dict, optional
+        Starting values, or some of them by name. Starts found from the data are always tried too.
+    fixed : sequence of str, dict or "all"
+        The parameters to hold: names, whose values come from `covariance`, or ``{"nu": 1.5}``.
+    trend : {"zero", "constant", "linear", "quadratic"}
+    method : {"ml", "reml"}
+    metric : {"euclidean", "sphere"}
+        On the sphere, X is longitude and latitude in degrees, and lengths are chords.
+    anisotropic : bool
+        Estimate an angle and a ratio in 2-D, or a length for each axis in 3-D.
+    transform : {None, "log", "tukey"}
+        The covariance, the trend and any known noise then describe the Gaussian field behind the values.
+    solver : {"auto", "hierarchical", "dense"}
+    bounds : dict, optional
+        Limits by name, as in ``{"nu": (0.5, 2.5)}``.
+    radius : float
+        The sphere's radius; the Earth's in km by default.
+    n_structures : int
+        The number of nested Matérn structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
+    covariate_columns : sequence of int or str, or slice, optional
+        The columns of X that are covariates and not coordinates.
+    tol, memory_limit, client
+        As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
+    checkpoint : path, optional
+        A file that records each likelihood, and from which an interrupted fit resumes.
+
+    Attributes
+    ----------
+    covariance_ : Matern or Nested
+    standard_errors_ : dict
+        By name, for the parameters that were estimated; NaN for one on a bound.
+    coef_, coef_standard_errors_ : array
+        The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
+    transform_ : object or None
+        With ``forward(z)`` and ``inverse(y)``; for "tukey" also ``xi``, ``omega``, ``g`` and ``h``.
+    log_likelihood_, log_likelihood_error_, aic_, bic_ : float
+        The maximum, how far it may be from the exact value, and the information criteria.
+    converged_ : bool
+    n_evaluations_ : int
+        The number of factorisations of the whole matrix.
+    X_train_, y_train_, noise_train_ : array
+        The sites (without covariates), the values and the known noise or None.
+    metadata_ : dict
+        Any JSON values, which `save` and `load` keep.
+
+    Examples
+    --------
+    >>> import hmle
+    >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+    >>> gp.predict([[1.0]]).round(4)  # 2/e
+    array([0.7358])
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance | Mapping[str, Any] | None = None,
+        *,
+        fixed: Sequence[str] | Mapping[str, Any] = (),
+        trend: str = "constant",
+        method: str = "ml",
+        metric: str = "euclidean",
+        anisotropic: bool = False,
+        transform: str | None = None,
+        solver: str = "auto",
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        radius: float = EARTH_RADIUS,
+        n_structures: int = 1,
+        covariate_columns: Sequence[int | str] | slice | None = None,
+        tol: float | None = None,
+        memory_limit: float | str | None = None,
+        client: Any = None,
+        checkpoint: PathLike | None = None,
+    ) -> None:
+        self.covariance = covariance
+        self.fixed = fixed
+        self.trend = trend
+        self.method = method
+        self.metric = metric
+        self.anisotropic = anisotropic
+        self.transform = transform
+        self.solver = solver
+        self.bounds = bounds
+        self.radius = radius
+        self.n_structures = n_structures
+        self.covariate_columns = covariate_columns
+        self.tol = tol
+        self.memory_limit = memory_limit
+        self.client = client
+        self.checkpoint = checkpoint
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        covariates: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the parameters from values y at the sites X, of shape (n, d).
+
+        `covariates` has one row for each site. `noise` is each observation's known variance.
+        """
+        options = self.get_params(deep=False)
+        inputs.check_options(options)
+        # A fit that fails leaves this model as it was.
+        scratch = type(self)(**options)
+        survey = inputs.read_survey(scratch, X, y, covariates, noise)
+        with serial_blas():
+            data, parameters = prepare(survey, options)
+            inputs.check_estimable(data, parameters, self.transform)
+            checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
+            likelihood = Likelihood(data, self.method, self._engine(), checkpoint)
+            optimum, checked = estimate.fit(likelihood, Chart(parameters, data, self.transform))
+            report = make_report(likelihood, optimum, checked)
+        self._adopt(Fitted(options, survey, report, checked.kriging), vars(scratch), {})
+        for message in report.warnings:
+            warnings.warn(message, HmleWarning, stacklevel=2)
+        return self
+
+    def _adopt(self, fitted: Fitted, features: Mapping[str, Any], metadata: dict[str, Any]) -> None:
+        report, solution, data = fitted.report, fitted.kriging.solution, fitted.kriging.data
+        self._fitted, self.metadata_ = fitted, metadata
+        self.n_features_in_ = features["n_features_in_"]
+        vars(self).pop("feature_names_in_", None)
+        if features.get("feature_names_in_") is not None:
+            self.feature_names_in_ = np.array(features["feature_names_in_"], object)
+        self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey
+        self.covariance_, self.transform_ = fitted.covariance, fitted.transform
+        self.standard_errors_ = dict(report.standard_errors)
+        to_raw = data.trend.to_raw()
+        self.coef_ = to_raw @ solution.coef
+        self.coef_standard_errors_ = np.sqrt((to_raw @ solution.coef_covariance @ to_raw.T).diagonal())
+        self.log_likelihood_, self.log_likelihood_error_ = report.log_likelihood, report.log_likelihood_error
+        self.converged_, self.n_evaluations_ = report.converged, report.n_evaluations
+        # REML's likelihood has neither the coefficients nor as many observations.
+        removed = len(self.coef_) if fitted.options["method"] == "reml" else 0
+        count = report.n_parameters - removed
+        self.aic_ = 2 * count - 2 * report.log_likelihood
+        self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
+
+    def _engine(self) -> Engine:
+        return Engine(self.solver, self.tol, self.memory_limit, self.client)
+
+    def _model(self) -> Fitted:
+        if not hasattr(self, "_fitted"):
+            raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
+        self._fitted.kriging.use(self._engine())
+        return self._fitted
+
+    def _targets(self, X: ArrayLike, covariates: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+        fitted = self._model()
+        sites, columns = inputs.split_columns(self, X, covariates, False)
+        if len(sites) and columns.shape[1] != (needed := fitted.survey.covariates.shape[1]):
+            raise InputError(
+                f"the model was fitted with {needed} covariates, but {columns.shape[1]} are given here: "
+                "pass covariates= with the same columns as at the fit"
+            )
+        return fitted.kriging.data.frame.points(sites), columns
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+    ) -> Any:
+        """The conditional means at X; with their standard deviations or covariance matrix, if asked.
+
+        These describe the field, with the trend's uncertainty. `include_noise` adds the nugget, so that
+        they describe a new observation.
+        """
+        if return_std and return_cov:
+            raise InputError("ask for return_std or return_cov, not both")
+        targets = self._targets(X, covariates)
+        with serial_blas():
+            if return_cov:
+                return self._fitted.joint(*targets, include_noise)
+            return self._fitted.predict(*targets, return_std, include_noise)
+
+    def predict_quantiles(
+        self, X: ArrayLike, q: ArrayLike, *, include_noise: bool = False, covariates: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Conditional quantiles, of shape (m, len(q)), or (m,) for one number; 0.5 is the median."""
+        levels = as_finite(q, "q")
+        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
+        targets = self._targets(X, covariates)
+        with serial_blas():
+            return self._fitted.quantiles(*targets, levels, include_noise)
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: Any = 0,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Draws of the field at X given the data, of shape (m, n_samples)."""
+        count, targets = inputs.as_count(n_samples, "n_samples"), self._targets(X, covariates)
+        with serial_blas():
+            return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
+
+    def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of each observation, noise included, given the others.
+
+        The covariance stays as fitted and the trend is estimated anew. With `gaussian`, the results are
+        on the scale of ``transform_.inverse(y)``.
+        """
+        with serial_blas():
+            return self._model().leave_one_out(gaussian)
+
+    def profile_likelihood(self, name: str, values: ArrayLike | None = None) -> Profile:
+        """Refit with a covariance parameter held at each value; by default 9, within 3 standard errors.
+
+        Returns the named tuple ``(values, log_likelihood)``.
+        """
+        profiler = Profiler(self._model(), name)
+        usual = sorted({profiler.place(deviations) for deviations in np.linspace(-3, 3, 9)})
+        grid = as_finite(usual if values is None else values, "values").ravel()
+        with serial_blas():
+            return Profile(grid, np.array([profiler.log_likelihood(value) for value in grid.tolist()]))
+
+    def confidence_intervals(
+        self, level: float = 0.95, *, method: str = "wald"
+    ) -> dict[str, tuple[float, float]]:
+        """Intervals by name: from the standard errors, or with ``method="profile"`` from several refits each.
+
+        Those of a Tukey transform's parameters always come from their standard errors.
+        """
+        report, level = self._model().report, inputs.as_level(level)
+        if method not in ("wald", "profile"):
+            raise InputError(f"method must be 'wald' or 'profile', not {method!r}")
+        intervals = {
+            name: wald_interval(name, report.estimates[name], error, level)
+            for name, error in report.standard_errors.items()
+        }
+        for name in intervals.keys() - {"xi", "omega", "g", "h"} if method == "profile" else ():
+            profiler = Profiler(self._fitted, name)
+            with serial_blas():
+                intervals[name] = profile_interval(profiler.drop, profiler.place, level)
+        return intervals
+
+    def variogram(self, bins: int = 20, *, max_distance: float | None = None) -> Variogram:
+        """The variogram of the residuals from the trend, on the Gaussian scale, beside the model's.
+
+        Returns the named tuple ``(distance, semivariance, count, model)``, in equal bins up to
+        `max_distance`, which is by default a third of the data's diagonal.
+        """
+        kriging = self._model().kriging
+        data, count = kriging.data, inputs.as_count(bins, "bins")
+        reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
+        edges = np.linspace(0, reach, count + 1)
+        return variogram(data.points, self._fitted.residuals(), data.noise, kriging.solution.cov, edges)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit as plain values. With nested structures, the length and ν on top are the first's."""
+        fitted = self._model()
+        report, parts = fitted.report, [asdict(part) for part in self.covariance_.components]
+        return {
+            "n": len(self.y_train_),
+            **parts[0],
+            **report.estimates,
+            "variance": self.covariance_.variance,
+            **({"structures": parts} if len(parts) > 1 else {}),
+            **microergodic(report),
+            "standard_errors": dict(report.standard_errors),
+            "coef_names": list(fitted.kriging.data.trend.names),
+            "coef": self.coef_.tolist(),
+            "coef_standard_errors": self.coef_standard_errors_.tolist(),
+            **{name: getattr(report, name) for name in _REPORTED},
+            "aic": self.aic_,
+            "bic": self.bic_,
+            "jitter": fitted.kriging.solution.jitter,
+            **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
+        }
+
+    def summary(self) -> str:
+        """The estimates with their standard errors, and anything that needs a second look."""
+        return format_summary(self._model().report, self.to_dict())
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model and its data to a file that `hmle.load` reads."""
+        fitted, names = self._model(), getattr(self, "feature_names_in_", None)
+        features = {"n_features_in_": self.n_features_in_, "feature_names_in_": names}
+        write_model(path, fitted, features, self.metadata_)
+
+    def __sklearn_clone__(self) -> Self:
+        # A Dask client cannot be copied, so clones share it.
+        options = self.get_params(deep=False)
+        client = options.pop("client")
+        return type(self)(**deepcopy(options), client=client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"client": None}
+
+
+_REPORTED = (
+    "log_likelihood",
+    "log_likelihood_error",
+    "converged",
+    "n_evaluations",
+    "solver",
+    "warnings",
+    "notes",
+)
+
+
+def load(path: PathLike) -> GaussianProcess:
+    """Read a model that `GaussianProcess.save` wrote. The file holds only numbers and text."""
+    with serial_blas():
+        fitted, features, metadata = read_model(path)
+    gp = GaussianProcess(**fitted.options)
+    gp._adopt(fitted, features, metadata)
+    return gp

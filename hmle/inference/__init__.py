@@ -1,0 +1,1 @@
+"""The statistics behind `hmle.GaussianProcess`: likelihood, search, uncertainty and kriging."""

@@ -1,0 +1,168 @@
+"""A whole fit: cheap starts, the exact search, then one checked factorisation."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.inference.chart import Chart, total_variance
+from hmle.inference.kriging import Kriging, Solution
+from hmle.inference.likelihood import Likelihood, regress
+from hmle.inference.observations import Observations
+from hmle.inference.parameters import AXES, Values, assemble
+from hmle.inference.scoring import Summit, climb, linearise, observed_information
+from hmle.inference.search import minimise
+from hmle.inference.starts import starting_values
+from hmle.inference.transforms import Log, Transform, Tukey
+from hmle.inference.vecchia import Vecchia, sample_blocks, whole
+from hmle.runtime.progress import progress
+
+_SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
+_FIRST_BLOCKS = 160
+_TIGHTENINGS = 3
+_log = logging.getLogger(__name__)
+
+
+class Optimum(NamedTuple):
+    chart: Chart
+    point: np.ndarray
+    cost: float
+    scale: float
+    converged: bool
+    guide: Vecchia | None = None  # the cheap likelihood
+    hessian: np.ndarray | None = None  # from the exact search
+
+    @property
+    def estimates(self) -> Values:
+        return self.chart.estimates(self.point, self.scale)
+
+
+class Checked(NamedTuple):
+    """The model at the optimum, and its log-likelihood checked against an accurate product."""
+
+    kriging: Kriging
+    log_likelihood: float
+    error: float
+    correction: float
+    rounding_error: float
+
+
+def error_limit(n: int) -> float:
+    """The error in the log-likelihood beyond which a fit tightens its tolerance."""
+    return 0.1 * max(1.0, np.sqrt(n / 50_000))
+
+
+def transform_of(kind: str | None, values: Values) -> Transform | None:
+    """The transform that some estimates describe."""
+    if kind == "tukey":
+        return Tukey(*(values[name] for name in ("xi", "omega", "g", "h")))
+    return Log() if kind else None
+
+
+def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
+    """Maximise, and tighten the solver until the log-likelihood can be trusted."""
+    limit = error_limit(likelihood.data.n)
+    with progress("Fitting, likelihoods") as likelihood.advance:
+        optimum = maximise(likelihood, chart)
+        checked = _check(likelihood, optimum)
+        for _ in range(_TIGHTENINGS if likelihood.engine.tol is None else 0):
+            excess = (checked.error - checked.rounding_error) / limit
+            if excess <= 1:
+                break
+            likelihood.tol = checked.kriging.solution.tol / min(max(3 * excess, 5), 100)
+            _log.info(
+                "the log-likelihood may be off by %.3g; tightening tol to %.3g", checked.error, likelihood.tol
+            )
+            misled = max(abs(checked.correction), checked.error / 5) > limit
+            del checked  # its factors would double the peak memory
+            if misled and optimum.guide is not None:
+                optimum = _search(likelihood, optimum.guide, optimum.chart, optimum.point)
+            checked = _check(likelihood, optimum)
+    likelihood.advance = lambda: None
+    return optimum, checked
+
+
+def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) -> Optimum:
+    """The maximum of the exact likelihood, from one start or else from the best that can be found."""
+    data, criterion = likelihood.data, likelihood.criterion
+    if not chart.names:
+        point = np.empty(0)
+        cost, scale = likelihood([chart.candidate(point)], True)[0] if chart.profiled else (np.nan, 1.0)
+        return Optimum(chart, point, cost, scale, True)
+    small = data.n <= _SCORED_EXACTLY
+    guide = Vecchia(data, criterion, sample_blocks(_evenly_scaled(data, chart), _FIRST_BLOCKS))
+    count = (5 if guide.exact else 2 if small else 1) + 2 * (len(chart.parameters.suffixes) > 1)
+    starts = [start] if start else starting_values(guide, chart, data, count)
+    summit = min((climb(guide, chart, one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost)
+    if small:
+        guide = Vecchia(data, criterion, whole(data.n))
+    elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.rotated or data.points.shape[1] == 3:
+        blocks = sample_blocks(_correlation_scaled(data, summit), max(1200, data.n // 100))
+        guide = Vecchia(data, criterion, blocks)
+    summit = climb(guide, summit.chart, summit.chart.values(summit.point), 1e-8 if small else 0.05)
+    if not small:
+        return _search(likelihood, guide, summit.chart, summit.point)
+    likelihood.count += guide.count
+    cost, scale = likelihood([summit.chart.candidate(summit.point)], chart.profiled)[0]
+    return Optimum(summit.chart, summit.point, cost, scale, summit.converged, guide)
+
+
+def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
+    """Axes with a length of their own may have any units."""
+    if not any(name.startswith(AXES) for name in chart.parameters.names):
+        return data.points
+    return data.points / [chart.span(axis) for axis in AXES[: data.points.shape[1]]]
+
+
+def _correlation_scaled(data: Observations, summit: Summit) -> np.ndarray:
+    d, parts = data.points.shape[1], summit.chart.candidate(summit.point).cov.components
+    shortest = max((part.scaling(d) for part in parts), key=lambda scaling: abs(np.linalg.det(scaling)))
+    return data.points @ shortest.T
+
+
+def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndarray) -> Optimum:
+    n = likelihood.data.n
+    found = minimise(
+        lambda points: [one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled)],
+        lambda point: linearise(guide, chart, point).information,
+        start,
+        chart.box,
+        noise=1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n,
+        enough=0.002 if n <= 20_000 else 0.01 if n <= 300_000 else 0.05,
+    )
+    cost, scale = likelihood([chart.candidate(found.point)], chart.profiled)[0]
+    return Optimum(chart, found.point, cost, scale, found.converged, guide, found.hessian)
+
+
+def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
+    data, chart, values = likelihood.data, optimum.chart, optimum.estimates
+    cov = data.frame.lift(assemble(values))
+    jitter = 0.0 if "nugget" in chart.names else chart.jitter * total_variance(values)
+    factor = likelihood.solver.factorize(cov, noise=data.noise + jitter, tol=likelihood.tol)
+    likelihood.count += 1
+    z, slopes = data.gaussian(transform_of(chart.transform, values))
+    rough, rest = data.detrend(z)
+    white = factor.whiten(np.column_stack([rest, data.basis]))
+    trend = regress(white)
+    cost = likelihood.criterion.evaluate(factor.logdet + 2 * slopes.sum(), trend, False).cost
+    if likelihood.solver.name == "dense":
+        correction, error, weights = 0.0, factor.rounding_error, factor.whiten(trend.residual, transpose=True)
+    else:
+        accuracy = factor.accuracy(rest - data.basis @ trend.coef)
+        correction, error, weights = accuracy.correction, accuracy.error, accuracy.weights
+    root = np.linalg.pinv(white[:, 1:], rcond=1e-14)
+    solution = Solution(cov, jitter + factor.jitter, factor.tol, weights, rough + trend.coef, root @ root.T)
+    kriging = Kriging(data, solution, likelihood.engine, factor)
+    return Checked(kriging, correction - cost, error, correction, factor.rounding_error)
+
+
+def curvature(optimum: Optimum, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The observed information of the `inner` coordinates, and the slope of the log scale along them."""
+    if optimum.guide is None or not inner.any():
+        return np.empty((0, 0)), np.empty(0)
+    slope = linearise(optimum.guide, optimum.chart, optimum.point)
+    if optimum.hessian is None:
+        information = observed_information(optimum.guide, optimum.chart, optimum.point, slope, inner)
+    else:
+        information = optimum.hessian[np.ix_(inner, inner)]
+    return information, slope.log_scale[inner]

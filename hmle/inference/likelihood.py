@@ -1,0 +1,111 @@
+"""The exact likelihood, with the trend and a common scale removed in closed form."""
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmle.errors import NumericalError
+from hmle.inference.chart import Candidate
+from hmle.inference.checkpoint import Checkpoint
+from hmle.inference.observations import Observations
+from hmle.runtime.cluster import map_jobs
+from hmle.solvers import Solver, make_solver
+
+_FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
+_log = logging.getLogger(__name__)
+
+
+class Engine(NamedTuple):
+    """How and where the algebra is done."""
+
+    solver: str
+    tol: float | None
+    memory_limit: float | str | None
+    client: Any
+
+    def solver_for(self, points: np.ndarray) -> Solver:
+        return make_solver(points, self.solver, memory_limit=self.memory_limit, client=self.client)
+
+
+class Regression(NamedTuple):
+    """Least squares on whitened columns."""
+
+    coef: np.ndarray
+    residual: np.ndarray
+    log_information: float  # log |FᵀC⁻¹F|
+
+
+class Evaluation(NamedTuple):
+    cost: float  # minus the log-likelihood
+    scale: float  # of the covariance
+
+
+def regress(white: np.ndarray) -> Regression:
+    """Regress the first column on the others."""
+    if white.shape[1] == 1:
+        return Regression(np.empty(0), white[:, 0], 0.0)
+    coef, _, _, singular = np.linalg.lstsq(white[:, 1:], white[:, 0], rcond=1e-14)
+    log_information = 2 * float(np.log(np.maximum(singular, 1e-14 * singular[0] + 1e-300)).sum())
+    return Regression(coef, white[:, 0] - white[:, 1:] @ coef, log_information)
+
+
+class Criterion:
+    """ML or REML. REML has no term in log |FᵀF|, and F holds the raw variables."""
+
+    def __init__(self, data: Observations, method: str) -> None:
+        self._reml = method == "reml"
+        self.dof = data.n - self._reml * data.basis.shape[1]
+        self._to_raw = 2 * float(np.log(np.abs(data.trend.to_raw().diagonal())).sum())
+
+    def evaluate(self, logdet: float, fit: Regression, profiled: bool) -> Evaluation:
+        """`logdet` includes twice the log slopes of any transform."""
+        squares = float(fit.residual @ fit.residual)
+        scale = max(squares / self.dof, 1e-300) if profiled else 1.0
+        logdet += self._reml * (fit.log_information - self._to_raw)
+        return Evaluation(0.5 * float(logdet + self.dof * np.log(2 * np.pi * scale) + squares / scale), scale)
+
+
+class Likelihood:
+    """Counts its factorisations, and records them in a checkpoint if there is one."""
+
+    def __init__(self, data: Observations, method: str, engine: Engine, checkpoint: Checkpoint) -> None:
+        self.data, self.engine, self.criterion = data, engine, Criterion(data, method)
+        self.solver, self.tol = engine.solver_for(data.points), engine.tol
+        self.count = 0
+        self.advance: Callable[[], None] = lambda: None
+        self._checkpoint = checkpoint
+
+    def __call__(self, candidates: Sequence[Candidate], profiled: bool) -> list[Evaluation]:
+        keys = [repr((*candidate, profiled, self.tol)) for candidate in candidates]
+        new = {key: one for key, one in zip(keys, candidates, strict=True) if key not in self._checkpoint}
+        job = partial(_evaluate, self.data, self.criterion, self.tol, profiled)
+        results: Any = map(partial(job, self.solver), new.values())
+        if self.engine.client is not None and len(new) > 1 and self.data.n <= _FITS_ONE_WORKER:
+            local = self.engine._replace(client=None).solver_for(self.data.points)
+            results = map_jobs(partial(job, local), new.values(), self.engine.client)
+        for key, result in zip(new, results, strict=True):
+            self._checkpoint.record(key, result)
+            self.count += 1
+            self.advance()
+            _log.info("log-likelihood %.4f at %s", -result.cost, new[key].cov)
+        return [Evaluation(*self._checkpoint[key]) for key in keys]
+
+
+def _evaluate(
+    data: Observations,
+    criterion: Criterion,
+    tol: float | None,
+    profiled: bool,
+    solver: Solver,
+    model: Candidate,
+) -> Evaluation:
+    z, slopes = data.gaussian(model.transform)
+    columns = np.column_stack([data.detrend(z)[1], data.basis])
+    try:
+        white = solver.whiten(model.cov, columns, noise=data.noise, tol=tol)
+    except NumericalError:
+        return Evaluation(np.inf, 1.0)
+    return criterion.evaluate(white.logdet + 2 * slopes.sum(), regress(white.values), profiled)

@@ -1,0 +1,29 @@
+"""Steps on a quadratic model inside a box."""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+
+def model_change(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) -> float:
+    """How much the model rises along a step."""
+    return float(gradient @ step + step @ hessian @ step / 2)
+
+
+def newton_step(gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The step between `low` and `high` that minimises a convex model."""
+    unit = 1 / np.sqrt(hessian.diagonal())
+    curvatures, axes = np.linalg.eigh(hessian * np.outer(unit, unit))
+    roots = np.sqrt(np.maximum(curvatures, 1e-14))
+    target = -(axes.T @ (gradient * unit)) / roots
+    step = unit * (axes @ (target / roots))
+    if ((low <= step) & (step <= high)).all():
+        return step
+    solution = lsq_linear((axes * roots).T, target, (low / unit, high / unit), method="bvls", tol=1e-13)
+    return np.choose(solution.active_mask.astype(int) + 1, [low, np.clip(unit * solution.x, low, high), high])
+
+
+def whitening(metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix W with WᵀW = metric, and its inverse, whose columns are the principal axes."""
+    curvatures, axes = np.linalg.eigh(metric)
+    roots = np.sqrt(np.maximum(curvatures, 1e-15 * curvatures.max()))
+    return (axes * roots).T, axes / roots

@@ -1,0 +1,66 @@
+"""The trend: a polynomial in the coordinates, plus covariates."""
+
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+
+from hmle.errors import InputError
+
+DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
+_COLLINEAR = 1e-9
+
+
+class Trend:
+    """Works with centred and scaled variables, so that origin and units cost no accuracy.
+
+    Without an intercept, as under a Tukey transform, the variables are still centred.
+    """
+
+    def __init__(
+        self, kind: str, variables: np.ndarray, axes: list[str], intercept: bool, globe: bool
+    ) -> None:
+        d, degree = len(axes), DEGREES[kind]
+        powers = range(0 if intercept else 1, degree + 1)
+        self._terms = [term for k in powers for term in combinations_with_replacement(range(d), k)]
+        if globe:  # x² + y² + z² is constant there
+            self._terms = [term for term in self._terms if term != (2, 2)]
+        self._terms += [(column,) for column in range(d, variables.shape[1])]
+        labels = axes + [f"covariate {k + 1}" for k in range(variables.shape[1] - d)]
+        self.names = ["·".join(labels[k] for k in term) or "constant" for term in self._terms]
+        self._centre = variables.mean(axis=0) if degree >= 0 else np.zeros(variables.shape[1])
+        spread = np.abs(variables - self._centre).max(axis=0)
+        varies = spread > 1e-13 * np.abs(self._centre)
+        self._scale = np.where(varies, spread, np.inf)
+
+    def matrix(self, variables: np.ndarray) -> np.ndarray:
+        """The trend matrix F."""
+        standard = (variables - self._centre) / self._scale
+        matrix = np.empty((len(variables), len(self._terms)))
+        for column, term in zip(matrix.T, self._terms, strict=True):
+            column[:] = standard[:, list(term)].prod(axis=1)
+        return matrix
+
+    def to_raw(self) -> np.ndarray:
+        """The upper triangle that turns coefficients of `matrix` into those of the raw variables."""
+        place = {term: k for k, term in enumerate(self._terms)}
+        change = np.zeros((len(place), len(place)))
+        for column, term in enumerate(self._terms):
+            for kept in product((True, False), repeat=len(term)):
+                raw = tuple(k for k, keep in zip(term, kept, strict=True) if keep)
+                shifts = [-self._centre[k] for k, keep in zip(term, kept, strict=True) if not keep]
+                if raw in place:
+                    change[place[raw], column] += np.prod(shifts) / self._scale[list(term)].prod()
+        return change
+
+    def check(self, matrix: np.ndarray) -> None:
+        """Refuse a trend that the data cannot determine."""
+        n, p = matrix.shape
+        if n < p:
+            raise InputError(f"the trend has {p} coefficients, but there are only {n} observations")
+        independent = np.abs(np.linalg.qr(matrix, mode="r").diagonal()) if p else np.empty(0)
+        for name, left in zip(self.names, independent, strict=True):
+            if left <= _COLLINEAR * np.sqrt(n):
+                raise InputError(
+                    f"the trend's terms are collinear: '{name}' is constant or a combination of the terms "
+                    f"before it ({', '.join(self.names)}). Drop it, or choose a simpler trend"
+                )

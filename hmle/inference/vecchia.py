@@ -1,0 +1,147 @@
+"""A cheap likelihood for starting values and curvature: Vecchia's, on a weighted sample of blocks.
+
+The points are shuffled and cut into levels that double in size. Each block of a level is conditioned on
+nearby points of the earlier levels. Coarse levels are used whole, so long ranges keep their true weight.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hmle.covariance.kernel import Kernel, fill, pack
+from hmle.inference.chart import Candidate
+from hmle.inference.likelihood import Criterion, regress
+from hmle.inference.observations import Observations
+from hmle.inference.transforms import Transform
+from hmle.runtime.blas import potrf, trsm
+from hmle.runtime.jit import jit
+from hmle.runtime.threads import parallel_map, spans
+
+BLOCK = 32
+_FIRST_LEVEL = 192
+# Neighbours from the last level, and from 3 and 6 levels back, which see past a large nugget.
+_NEIGHBOURS = {0: 72, 3: 16, 6: 8}
+_BLOCKS_PER_TASK = 40
+
+
+class Innovations(NamedTuple):
+    """Each point given its predecessors."""
+
+    cost: float  # minus the log-likelihood
+    scale: float
+    errors: np.ndarray  # standardised
+    log_stds: np.ndarray  # on the scale of the values
+    pivots: np.ndarray  # conditional variances, before the common scale
+
+
+class Blocks(NamedTuple):
+    members: list[np.ndarray]  # rows: the neighbours, then the block's own
+    own: list[int]
+    weights: list[float]
+
+
+def whole(n: int) -> Blocks:
+    """One block, which gives the exact likelihood."""
+    return Blocks([np.arange(n)], [n], [1.0])
+
+
+def sample_blocks(points: np.ndarray, budget: int) -> Blocks:
+    """About `budget` blocks, of points scaled so that distance measures correlation."""
+    if len(points) <= _FIRST_LEVEL:
+        return whole(len(points))
+    from hmle.ldl.norms import compact_groups
+
+    shuffled = np.random.default_rng(0).permutation(len(points))
+    levels = int(np.ceil(np.log2(len(points) / _FIRST_LEVEL)))
+    ends = [len(points) >> k for k in range(levels, -1, -1)]
+    trees = [KDTree(points[shuffled[:end]], balanced_tree=False) for end in ends[:-1]]
+    blocks = Blocks([shuffled[: ends[0]]], [ends[0]], [1.0])
+    for level in range(levels):
+        rows = shuffled[ends[level] : ends[level + 1]]
+        groups = compact_groups(points[rows], BLOCK)
+        share = max(8, (budget - len(blocks.own)) // (levels - level))
+        chosen = [groups[k] for k in np.linspace(0, len(groups) - 1, min(share, len(groups))).astype(int)]
+        weight = len(rows) / sum(map(len, chosen))
+        for group in chosen:
+            near = shuffled[_neighbours(trees[: level + 1], points[rows[group]])]
+            blocks.members.append(np.concatenate([near, rows[group]]))
+            blocks.own.append(len(group))
+            blocks.weights.append(weight)
+    return blocks
+
+
+def _neighbours(trees: list[KDTree], group: np.ndarray) -> np.ndarray:
+    """Every point's nearest, then every point's second nearest, and so on; then coarser points."""
+    ranked = trees[-1].query(group, 16)[1].T.ravel()
+    found = [ranked[np.sort(np.unique(ranked, return_index=True)[1])[: _NEIGHBOURS[0]]]]
+    for back, count in _NEIGHBOURS.items():
+        if 0 < back < len(trees):
+            found.append(trees[-1 - back].query(group.mean(axis=0), count)[1])
+    return np.unique(np.concatenate(found))
+
+
+@jit
+def _whiten_block(
+    kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, columns: np.ndarray, lower: np.ndarray
+) -> bool:
+    """Overwrite the columns with their whitened values, and the diagonal with the pivots."""
+    fill(kernel, points, points, lower)
+    for i in range(len(lower)):
+        lower[i, i] += diagonal[i]
+    if not potrf(lower):
+        return False
+    trsm(lower, False, columns, False)
+    for i in range(len(lower)):
+        diagonal[i] = lower[i, i] ** 2
+    return True
+
+
+class Vecchia:
+    """The weighted likelihood of some blocks."""
+
+    def __init__(self, data: Observations, criterion: Criterion, blocks: Blocks) -> None:
+        self._data, self.criterion = data, criterion
+        self._rows = np.concatenate(blocks.members)
+        ends = np.cumsum([len(members) for members in blocks.members])
+        self._parts = [slice(end - len(rows), end) for end, rows in zip(ends, blocks.members, strict=True)]
+        self._points = [pack(data.points[members]) for members in blocks.members]
+        self._own = np.concatenate(
+            [np.arange(end - own, end) for end, own in zip(ends, blocks.own, strict=True)]
+        )
+        self.weights = np.repeat(blocks.weights, blocks.own)
+        self.exact = len(blocks.own) == 1
+        self.count = 0
+        self._columns = lru_cache(4)(self._gaussian_columns)
+
+    def _gaussian_columns(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
+        z, slopes = self._data.gaussian(transform)
+        columns = np.column_stack([self._data.detrend(z)[1][self._rows], self._data.basis[self._rows]])
+        return np.ascontiguousarray(columns), slopes[self._rows[self._own]]
+
+    def __call__(self, model: Candidate, profiled: bool) -> Innovations | None:
+        """None if a block is singular in double precision."""
+        self.count += 1
+        columns, slopes = self._columns(model.transform)
+        white, pivots = columns.copy(), self._data.noise[self._rows] + model.cov.nugget
+        kernel = model.cov.kernel(self._data.points.shape[1])
+
+        def whiten(task: slice) -> bool:
+            return all(
+                _whiten_block(kernel, points, pivots[part], white[part], np.empty((points.shape[1],) * 2))
+                for points, part in zip(self._points[task], self._parts[task], strict=True)
+            )
+
+        if not all(parallel_map(whiten, spans(len(self._parts), _BLOCKS_PER_TASK))):
+            return None
+        if not (pivots.min() > 1e-14 * model.cov.variance and np.isfinite(white).all()):
+            return None
+        root, pivots = np.sqrt(self.weights), pivots[self._own]
+        fit, log_stds = regress(root[:, None] * white[self._own]), np.log(pivots) / 2 + slopes
+        cost, scale = self.criterion.evaluate(2 * self.weights @ log_stds, fit, profiled)
+        if not np.isfinite(cost):
+            return None
+        return Innovations(
+            cost, scale, fit.residual / root / np.sqrt(scale), log_stds + np.log(scale) / 2, pivots
+        )
