@@ -39,7 +39,6 @@ def main() -> None:
         times, peaks = zip(*(run(fit, folder) for _ in range(3)), strict=True)
         run("fit 100.csv -q -o 100.hmle", folder)
         jobs = [
-            ("`hmle --help`", run("--help", folder), ""),
             ("`hmle fit`, 500 points, very first run", cold, "20 s"),
             ("`hmle fit`, 500 points, median of 3 later runs", (statistics.median(times), max(peaks)), "4 s"),
             (

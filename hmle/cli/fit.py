@@ -1,13 +1,17 @@
 """``hmle fit``: fit a Gaussian process to a table."""
 
 import argparse
+import re
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import options
 from hmle.cli.targets import write_beside, write_columns
+from hmle.errors import InputError
 
 if TYPE_CHECKING:
     from hmle.io import Survey, Table
+
+_PARAMETER = re.compile(r"(variance|length_scale|nu|nugget|angle|ratio)(_\w+)?")
 
 
 def add_parser(commands: Any) -> None:
@@ -38,6 +42,11 @@ def add_parser(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_outputs(args)
+    for name in args.profile:
+        if not _PARAMETER.fullmatch(name) or name in dict(args.fix):
+            raise InputError(
+                f"--profile needs an estimated parameter, such as nu or length_scale, not {name!r}"
+            )
     table = options.load_table(args.train, args)
     survey = options.load_survey(args.train, args, table)
     # Its cells are strings, which would hold on to much memory during a large fit.

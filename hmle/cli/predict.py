@@ -82,10 +82,14 @@ def _write_covariance(gp: Any, sites: targets.Sites, args: argparse.Namespace) -
     """Row i of the matrix is row i of the table, so a site without coordinates gets NaN."""
     import numpy as np
 
+    from hmle.io.maps import as_model_input
     from hmle.io.output import atomic_path
 
     _, joint = gp.predict(
-        sites.X, return_cov=True, covariates=sites.covariates, include_noise=args.include_noise
+        as_model_input(gp, sites.X),
+        return_cov=True,
+        covariates=sites.covariates,
+        include_noise=args.include_noise,
     )
     matrix = np.full((len(sites.table),) * 2, np.nan)
     matrix[np.ix_(sites.rows, sites.rows)] = joint

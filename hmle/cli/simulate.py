@@ -106,6 +106,9 @@ class _Conditional:
         return targets.model_grid(self.gp, shape or (2,) * self.gp.X_train_.shape[1], self.args.extent)
 
     def draw(self, X: "np.ndarray", covariates: "np.ndarray | None" = None) -> "np.ndarray":
+        from hmle.io.maps import as_model_input
+
+        X = as_model_input(self.gp, X)
         options = {"covariates": covariates, "include_noise": self.args.include_noise}
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 

@@ -78,7 +78,8 @@ def grid_sites(axes: Arrays, part: slice = slice(None)) -> np.ndarray:
 def coordinate_names(gp: Any) -> list[str]:
     """The names of a fitted model's coordinates: those of its table, or else the usual ones."""
     usual = ("lon", "lat") if gp.metric == "sphere" else "xyz"[: model_sites(gp).shape[1]]
-    return list(gp.metadata_.get("coords") or usual)
+    features = list(getattr(gp, "feature_names_in_", ()))
+    return list(gp.metadata_.get("coords") or (features if len(features) == len(usual) else usual))
 
 
 def model_sites(gp: Any) -> np.ndarray:
@@ -94,6 +95,17 @@ def model_axes(gp: Any, shape: Sequence[int], extent: ArrayLike | None = None) -
     return grid_axes(shape, extent, coordinate_names(gp))
 
 
+def as_model_input(gp: Any, X: np.ndarray) -> Any:
+    """Sites in the form that the model was fitted to, which may have been a DataFrame."""
+    if gp.n_features_in_ != X.shape[1]:
+        raise InputError("a model with covariate_columns needs them in X: call its predict method in Python")
+    if not hasattr(gp, "feature_names_in_"):
+        return X
+    import pandas
+
+    return pandas.DataFrame(X, columns=gp.feature_names_in_)
+
+
 def predict_columns(
     gp: Any,
     X: np.ndarray,
@@ -104,7 +116,7 @@ def predict_columns(
     include_noise: bool = False,
 ) -> Arrays:
     """The mean, and what else is asked for, under the names that files give them."""
-    options = {"covariates": covariates, "include_noise": include_noise}
+    X, options = as_model_input(gp, X), {"covariates": covariates, "include_noise": include_noise}
     if std:
         columns = dict(zip(("mean", "std"), gp.predict(X, return_std=True, **options), strict=True))
     else:

@@ -12,6 +12,7 @@ from oracle import dense_covariance
 
 import hmle
 from hmle.io import write_table
+from hmle.solvers.dense import DenseSolver
 
 HELD = "--trend zero --fix variance=2,length_scale=0.2,nu=1.5,nugget=0.1"
 
@@ -57,7 +58,7 @@ def test_published_fits_are_reproduced(run, data_dir):
         ("--trend linear --method reml", {"trend": "linear", "method": "reml"}),
         ("--anisotropic --transform log", {"anisotropic": True, "transform": "log"}),
         ("--metric sphere --radius 10", {"metric": "sphere", "radius": 10}),
-        ("--structures 2", {"n_structures": 2}),
+        ("--structures 2 --fix nu_1=0.5,nu_2=2.5", {"n_structures": 2, "fixed": {"nu_1": 0.5, "nu_2": 2.5}}),
         ("--bounds nu=0.3:0.6 --start nu=0.4", {"bounds": {"nu": (0.3, 0.6)}, "covariance": {"nu": 0.4}}),
     ],
 )
@@ -110,6 +111,47 @@ def test_a_grid_holds_the_predictions_at_its_cells(run, survey, monkeypatch):
     assert dataset["mean"].sel(x=1, y=0.5) == grid["mean"][1, 2]
 
 
+def test_a_model_of_a_dataframe_keeps_its_column_order(run, survey):
+    frame = pd.read_csv("train.csv")
+    gp = hmle.GaussianProcess(hmle.Matern(1, 0.2, 1.5, 0.1), fixed="all").fit(
+        frame[["y", "x"]], frame["zinc"]
+    )
+    gp.save("m.hmle")
+    assert run("predict m.hmle train.csv -q -o p.csv").err == ""
+    np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], gp.predict(frame[["y", "x"]]))
+
+
+def test_an_interrupted_fit_says_how_to_resume_and_does(run, survey, monkeypatch):
+    whiten, calls = DenseSolver._whiten, []
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return whiten(*arguments)
+
+    monkeypatch.setattr(DenseSolver, "_whiten", counted)
+    stop = 0
+    expected = json.loads(run("fit train.csv --json").out)
+    whole = len(calls)
+    stop = 2 * whole - 2
+    assert "resumes from saved" in run("fit train.csv --checkpoint saved", 130).err
+    resumed = json.loads(run("fit train.csv --checkpoint saved --json").out)
+    assert resumed["nu"] == expected["nu"]
+    assert len(calls) - stop < whole
+
+
+def test_the_scheduler_flag_sends_work_to_the_cluster(run, survey):
+    distributed = pytest.importorskip("distributed")
+    local = json.loads(run("fit train.csv --fix nu=1.5 --json").out)
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
+        flags = f"--fix nu=1.5 --solver hierarchical --scheduler {cluster.scheduler_address}"
+        remote = json.loads(run(f"fit train.csv {flags} --json").out)
+        assert cluster.scheduler.n_tasks > 0
+    assert remote["log_likelihood"] == pytest.approx(local["log_likelihood"], abs=0.02)
+
+
 def test_no_sites_give_a_header_and_no_rows(run, survey):
     run(f"fit train.csv {HELD} -o m.hmle")
     Path("none.csv").write_text("id,x,y\n")
@@ -130,6 +172,7 @@ def test_no_sites_give_a_header_and_no_rows(run, survey):
         ("fit train.csv --fix nu", "nu=1.5"),
         ("fit train.csv --memory-limit lots", "4GB"),
         ("fit train.csv --memory-limit 4", "add a unit"),
+        ("fit train.csv --profile mu", "--profile"),
         ("fit train.csv --threads 0", "threads"),
         ("predict m.hmle", "--grid"),
         ("predict m.hmle train.csv -o train.csv", "replace an input"),
