@@ -20,7 +20,10 @@ _ROLES = {
     for word in words.split()
 }
 _QUALIFIERS = r"m|km|ft|meters?|metres?|deg|degrees?|dd|decimal|utm|wgs84|coords?|coordinates?|pos"
-_LABELS = r"id|fid|objectid|index|idx|no|nr|row|name|code|label|site|station|sample|point|well|unnamed( \d+)?"
+_LABELS = (
+    r"id|fid|objectid|index|idx|no|nr|row|name|code|label|"
+    r"site|station|sample|point|well|plot|hole|unnamed( \d+)?"
+)
 
 
 def fold(name: str) -> str:

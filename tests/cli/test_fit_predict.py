@@ -11,8 +11,8 @@ import scipy.stats
 from oracle import dense_covariance
 
 import hmle
+from hmle.inference.checkpoint import Checkpoint
 from hmle.io import write_table
-from hmle.solvers.dense import DenseSolver
 
 HELD = "--trend zero --fix variance=2,length_scale=0.2,nu=1.5,nugget=0.1"
 
@@ -122,23 +122,19 @@ def test_a_model_of_a_dataframe_keeps_its_column_order(run, survey):
 
 
 def test_an_interrupted_fit_says_how_to_resume_and_does(run, survey, monkeypatch):
-    whiten, calls = DenseSolver._whiten, []
-
-    def counted(*arguments):
-        calls.append(1)
-        if len(calls) == stop:
-            raise KeyboardInterrupt
-        return whiten(*arguments)
-
-    monkeypatch.setattr(DenseSolver, "_whiten", counted)
-    stop = 0
     expected = json.loads(run("fit train.csv --json").out)
-    whole = len(calls)
-    stop = 2 * whole - 2
+    record, keys = Checkpoint.record, []
+
+    def interrupted_once(checkpoint, key, result):
+        record(checkpoint, key, result)
+        keys.append(key)
+        if len(keys) == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "record", interrupted_once)
     assert "resumes from saved" in run("fit train.csv --checkpoint saved", 130).err
-    resumed = json.loads(run("fit train.csv --checkpoint saved --json").out)
-    assert resumed["nu"] == expected["nu"]
-    assert len(calls) - stop < whole
+    assert json.loads(run("fit train.csv --checkpoint saved --json").out)["nu"] == expected["nu"]
+    assert keys.count(keys[0]) == 1
 
 
 def test_the_scheduler_flag_sends_work_to_the_cluster(run, survey):
