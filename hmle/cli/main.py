@@ -84,7 +84,7 @@ def _run(args: argparse.Namespace) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     progress = not (args.quiet or args.verbose)
-    with _plain_warnings(), _clean_termination(), show_progress(progress), num_threads(args.threads):
+    with _plain_warnings(), _interruptible(), show_progress(progress), num_threads(args.threads):
         args.run(args)
     sys.stdout.flush()
 
@@ -110,17 +110,36 @@ def _plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def _clean_termination() -> Iterator[None]:
-    """Treat a batch system's SIGTERM as Ctrl-C, so that temporary files are removed."""
-
-    def interrupt(number: int, _: Any) -> NoReturn:
-        raise KeyboardInterrupt(number)
-
+def _interruptible() -> Iterator[None]:
+    """End the block with KeyboardInterrupt after Ctrl-C or a batch system's SIGTERM, wherever it arrives."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, interrupt)
+    received: list[int] = []
+    report = sys.unraisablehook
+
+    def interrupt(number: int, _: Any) -> NoReturn:
+        received.append(number)
+        raise KeyboardInterrupt(number)
+
+    def repeat(ignored: Any) -> None:
+        # Python drops an exception in a finaliser or a C callback, and the compiler runs many of both.
+        if received and ignored.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, signal.raise_signal, received[:1]).start()
+        else:
+            report(ignored)
+
+    heeded = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    before = {number: signal.signal(number, interrupt) for number in heeded}
+    sys.unraisablehook = repeat
     try:
         yield
+    except Exception as error:
+        # numba turns an interrupt at the return of compiled code into a SystemError.
+        if received:
+            raise KeyboardInterrupt(received[0]) from error
+        raise
     finally:
-        signal.signal(signal.SIGTERM, before)
+        sys.unraisablehook = report
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,26 @@ def test_an_interrupt_ends_a_fit_plainly_and_keeps_the_old_output(run, stop):
     assert process.returncode == 128 + stop
     assert Path("m.hmle").read_text() == "old"
     assert len(list(Path().iterdir())) == 2
+
+
+def disguised(_):
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    except KeyboardInterrupt as stop:
+        raise SystemError("returned a result with an exception set") from stop
+
+
+def dropped(_):
+    type("Finalised", (), {"__del__": lambda _: signal.raise_signal(signal.SIGTERM)})()
+    for _ in range(3000):
+        time.sleep(0.01)
+
+
+@posix_only
+@pytest.mark.parametrize("work", [disguised, dropped])
+def test_an_interrupt_is_not_lost_in_compiled_code(run, monkeypatch, work):
+    monkeypatch.setattr("hmle.cli.demo.run", work)
+    assert run("demo", 143).err == "hmle: interrupted\n"
 
 
 @posix_only
