@@ -128,6 +128,21 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.client = client
         self.checkpoint = checkpoint
 
+    @property
+    def transform(self) -> str | None:
+        # scikit-learn takes anything with this attribute for a transformer, so it is absent unless set.
+        if self.__dict__["transform"] is None:
+            raise AttributeError("this model has no transform; get_params() gives it as None")
+        return self.__dict__["transform"]
+
+    @transform.setter
+    def transform(self, kind: str | None) -> None:
+        self.__dict__["transform"] = kind
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's options, by name."""
+        return {name: getattr(self, name, None) for name in self._get_param_names()}
+
     def fit(
         self,
         X: ArrayLike,
@@ -147,10 +162,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         survey = inputs.read_survey(scratch, X, y, covariates, noise)
         with serial_blas():
             data, parameters = prepare(survey, options)
-            inputs.check_estimable(data, parameters, self.transform)
+            inputs.check_estimable(data, parameters, options["transform"])
             checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
             likelihood = Likelihood(data, self.method, self._engine(), checkpoint)
-            optimum, checked = estimate.fit(likelihood, Chart(parameters, data, self.transform))
+            optimum, checked = estimate.fit(likelihood, Chart(parameters, data, options["transform"]))
             report = make_report(likelihood, optimum, checked)
         self._adopt(Fitted(options, survey, report, checked.kriging), vars(scratch), {})
         for message in report.warnings:
@@ -161,7 +176,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         report, solution, data = fitted.report, fitted.kriging.solution, fitted.kriging.data
         self._fitted, self.metadata_ = fitted, metadata
         self.n_features_in_ = features["n_features_in_"]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if features.get("feature_names_in_") is not None:
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
         self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey

@@ -27,7 +27,7 @@ def check_options(options: dict[str, Any]) -> None:
     for name, choices in _CHOICES.items():
         if not isinstance(options[name], str | None) or options[name] not in choices:
             raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {options[name]!r}")
-    if not isinstance(options["n_structures"], Integral) or not 1 <= options["n_structures"] <= 5:
+    if not isinstance(options["n_structures"], Integral) or not 1 <= int(options["n_structures"]) <= 5:
         raise InputError(f"n_structures must be a whole number from 1 to 5, not {options['n_structures']!r}")
     if options["tol"] is not None:
         as_positive(options["tol"], "tol")
@@ -87,7 +87,7 @@ def _column_numbers(columns: Any, names: Any, width: int) -> list[int]:
             numbers.append(int(column) % width)
         else:
             raise InputError(
-                f"covariate_columns names {column!r}, but X has the columns {list(names) or list(range(width))}"
+                f"covariate_columns names {column!r}, but X has the columns {[*names] or [*range(width)]}"
             )
     return numbers
 
@@ -100,7 +100,7 @@ def read_survey(gp: Any, X: Any, y: Any, covariates: ArrayLike | None, noise: Ar
     given = as_finite(y, "y")
     values = as_values(given, len(sites))
     column_or_1d(given, warn=True)
-    if gp.transform == "log" and (values <= 0).any():
+    if gp.get_params()["transform"] == "log" and (values <= 0).any():
         row = int(np.argmax(values <= 0))
         raise InputError(f"a log transform needs positive values, but row {row} holds {values[row]:g}")
     known = as_noise(noise, len(sites))

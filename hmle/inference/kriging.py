@@ -166,6 +166,6 @@ class Kriging:
             field, noise=noise[kept], tol=self.solution.tol
         )
         if factor.jitter > 1e-4 * cov.nugget:
-            message = f"The sites are too close for so smooth a field, so the draws hold a jitter of variance {factor.jitter:.3g}."
+            message = f"The field is so smooth that the draws needed a jitter of {factor.jitter:.3g}."
             warnings.warn(message, HmleWarning, stacklevel=4)
         return factor, place.ravel()

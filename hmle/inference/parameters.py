@@ -29,7 +29,7 @@ def suffixes(count: int) -> list[str]:
 
 def flatten(cov: Covariance) -> Values:
     """A covariance's parameters by name; angle and ratio only where it has them."""
-    values = {}
+    values: Values = {}
     for part, suffix in zip(cov.components, suffixes(len(cov.components)), strict=True):
         own = {"variance": part.variance}
         per_axis = isinstance(part.length_scale, tuple)
@@ -131,7 +131,7 @@ class Parameters:
         names = [name for key in keys for name in (self.names if key == "all" else self._matching(key))]
         if missing := [name for name in names if name not in self.start]:
             raise InputError(
-                f"{missing[0]} is fixed but has no value: give covariance=, or fixed={{'{missing[0]}': value}}"
+                f"{missing[0]} is fixed but has no value: give covariance=, or fixed={{name: value}}"
             )
         return {name: self.start[name] for name in names}
 
@@ -161,7 +161,7 @@ class Parameters:
 
 def _split_lengths(values: Mapping[str, Any]) -> dict[str, Any]:
     """One entry for each axis where a length is a sequence."""
-    split = {}
+    split: dict[str, Any] = {}
     for key, value in values.items():
         if family(str(key)) == "length_scale" and np.ndim(value) == 1 and len(value) <= len(AXES):
             split |= {a + key.removeprefix("length_scale"): v for a, v in zip(AXES, value, strict=False)}

@@ -56,8 +56,8 @@ class Trend:
         """Refuse a trend that the data cannot determine."""
         n, p = matrix.shape
         if n < p:
-            raise InputError(f"the trend has {p} coefficients, but there are only {n} observations")
-        independent = np.abs(np.linalg.qr(matrix, mode="r").diagonal()) if p else np.empty(0)
+            raise InputError(f"the trend has {p} coefficients, but there are fewer values (n_samples={n})")
+        independent = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r"))) if p else np.empty(0)
         for name, left in zip(self.names, independent, strict=True):
             if left <= _COLLINEAR * np.sqrt(n):
                 raise InputError(

@@ -33,7 +33,7 @@ def log_microergodic(values: Values) -> Values:
 
 
 def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values]:
-    """By the delta method from the observed information; and those of `log_microergodic`.
+    """By the delta method from the observed information; and those of `log_microergodic`, given ν.
 
     A parameter on a bound gets NaN, and the others are conditional on it.
     """
@@ -54,9 +54,14 @@ def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values]:
         change = quantities(step * np.eye(len(point))[k], step * along) - base
         row[:] = np.where(is_angle, (change + 90) % 180 - 90, change) / step
     curvatures, axes = np.linalg.eigh(information)
-    variances = (np.square(axes.T @ slopes) / np.maximum(curvatures, 1e-10)[:, None]).sum(axis=0)
+    # Each column holds a quantity's loadings on independent standard normals.
+    loadings = axes.T @ slopes / np.sqrt(np.maximum(curvatures, 1e-10))[:, None]
     if chart.profiled:
-        variances += np.square((quantities(0.0, 1e-6) - base) / 1e-6) * 2 / dof
+        loadings = np.vstack([loadings, (quantities(0.0, 1e-6) - base) / 1e-6 * np.sqrt(2 / dof)])
+    # The units of variance/ℓ^(2ν) depend on ν, so its error has a meaning only for a given ν.
+    nus, derived = loadings[:, [family(name) == "nu" for name in names]], loadings[:, len(centre) :]
+    derived -= nus @ np.linalg.pinv(nus) @ derived
+    variances = np.square(loadings).sum(axis=0)
     errors = dict(zip(names, np.sqrt(variances).tolist(), strict=True)) | dict.fromkeys(bounded, np.nan)
     held = set(chart.parameters.fixed)
     if chart.transform == "tukey":

@@ -17,7 +17,7 @@ class Variogram(NamedTuple):
 
     distance: np.ndarray  # the mean over the pairs
     semivariance: np.ndarray  # half their mean squared difference
-    count: np.ndarray  # of pairs used
+    count: np.ndarray  # type: ignore[assignment]  # of pairs used
     model: np.ndarray  # the fitted model's semivariance over the same pairs, with nugget and noise
 
 
