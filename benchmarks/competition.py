@@ -10,13 +10,13 @@ import os
 import sys
 import tempfile
 import time
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 import hmle
-from benchmarks.common import markdown_table
+from benchmarks.common import KAUST_SETS, load_kaust, markdown_table, peak_gb, unit_time
+from benchmarks.measure import RESULTS, isolated, timed
 from hmle.baselines import BASELINES, compare
 from hmle.cli.options import count, names
 from hmle.datasets import DESIGNS, make_design
@@ -48,7 +48,6 @@ PUBLISHED_METHODS = {
 }
 
 
-@lru_cache(maxsize=1)
 def load_set(name, n, folder):
     """Training and test tables of x, y and value, and their source."""
     design, scale = SETS[name]
@@ -78,11 +77,19 @@ def measure(name, step, args, folder):
         scores = hmle.metrics.mloe_mmom(train[:, :2], test[:MLOE_SITES, :2], design.covariance, fitted)
         return {**scores._asdict(), "seconds": time.perf_counter() - start}
     if step == "gp":
-        model = hmle.GaussianProcess(**({"transform": "tukey"} if design.tukey else {"trend": "zero"}))
+        row = krige(train, test, {"transform": "tukey"} if design.tukey else {"trend": "zero"})
     else:
         model = BASELINES[step](tune=True, **({"epochs": args.epochs} if step == "network" else {}))
-    (row,) = compare({step: model}, train[:, :2], train[:, 2], test[:, :2], test[:, 2])
+        (row,) = compare({step: model}, train[:, :2], train[:, 2], test[:, :2], test[:, 2])
     return {**row, "source": source, "n": len(train)}
+
+
+def krige(train, test, options):
+    gp, seconds = timed(hmle.GaussianProcess(**options).fit, train[:, :2], train[:, 2])
+    prediction, predict_seconds = timed(gp.predict, test[:, :2], return_std=True, include_noise=True)
+    setting = {name: getattr(gp.covariance_, name) for name in ("variance", "length_scale", "nu", "nugget")}
+    cost = {"fit_seconds": seconds, "predict_seconds": predict_seconds, "peak_gb": peak_gb()}
+    return gp.to_dict() | hmle.metrics.scores(test[:, 2], *prediction) | cost | {"setting": setting}
 
 
 def result_path(name, step, args, folder):
@@ -94,7 +101,10 @@ def result(name, step, args, folder):
     path = result_path(name, step, args, folder)
     if not path.exists():
         print(f"{name}: {step}", file=sys.stderr, flush=True)
-        row = measure(name, step, args, folder)
+        if args.quick:
+            row = measure(name, step, args, folder)
+        else:
+            row = isolated(measure, name, step, args, folder)[0] | {"unit": unit_time()}
         with atomic_path(path) as temporary:
             Path(temporary).write_text(json.dumps(row))
     return json.loads(path.read_text())
@@ -118,6 +128,24 @@ def fit_table(results):
     return markdown_table(
         [*header, "MLOE (published)", "MMOM (published)", "RMSE (published)", "fit s"], rows
     )
+
+
+def search_table(results):
+    """What each fit of a real set cost, and how it compares with kriging at the true parameters."""
+    rows = []
+    for name in KAUST_SETS:
+        if (fit := results.get(name, {}).get("gp")) and fit["source"] == "real":
+            truth, seconds = load_kaust(name), fit["fit_seconds"]
+            cost = [
+                fit["n_evaluations"],
+                f"{seconds:.0f}",
+                f"{seconds / fit['unit']:.1f}",
+                f"{fit['peak_gb']:.1f}",
+            ]
+            gain = f"{fit['log_likelihood'] - truth.log_likelihood:+.2f} ± {fit['log_likelihood_error']:.3f}"
+            rows.append([name, *cost, gain, f"{fit['rmse'] / truth.rmse - 1:+.3%}", f"{fit['coverage']:.1%}"])
+    header = ["set", "factorisations", "fit s", "U", "peak GB", "log-likelihood over the truth's"]
+    return markdown_table([*header, "RMSE over the truth's", "95% intervals cover"], rows)
 
 
 def method_table(results):
@@ -151,7 +179,7 @@ def run(args):
                 result(name, step, args, folder)
         saved = [step for step in STEPS if result_path(name, step, args, folder).exists()]
         results[name] = {step: result(name, step, args, folder) for step in saved}
-    print(fit_table(results), method_table(results), sep="\n\n")
+    print(fit_table(results), search_table(results), method_table(results), sep="\n\n")
     sys.exit("\n".join(shortfalls(results)) or 0)
 
 
@@ -162,7 +190,7 @@ def main():
     add("--steps", type=names, default=STEPS, help=f"default: {','.join(STEPS)}")
     add("--n", type=count, default=FULL_SIZE, help="training and test sites; 2b has ten times as many")
     add("--epochs", type=count, default=500, help="of the network")
-    add("--results", type=Path, default=Path(__file__).parent / "results" / "competition", help="a folder")
+    add("--results", type=Path, default=RESULTS / "competition", help="a folder")
     add("--markdown", action="store_true", help="only print the tables of the saved results")
     add("--quick", action="store_true", help="three small sets, with nothing saved")
     args = parser.parse_args()

@@ -1,4 +1,4 @@
-"""One likelihood at 90,000 points: the competition sets, threads, other layouts, and compilation."""
+"""One likelihood at 90,000 points: the competition sets, threads, kriging, other layouts, and compilation."""
 
 import os
 import subprocess
@@ -43,6 +43,17 @@ def threads_and_flops() -> None:
     print(f"G5: {flops / 1e9:.0f} GFlop at {flops / two / 1e9:.0f} GFlop/s; DGEMM {dgemm / 1e9:.0f} GFlop/s")
 
 
+def prediction() -> None:
+    new = np.random.default_rng(0).random((100_000, 2))
+    for name in MODELS:
+        data = load_kaust(name)
+        gp = hmle.GaussianProcess(data.covariance, fixed="all", trend="zero").fit(data.X, data.y)
+        seconds = timed(gp.predict, new, return_std=True)[1]
+        print(
+            f"{name}: means and standard deviations at 100,000 sites: {seconds:.1f} s, {seconds / unit_time():.1f} U"
+        )
+
+
 def layouts() -> None:
     # Tight clusters of a smooth field are singular in double precision without some nugget.
     models = MODELS["G5"].replace(nugget=1e-6), MODELS["G13"]
@@ -71,6 +82,6 @@ def compilation() -> None:
 if __name__ == "__main__":
     warm_up()
     print(f"U = {unit_time():.2f} s")
-    for part in (competition_sets, threads_and_flops, layouts, compilation):
+    for part in (competition_sets, threads_and_flops, prediction, layouts, compilation):
         part()
         print(flush=True)
