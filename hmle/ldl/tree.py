@@ -88,14 +88,15 @@ def build_tree(points: np.ndarray, scaling: np.ndarray, tiled: bool = False) -> 
     A level's cells are ordered row by row; or, if tiled, by `tiles` first.
     """
     d = points.shape[1]
-    anchor = points.min(axis=0)
+    anchor, radius = points.min(axis=0), sphere_radius(points)
+    if radius:
+        scaling = _upright(np.linalg.solve(scaling.T, points.mean(axis=0))) @ scaling
     mapped = np.einsum("ij,nj->ni", scaling, points - anchor)
     low = mapped.min(axis=0)
     side = float((mapped - low).max()) * (1 + 1e-9) or 1.0
     grid = ((mapped - low) * (2.0 ** _BITS[d] / side)).astype(np.int64)
     keys = morton_keys(grid)
     curve = np.argsort(keys, kind="stable")
-    radius = sphere_radius(points)
     # Axes halved from one level to the next. In a volume, eight cells would merge into too large a one.
     stride = 1 if d == 3 and not radius else d
     levels = _refine(grid[curve], keys[curve], stride, tiled)[::-1]
@@ -110,6 +111,14 @@ def sphere_radius(points: np.ndarray) -> float | None:
         return None
     radii = np.linalg.norm(points, axis=1)
     return float(radii.max()) if np.ptp(radii) < 1e-14 * radii.max() else None
+
+
+def _upright(normal: np.ndarray) -> np.ndarray:
+    """The rotation to east, north and up, in which a region of a sphere fills just one layer of cells."""
+    longitude, latitude = np.arctan2(normal[1], normal[0]), np.arctan2(normal[2], np.hypot(*normal[:2]))
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    up = np.array([np.cos(latitude) * east[1], -np.cos(latitude) * east[0], np.sin(latitude)])
+    return np.array([east, np.cross(up, east), up])
 
 
 def morton_keys(grid: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return lambda inner: jit(inner, **options)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
-    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(**options)(function)  # type: ignore[call-overload]
     with suppress(RuntimeError):  # raised when no cache folder is writable
         dispatcher._cache = _Cache(function)
     return dispatcher

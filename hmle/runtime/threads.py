@@ -121,6 +121,12 @@ class _Queue:
             while (task := self._take()) is not None:
                 run(task)
                 self._finish(task)
+        except SystemError as error:
+            # Ctrl-C while numba hands back a result comes wrapped in these.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise (cause if isinstance(cause, KeyboardInterrupt) else error) from None
         finally:
             self.close()
 

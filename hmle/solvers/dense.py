@@ -62,7 +62,8 @@ class DenseSolver(Solver):
     def _cholesky(self, system: System) -> np.ndarray:
         n, d = self.points.shape
         if n > _ALWAYS_FITS or self.memory_limit:
-            job, advice = f"the dense solver for {n:,} points", "The hierarchical solver needs less."
+            job = f"the dense solver for {n:,} points"
+            advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             require_memory(8 * n * n, memory_budget(self.memory_limit), job, advice)
         kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
 

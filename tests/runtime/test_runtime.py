@@ -65,6 +65,14 @@ def test_an_error_stops_the_tasks_and_restores_the_process(error):
     assert (threadpool_info(), threading.active_count()) == before
 
 
+def test_an_interrupt_wrapped_by_numba_is_an_interrupt():
+    def run(task):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        run_graph(run, [[]])
+
+
 def test_the_number_of_threads(monkeypatch):
     monkeypatch.setenv("HMLE_NUM_THREADS", "7")
     assert thread_count() == 7
