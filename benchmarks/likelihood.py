@@ -49,9 +49,7 @@ def prediction() -> None:
         data = load_kaust(name)
         gp = hmle.GaussianProcess(data.covariance, fixed="all", trend="zero").fit(data.X, data.y)
         seconds = timed(gp.predict, new, return_std=True)[1]
-        print(
-            f"{name}: means and standard deviations at 100,000 sites: {seconds:.1f} s, {seconds / unit_time():.1f} U"
-        )
+        print(f"{name}: means and stds at 100,000 sites: {seconds:.1f} s, {seconds / unit_time():.1f} U")
 
 
 def layouts() -> None:

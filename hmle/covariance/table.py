@@ -16,18 +16,18 @@ from scipy.special import factorial, gamma
 from hmle.covariance.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS, TERMS
 from hmle.runtime.threads import serial_blas
 
-_NODES = 16  # per octave of G; enough for ν = 100
+NODES = 16  # per octave of G; enough for ν = 100
 # Octaves of the rate s/4G over which exp(−rate) is neither 1 nor 0.
-_SLOWEST, _FASTEST = -60, 7
+_SLOWEST, FASTEST = -60, 7
 # Smaller correlations become zero, as their products would be slow subnormal numbers.
 _NEGLIGIBLE = 1e-40
 SMALLEST_DISTANCE = 2.0 ** (FIRST_OCTAVE // 2)
 
 
 @cache
-def _gaussians() -> tuple[np.ndarray, np.ndarray]:
+def gaussian_polynomials() -> tuple[np.ndarray, np.ndarray]:
     """Polynomials for exp(−rate·u), and for that minus 1, on each segment of 1 ≤ u < 2; fastest first."""
-    rates = np.exp2(np.arange(_FASTEST * _NODES, _SLOWEST * _NODES, -1) / _NODES)
+    rates = np.exp2(np.arange(FASTEST * NODES, _SLOWEST * NODES, -1) / NODES)
     half_width = 0.5 / SEGMENTS
     exponents = -np.outer(rates, 1 + half_width * np.arange(1, 2 * SEGMENTS, 2))
     # Taylor series, economised to the table's degree.
@@ -44,13 +44,13 @@ def _gaussians() -> tuple[np.ndarray, np.ndarray]:
     return plain.reshape(len(rates), -1), less_one.reshape(len(rates), -1)
 
 
-def _weights(nu: float) -> tuple[np.ndarray, np.ndarray]:
+def mixture_weights(nu: float) -> tuple[np.ndarray, np.ndarray]:
     """The quadrature weights at each node of G, and the sum of all weights before each."""
-    nodes = np.arange((FIRST_OCTAVE - 2 - _FASTEST) * _NODES, (LAST_OCTAVE - 2 - _SLOWEST) * _NODES)
-    u = (nodes / _NODES - np.log2(nu)) * np.log(2)
+    nodes = np.arange((FIRST_OCTAVE - 2 - FASTEST) * NODES, (LAST_OCTAVE - 2 - _SLOWEST) * NODES)
+    u = (nodes / NODES - np.log2(nu)) * np.log(2)
     exponent = nu * (u - np.expm1(u))
     weights = np.exp(exponent, where=exponent > -300, out=np.zeros_like(u))
-    geometric_tail = weights[0] / np.expm1(nu * np.log(2) / _NODES)
+    geometric_tail = weights[0] / np.expm1(nu * np.log(2) / NODES)
     total = weights.sum() + geometric_tail
     before = geometric_tail + np.concatenate([[0], np.cumsum(weights[:-1], dtype=np.longdouble)])
     return weights / total, (before / total).astype(float)
@@ -59,15 +59,15 @@ def _weights(nu: float) -> tuple[np.ndarray, np.ndarray]:
 @lru_cache(maxsize=32)
 def correlation_table(nu: float) -> np.ndarray:
     """One row of coefficients per segment, between a row for s = 0 and one for s = ∞."""
-    weights, before = _weights(nu)
+    weights, before = mixture_weights(nu)
     octaves = np.arange(FIRST_OCTAVE, LAST_OCTAVE)
     # Near zero it is the distance from 1 that must be accurate.
     near = np.count_nonzero(2.0**octaves < nu)
     with serial_blas():
-        plain, less_one = _gaussians()
-        windows = sliding_window_view(weights, len(plain))[::_NODES][: len(octaves)].copy()
+        plain, less_one = gaussian_polynomials()
+        windows = sliding_window_view(weights, len(plain))[::NODES][: len(octaves)].copy()
         body = np.vstack([windows[:near] @ less_one, windows[near:] @ plain]).reshape(-1, SEGMENTS, TERMS)
-    body[:near, :, 0] = 1 + (body[:near, :, 0] - before[: near * _NODES : _NODES, None])
+    body[:near, :, 0] = 1 + (body[:near, :, 0] - before[: near * NODES : NODES, None])
     body[body[:, :, 0] < _NEGLIGIBLE] = 0
     table = np.vstack([np.eye(1, TERMS), body.reshape(-1, TERMS), np.zeros(TERMS)])
     table.flags.writeable = False

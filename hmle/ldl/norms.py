@@ -12,6 +12,7 @@ import numpy as np
 from hmle.covariance.kernel import Kernel, fill, pack
 from hmle.ldl.elimination import Eliminated
 from hmle.ldl.front import Front, new_front, put
+from hmle.ldl.groups import compact_groups  # noqa: F401
 from hmle.ldl.step import Step
 from hmle.ldl.tree import Tree
 from hmle.runtime.blas import gemm, trsm
@@ -30,21 +31,6 @@ class Batch(NamedTuple):
 
     points: np.ndarray
     entries: np.ndarray | None = None  # places in `tree.entries`, for unit vectors
-
-
-def compact_groups(points: np.ndarray, size: int) -> list[np.ndarray]:
-    """The leaves of a k-d tree, in order, with at most `size` points each."""
-    groups, waiting = [], [np.arange(len(points))] if len(points) else []
-    while waiting:
-        group = waiting.pop()
-        leaves = -(-len(group) // size)
-        if leaves == 1:
-            groups.append(group)
-            continue
-        members, split = points[group], len(group) * (leaves // 2) // leaves
-        order = np.argpartition(members[:, np.ptp(members, axis=0).argmax()], split)
-        waiting += [group[order[split:]], group[order[:split]]]
-    return groups
 
 
 class Sweep:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 LEAF_SIZE = 40  # the fewest points for which a cell is crowded
-_FEWEST_TILES = 33
+_FEWEST_TILES, _TILE_BITS = 33, 9  # a tile has at most 2⁹ cells
 _BITS = {1: 50, 2: 30, 3: 20}  # halvings per axis; a cell's coordinates must fit one integer
 _TOP_WIDTH = 4  # with fewer cells across, nothing is far from anything
 
@@ -135,7 +135,7 @@ def tiles(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A colour and a tile for each cell of one level. Tiles of one colour are independent."""
     d = coordinates.shape[1]
     # Halving the width until the tiles are many enough also serves points that fill little of the box.
-    for shift in range(max(int(coordinates.max()).bit_length(), 1), 0, -1):
+    for shift in range(_TILE_BITS // d, 0, -1):
         keys, tile = np.unique(morton_keys(coordinates >> shift), return_inverse=True)
         if len(keys) >= _FEWEST_TILES:
             break

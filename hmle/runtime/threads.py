@@ -9,15 +9,13 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 from hmle.errors import InputError
+from hmle.runtime.blas_threads import serial_blas
 from hmle.runtime.progress import setting
 
 Item = TypeVar("Item")
@@ -48,58 +46,6 @@ def thread_count() -> int:
         if text.isdigit() and int(text) > 0:
             return int(text)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread, for any number of callers on any threads.
-
-    Some libraries keep their limit per thread, so each caller sets its own. OpenBLAS keeps one for the
-    process, and only the thread that set it may restore it; as the first caller need not be the last to
-    leave, a keeper thread does both.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._here = threading.local()
-        self._users = 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        if getattr(self._here, "inside", False):
-            yield
-            return
-        with self._keeper(), _blas().limit(limits=1):
-            self._here.inside = True
-            try:
-                yield
-            finally:
-                self._here.inside = False
-
-    @contextmanager
-    def _keeper(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._pool, self._limits = ThreadPoolExecutor(1), ExitStack()
-                self._pool.submit(lambda: self._limits.enter_context(_blas().limit(limits=1))).result()
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._pool.submit(self._limits.close)
-                    self._pool.shutdown()
-
-
-serial_blas = _SerialBlas()
 
 
 class _Queue:

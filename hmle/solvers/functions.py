@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.errors import HmleWarning, InputError
+from hmle.ldl.tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
+from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.factorization import Factorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver, check_covariance
 from hmle.validation import as_noise, as_values
 
-_DENSE_UP_TO = {1: 1000, 2: 2500, 3: 6000}  # points, by dimension
+_DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
 _ROUNDING_TO_REPORT = 0.1
 
 
@@ -24,14 +26,19 @@ def make_solver(
     """A solver for Cartesian points; "auto" is the one that is faster for their number and dimension."""
     if solver not in ("auto", "hierarchical", "dense"):
         raise InputError(f"solver must be 'auto', 'hierarchical' or 'dense', not {solver!r}")
-    n, d = points.shape
     if client is not None:
         worker_addresses(client)
-    if solver == "dense" or (solver == "auto" and n <= _DENSE_UP_TO[d]):
+    if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
         return DenseSolver(points, memory_limit)
     from hmle.solvers.hierarchical import HierarchicalSolver
 
     return HierarchicalSolver(points, memory_limit, client)
+
+
+def _dense_is_better(points: np.ndarray, memory_limit: float | str | None) -> bool:
+    n, d = points.shape
+    fits = memory_limit is None or 8 * n * n <= parse_size(memory_limit)
+    return fits and n <= _DENSE_UP_TO[2 if sphere_radius(points) else d]
 
 
 def factorize(
@@ -127,14 +134,20 @@ def simulate(
         return np.empty(0)
     known = as_noise(0.0 if noise is None else noise, len(points))
     assert known is not None
-    own = np.where(cov.nugget + known > 0, np.arange(len(points)), -1)
-    _, kept, copies = np.unique(
-        np.column_stack([points, own]), axis=0, return_index=True, return_inverse=True
-    )
+    kept, copies = distinct_variables(points, cov.nugget + known)
     engine = make_solver(points[kept], solver, memory_limit=memory_limit, client=client)
     factorization = engine.factorize(cov, noise=known[kept], tol=tol)
     _report(factorization.jitter)
-    return factorization.sample(1, random_state)[copies.ravel(), 0]
+    return factorization.sample(1, random_state)[copies, 0]
+
+
+def distinct_variables(points: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to keep, and each row's place among them: without noise, values at one site are one."""
+    own = np.where(noise > 0, np.arange(len(points)), -1)
+    _, kept, places = np.unique(
+        np.column_stack([points, own]), axis=0, return_index=True, return_inverse=True
+    )
+    return kept, places.ravel()
 
 
 def _report(jitter: float, rounding_error: float = 0.0) -> None:

@@ -13,7 +13,8 @@ from hmle.covariance import Covariance
 from hmle.errors import MemoryLimitError
 from hmle.ldl.elimination import Eliminated, Elimination, prepare
 from hmle.ldl.footprint import estimate_footprint
-from hmle.ldl.norms import BATCH_SIZE, Batch, Sweep, compact_groups
+from hmle.ldl.groups import compact_groups
+from hmle.ldl.norms import BATCH_SIZE, Batch, Sweep
 from hmle.ldl.schedule import Schedule
 from hmle.ldl.store import StepStore
 from hmle.ldl.threaded import ThreadedFactor

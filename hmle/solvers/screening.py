@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance.kernel import block, pack
-from hmle.ldl.norms import compact_groups
+from hmle.ldl.groups import compact_groups
 from hmle.runtime.cholesky import NotPositiveDefinite, apply_triangle, cholesky
 from hmle.runtime.threads import parallel_map
 from hmle.solvers.factorization import System

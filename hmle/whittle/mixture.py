@@ -15,18 +15,18 @@ from scipy.special import digamma
 from hmle.covariance import Matern
 from hmle.covariance.kernel import Kernel, block, pack
 from hmle.covariance.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS, TERMS
-from hmle.covariance.table import _FASTEST, _NODES, _gaussians, _weights
+from hmle.covariance.table import FASTEST, NODES, gaussian_polynomials, mixture_weights
 from hmle.whittle.grid import Lattice
 
 
 def _reweighted_table(nu: float, factor: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The table of the mean of factor(G) · exp(−s/4G), without its value at s = 0."""
-    weights = _weights(nu)[0]
-    weights = weights * factor(np.exp2(FIRST_OCTAVE - 2 - _FASTEST + np.arange(len(weights)) / _NODES))
-    gaussians = _gaussians()[0]
-    windows = sliding_window_view(weights, len(gaussians))[::_NODES][: LAST_OCTAVE - FIRST_OCTAVE]
+    weights = mixture_weights(nu)[0]
+    weights = weights * factor(np.exp2(FIRST_OCTAVE - 2 - FASTEST + np.arange(len(weights)) / NODES))
+    gaussians = gaussian_polynomials()[0]
+    windows = sliding_window_view(weights, len(gaussians))[::NODES][: LAST_OCTAVE - FIRST_OCTAVE]
     # Gaussians past a window are still 1 in its octave.
-    beyond = np.append(np.cumsum(weights[::-1])[::-1], np.zeros(_NODES))[len(gaussians) :: _NODES]
+    beyond = np.append(np.cumsum(weights[::-1])[::-1], np.zeros(NODES))[len(gaussians) :: NODES]
     body = (windows.copy() @ gaussians).reshape(-1, SEGMENTS, TERMS)
     body[:, :, 0] += beyond[: len(body), None]
     body[np.abs(body[:, :, 0]) < 1e-40] = 0
