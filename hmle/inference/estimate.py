@@ -10,7 +10,7 @@ from hmle.inference.kriging import Kriging, Solution
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
 from hmle.inference.parameters import AXES, Values, assemble
-from hmle.inference.scoring import Summit, climb, linearise, observed_information
+from hmle.inference.scoring import Summit, as_guide, climb, linearise, observed_information
 from hmle.inference.search import minimise
 from hmle.inference.starts import starting_values
 from hmle.inference.transforms import Log, Transform, Tukey
@@ -124,7 +124,7 @@ def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndar
     n = likelihood.data.n
     found = minimise(
         lambda points: [one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled)],
-        lambda point: linearise(guide, chart, point).information,
+        as_guide(guide, chart),
         start,
         chart.box,
         noise=1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n,

@@ -1,5 +1,6 @@
 """Fisher scoring on a likelihood that comes as innovations, and so gives its information cheaply."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from hmle.errors import NumericalError
 from hmle.inference.chart import Chart, total_variance
 from hmle.inference.parameters import Values
 from hmle.inference.quadratic import model_change, newton_step, whitening
+from hmle.inference.tangent import Guide
 from hmle.inference.vecchia import Innovations, Vecchia
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
@@ -19,6 +21,7 @@ _ITERATIONS = 80
 class Slope(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray
+    jacobian: np.ndarray  # of `residuals`
     log_scale: np.ndarray  # the gradient of the log of the profiled scale
 
 
@@ -34,7 +37,7 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
     here = here or likelihood(chart.candidate(point), chart.profiled)
     p, weights, high = len(point), likelihood.weights, chart.box[1]
     if here is None:
-        return Slope(np.zeros(p), np.eye(p), np.zeros(p))
+        return Slope(np.zeros(p), np.eye(p), np.eye(p), np.zeros(p))
     rounding = np.finfo(float).eps * total_variance(chart.values(point)) / here.pivots.min()
     size = float(np.clip(3 * np.sqrt(rounding), 1e-6, 1e-2))
     errors, stds, (rest, scales) = *np.zeros((2, p, len(weights))), np.zeros((2, p))
@@ -46,7 +49,23 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
             rest[k] = (_remainder(there, weights) - _remainder(here, weights)) / step
             scales[k] = np.log(there.scale / here.scale) / step
     gradient = errors @ (weights * here.errors) + stds @ weights + rest
-    return Slope(gradient, (errors * weights) @ errors.T + (stds * weights) @ stds.T, scales)
+    jacobian = np.hstack([errors, stds]) * np.sqrt(np.tile(weights, 2))
+    return Slope(gradient, jacobian @ jacobian.T, jacobian.T, scales)
+
+
+def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
+    """The standardised errors and log deviations, as the residuals that guide the exact search."""
+    roots = np.sqrt(np.tile(likelihood.weights, 2))
+
+    @lru_cache(128)
+    def at(key: bytes) -> Innovations | None:
+        return likelihood(chart.candidate(np.frombuffer(key)), chart.profiled)
+
+    def residuals(point: np.ndarray) -> np.ndarray | None:
+        terms = at(point.tobytes())
+        return None if terms is None else roots * np.concatenate([terms.errors, terms.log_stds])
+
+    return Guide(residuals, lambda point: linearise(likelihood, chart, point, at(point.tobytes())).jacobian)
 
 
 def _remainder(terms: Innovations, weights: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.inference.quadratic import model_change, newton_step, whitening
+from hmle.inference.tangent import Guide, Tangent
 
 _CURVATURE_DOUBT = 0.25  # of the prior, relative
 _SLOPE_DOUBT = 1e3
@@ -27,7 +28,9 @@ class Minimum(NamedTuple):
 class Parabola:
     """A quadratic about the best point, through all the points, trusting far ones less."""
 
-    def __init__(self, steps: np.ndarray, rises: np.ndarray, information: np.ndarray, noise: float) -> None:
+    def __init__(
+        self, steps: np.ndarray, strays: np.ndarray, rises: np.ndarray, information: np.ndarray, noise: float
+    ) -> None:
         p = len(information)
         self.metric = information + np.eye(p)
         self._forward, self.axes = whitening(self.metric)
@@ -35,7 +38,8 @@ class Parabola:
         excess = rises - np.einsum("ij,jk,ik->i", steps, information, steps) / 2
         # The data choose how far to trust the prior, which is off when the model suits them badly.
         _, self._doubt, mean, self._covariance = min(
-            (self._regress(steps, excess, doubt) for doubt in (1.0, 3.0, 10.0)), key=lambda fit: fit[0]
+            (self._regress(steps, strays, excess, doubt) for doubt in (1.0, 3.0, 10.0)),
+            key=lambda fit: fit[0],
         )
         change = np.zeros((p, p))
         change[self._pairs] = mean[p + 1 :]
@@ -54,8 +58,8 @@ class Parabola:
         cubic = r**2 * (0.1 * np.abs(steps).max(axis=1) + 0.002 * r)
         return np.hypot(self._noise, doubt * cubic)
 
-    def _regress(self, steps: np.ndarray, excess: np.ndarray, doubt: float) -> tuple:
-        p, misfit = len(self.metric), self._misfit(steps, doubt)
+    def _regress(self, steps: np.ndarray, strays: np.ndarray, excess: np.ndarray, doubt: float) -> tuple:
+        p, misfit = len(self.metric), np.hypot(self._misfit(steps, doubt), strays**2 / 3)
         curvature = doubt * _CURVATURE_DOUBT * np.where(np.equal(*self._pairs), 1.0, 1.4)
         prior = np.concatenate([np.full(p + 1, _SLOPE_DOUBT), curvature])
         design = np.vstack([self._features(steps) * prior / misfit[:, None], np.eye(len(prior))])
@@ -113,7 +117,7 @@ class Parabola:
 
 def minimise(
     costs: Callable[[Sequence[np.ndarray]], Sequence[float]],
-    information: Callable[[np.ndarray], np.ndarray],
+    guide: Guide,
     start: np.ndarray,
     box: tuple[np.ndarray, np.ndarray],
     *,
@@ -122,40 +126,43 @@ def minimise(
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
-    `costs` evaluates several points, each to about `noise`; `information` is an approximate Hessian.
+    `costs` evaluates several points, each to about `noise`.
     """
-    p = len(start)
-    points, values = [start], list(costs([start]))
-    anchor, prior, radius, size = start, information(start), 30.0, 0.7
+    p, points, values = len(start), [start], list(costs([start]))
+    tangent, radius, size = Tangent(guide, start), 30.0, 0.7
+    if not np.isfinite(values[0]):
+        return Minimum(start, tangent.information, False)
     while True:
         best = int(np.argmin(values))
-        centre, usable = points[best], np.isfinite(values)
-        if not usable.any():
-            return Minimum(start, prior, False)
-        if (centre - anchor) @ (prior + np.eye(p)) @ (centre - anchor) > 4:
-            anchor, prior = centre, information(centre)
-        model = Parabola(
-            np.array(points)[usable] - centre, np.array(values)[usable] - values[best], prior, noise
-        )
-        room = np.maximum(box[0] - centre, -_LONGEST_STEP), np.minimum(box[1] - centre, _LONGEST_STEP)
+        if points[best] is not tangent.centre:
+            tangent = Tangent(guide, points[best])
+        usable = [k for k in range(len(points)) if np.isfinite(values[k])][-(p + 2) * (p + 3) :]
+        usable = sorted({best, *usable})
+        taken, strays = map(np.array, zip(*(tangent.step_to(points[k]) for k in usable), strict=True))
+        model = Parabola(taken, strays, np.array(values)[usable] - values[best], tangent.information, noise)
+        low, high = box[0] - tangent.centre, box[1] - tangent.centre
+        room = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
         left = model.step(room, max(radius, 1.0))[1] + regret
         if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
-            return Minimum(centre, model.hessian, left < 10 * enough)
+            return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough))
         stepping = gain > min(regret, max(enough, regret / 2)) and len(points) > 1
         steps = [step] if stepping else [model.probe(room, size) for _ in range(p if len(points) == 1 else 1)]
-        trials = [np.clip(centre + step, *box) for step in steps]
+        trials = [tangent.point_at(step, box) for step in steps]
         points += trials
         values += costs(trials)
+        achieved = values[best] - values[-1]
         if stepping:
-            achieved, length = values[best] - values[-1], float(model.length(step))
-            if achieved > 0.5 * gain:
-                radius = max(radius, 2.5 * length)
-            elif achieved < -2 * noise:
-                radius = max(length / 2, min(radius / 2, 0.5))
-            elif achieved <= 0:
-                radius = min(radius, 1.0) / 2
-        elif not values[-1] - values[best] < 10 + 3 * abs(model.gradient @ steps[-1]):
+            radius = _next_radius(radius, float(model.length(step)), gain, achieved, noise)
+        elif not -achieved < 10 + 3 * abs(model.gradient @ steps[-1]):
             size /= 2
-        else:
-            size = max(0.93 * size, min(size, 0.2)) if len(points) > 4 * p + 3 else size
+        elif len(points) > 4 * p + 3:  # a long search means that the parabola holds only nearby
+            size = max(0.93 * size, min(size, 0.2))
+
+
+def _next_radius(radius: float, length: float, promised: float, achieved: float, noise: float) -> float:
+    if achieved > 0.5 * promised:
+        return max(radius, 2.5 * length)
+    if achieved < -2 * noise:
+        return max(length / 2, min(radius / 2, 0.5))
+    return radius if achieved > 0 else min(radius, 1.0) / 2
