@@ -15,6 +15,7 @@ from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import spans
 from hmle.solvers import Factorization
+from hmle.solvers.functions import distinct_variables
 
 _SITES = 250_000  # at a time
 _SITES_PER_JOB = 50_000
@@ -157,10 +158,7 @@ class Kriging:
         """The factorisation for the data and the new points together, and where each is in it."""
         cov, everywhere = self.solution.cov, np.vstack([self.data.points, points])
         noise = np.concatenate([self.data.noise + cov.nugget + self.solution.jitter, np.zeros(len(points))])
-        own = np.where(noise > 0, np.arange(len(noise)), -1)
-        _, kept, place = np.unique(
-            np.column_stack([everywhere, own]), axis=0, return_index=True, return_inverse=True
-        )
+        kept, place = distinct_variables(everywhere, noise)
         field = Nested(tuple(part.replace(nugget=0.0) for part in cov.components))
         factor = self.engine.solver_for(everywhere[kept]).factorize(
             field, noise=noise[kept], tol=self.solution.tol
@@ -168,4 +166,4 @@ class Kriging:
         if factor.jitter > 1e-4 * cov.nugget:
             message = f"The field is so smooth that the draws needed a jitter of {factor.jitter:.3g}."
             warnings.warn(message, HmleWarning, stacklevel=4)
-        return factor, place.ravel()
+        return factor, place

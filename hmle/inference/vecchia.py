@@ -15,6 +15,7 @@ from hmle.inference.chart import Candidate
 from hmle.inference.likelihood import Criterion, regress
 from hmle.inference.observations import Observations
 from hmle.inference.transforms import Transform
+from hmle.ldl.groups import compact_groups
 from hmle.runtime.blas import potrf, trsm
 from hmle.runtime.jit import jit
 from hmle.runtime.threads import parallel_map, spans
@@ -51,8 +52,6 @@ def sample_blocks(points: np.ndarray, budget: int) -> Blocks:
     """About `budget` blocks, of points scaled so that distance measures correlation."""
     if len(points) <= _FIRST_LEVEL:
         return whole(len(points))
-    from hmle.ldl.norms import compact_groups
-
     shuffled = np.random.default_rng(0).permutation(len(points))
     levels = int(np.ceil(np.log2(len(points) / _FIRST_LEVEL)))
     ends = [len(points) >> k for k in range(levels, -1, -1)]
