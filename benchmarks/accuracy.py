@@ -51,12 +51,15 @@ def errors(X: np.ndarray, cov: hmle.Matern) -> list[float] | None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=12_000)
-    n = parser.parse_args().n
+    parser.add_argument("--layouts", nargs="+", default=list(LAYOUTS), choices=LAYOUTS)
+    args = parser.parse_args()
     print(markdown_table(["layout", "models", "log-likelihood", "mean / std", "std"], []))
-    for layout in LAYOUTS:
+    for layout in args.layouts:
         least = 1e-3 if layout == "repeated" else 0.0
         found = [
-            e for cov in MODELS if (e := errors(sites(layout, n), cov.replace(nugget=max(cov.nugget, least))))
+            e
+            for cov in MODELS
+            if (e := errors(sites(layout, args.n), cov.replace(nugget=max(cov.nugget, least))))
         ]
         print(
             f"| {layout} | {len(found)} |", *(f"{worst:.1g} |" for worst in np.max(found, axis=0)), flush=True

@@ -18,8 +18,8 @@ def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int]:
     return F.logdet, F.nbytes
 
 
-def received(dask_worker: object) -> int:
-    return dask_worker.transfer_incoming_bytes_total
+def sent(dask_worker: object) -> int:
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def on_workers(X: np.ndarray, cov: hmle.Matern, workers: int) -> tuple[float, float, float, float]:
@@ -36,7 +36,7 @@ def on_workers(X: np.ndarray, cov: hmle.Matern, workers: int) -> tuple[float, fl
     ):
         client.run(warm_up)
         F, seconds = timed(hmle.factorize, X, cov, client=client)
-        return F.logdet, seconds, max(client.run(peak_gb).values()), sum(client.run(received).values()) / 1e9
+        return F.logdet, seconds, max(client.run(peak_gb).values()), sum(client.run(sent).values()) / 1e9
 
 
 def longest_chain(X: np.ndarray) -> tuple[int, int]:

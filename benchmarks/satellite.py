@@ -15,6 +15,8 @@ MODELS = {
     "anisotropic": {"anisotropic": True},
     "nested": {"n_structures": 2},
     "nested-anisotropic": {"n_structures": 2, "anisotropic": True},
+    # In so small a region the anisotropy absorbs the unequal degrees, and the plane is faster.
+    "three-anisotropic": {"n_structures": 3, "anisotropic": True, "metric": "euclidean"},
 }
 
 
@@ -33,7 +35,7 @@ def main() -> None:
     rows, criteria = [], {}
     for name in args.models:
         wall, cpu = time.perf_counter(), time.process_time()
-        gp = hmle.GaussianProcess(trend="linear", metric="sphere", **MODELS[name])
+        gp = hmle.GaussianProcess(**{"trend": "linear", "metric": "sphere"} | MODELS[name])
         criteria[name] = gp.fit(train[:, :2], train[:, 2]).bic_
         print(f"{name}\n{gp.summary()}", flush=True)
         scores = hmle.metrics.scores(

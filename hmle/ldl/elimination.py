@@ -83,7 +83,7 @@ class Elimination(NamedTuple):
                         fronts.take(front, fronts.pair_slot(links, cell, other)),
                         starts[other - roots[0]],
                     )
-                    part = part.T if other < cell else part
+                    part = part.T if other < cell else np.tril(part)
                     fronts.paste(np.ascontiguousarray(part), matrix, top, left)
         np.einsum("ii->i", matrix)[:] += table[DIAGONAL]
 

@@ -12,7 +12,6 @@ import numpy as np
 from hmle.covariance.kernel import Kernel, fill, pack
 from hmle.ldl.elimination import Eliminated
 from hmle.ldl.front import Front, new_front, put
-from hmle.ldl.groups import compact_groups  # noqa: F401
 from hmle.ldl.step import Step
 from hmle.ldl.tree import Tree
 from hmle.runtime.blas import gemm, trsm
