@@ -24,7 +24,7 @@ from hmle.runtime.progress import progress
 from hmle.runtime.threads import serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.screening import PROBES, Screen
-from hmle.solvers.solver import Solver
+from hmle.solvers.solver import DEFAULT_TOL, Solver
 
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
@@ -123,7 +123,11 @@ class HierarchicalSolver(Solver):
         self._planned: tuple[np.ndarray, Tree, Any] | None = None
 
     def _tolerances(self, tol: float) -> Iterator[float]:
-        yield from (tol, tol / 30, tol / 1000)
+        yield tol
+        tightest = min(tol, DEFAULT_TOL) / 500
+        while tol > tightest:
+            tol /= 30
+            yield tol
 
     def _factorize(self, system: System) -> Factorization:
         return HierarchicalFactorization(

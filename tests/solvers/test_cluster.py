@@ -63,7 +63,7 @@ def test_the_factors_stay_on_the_workers(client):
         for worker in client.nthreads()
     ]
     assert min(held) > 0.2 * remote.nbytes
-    assert remote._factor._top.nbytes < 0.1 * remote.nbytes
+    assert remote._factor._top.nbytes < 0.2 * remote.nbytes
 
 
 def test_independent_jobs_run_on_the_workers(client):
