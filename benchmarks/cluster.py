@@ -13,9 +13,9 @@ from hmle.ldl.tiling import plan_tiles
 from hmle.ldl.tree import build_tree
 
 
-def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int]:
+def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int, float]:
     F = hmle.factorize(X, cov)
-    return F.logdet, F.nbytes
+    return F.logdet, F.nbytes, F.rounding_error
 
 
 def sent(dask_worker: object) -> int:
@@ -66,9 +66,9 @@ if __name__ == "__main__":
     print(markdown_table(header, []))
     for n in args.n:
         X, cov = hmle.datasets.competition_sites(n), MODELS[args.model]
-        (expected, nbytes), seconds, peak = isolated(local, X, cov)
+        (expected, nbytes, rounding), seconds, peak = isolated(local, X, cov)
         print(
-            f"| {n:,} | threads, {nbytes / 1e9:.1f} GB of factors | {seconds:.1f} | {peak:.2f} | | | | |",
+            f"| {n:,} | threads, {nbytes / 1e9:.1f} GB of factors, rounding {rounding:.0e} | {seconds:.1f} | {peak:.2f} | | | | |",
             flush=True,
         )
         chain = "{} / {}".format(*longest_chain(X))

@@ -84,10 +84,8 @@ def likelihoods(sizes: list[int]) -> list[tuple[str, int, str, float, float, flo
             )[0]
             for name, (value, seconds, peak) in runs.items():
                 rows.append((model, n, name, seconds, peak, value - exact))
-                print(
-                    f"| {model} | {n:,} | {name} | {seconds:.2f} | {peak:.2f} | {value - exact:+.4g} |",
-                    flush=True,
-                )
+                figures = f"{seconds:.2f} | {peak:.2f} | {value - exact:+.4g}"
+                print(f"| {model} | {n:,} | {name} | {figures} |", flush=True)
     return rows
 
 

@@ -79,12 +79,9 @@ class Elimination(NamedTuple):
         for cell, top in zip(roots, starts, strict=False):
             for other in self.tree.ring(cell):
                 if other <= cell:
-                    part, left = (
-                        fronts.take(front, fronts.pair_slot(links, cell, other)),
-                        starts[other - roots[0]],
-                    )
+                    part = fronts.take(front, fronts.pair_slot(links, cell, other))
                     part = part.T if other < cell else np.tril(part)
-                    fronts.paste(np.ascontiguousarray(part), matrix, top, left)
+                    fronts.paste(np.ascontiguousarray(part), matrix, top, starts[other - roots[0]])
         np.einsum("ii->i", matrix)[:] += table[DIAGONAL]
 
         def assemble(rows: slice, columns: slice) -> None:
@@ -103,13 +100,8 @@ class Elimination(NamedTuple):
 def _split(step: Step) -> tuple[Step, Eliminated]:
     """Take the right-hand sides off a step's factor."""
     factor, values = step.factor[:, : len(step.rows)], step.factor[:, len(step.rows) :]
-    return step._replace(factor=factor), Eliminated(
-        int(step.near[0]),
-        step.flops,
-        step.rows[: len(factor)].copy(),
-        np.square(factor.diagonal()),
-        values.copy(),
-    )
+    cell, rows, pivots = int(step.near[0]), step.rows[: len(factor)].copy(), np.square(factor.diagonal())
+    return step._replace(factor=factor), Eliminated(cell, step.flops, rows, pivots, values.copy())
 
 
 def prepare(

@@ -15,6 +15,9 @@ _PILOT_POINTS = {1: 200, 2: 400, 3: 1200}
 _FIRST_GROWTH, _LATER_GROWTH = 1.15, 1.7
 _BAND = 8  # rows of cells that the wave of elimination holds on each level
 _BYTES_PER_POINT = 400
+_LONE_CELL = Links(
+    np.arange(2), np.zeros(1, int), np.ones(1, bool), np.zeros(2, int), np.zeros(0, int), np.full(1, -1)
+)
 
 
 class Footprint(NamedTuple):
@@ -77,16 +80,7 @@ def _pilot_rank(elimination: Elimination, table: np.ndarray, level: int) -> int:
     if not sample.size:
         return 0
     sample[WEIGHT] *= np.sqrt(len(members[cell]) / sample.shape[1])
-    alone = Links(
-        np.arange(2), np.zeros(1, int), np.ones(1, bool), np.zeros(2, int), np.zeros(0, int), np.full(1, -1)
-    )
     front = new_front(2)
     put(front, 0, sample)
-    return compress(
-        front,
-        alone,
-        0,
-        elimination.kernel,
-        elimination.proxies_of(cell, sample.shape[1]),
-        elimination.thresholds[level],
-    )[1].shape[1]
+    proxies, threshold = elimination.proxies_of(cell, sample.shape[1]), elimination.thresholds[level]
+    return compress(front, _LONE_CELL, 0, elimination.kernel, proxies, threshold)[1].shape[1]
