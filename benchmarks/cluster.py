@@ -67,10 +67,8 @@ if __name__ == "__main__":
     for n in args.n:
         X, cov = hmle.datasets.competition_sites(n), MODELS[args.model]
         (expected, nbytes, rounding), seconds, peak = isolated(local, X, cov)
-        print(
-            f"| {n:,} | threads, {nbytes / 1e9:.1f} GB of factors, rounding {rounding:.0e} | {seconds:.1f} | {peak:.2f} | | | | |",
-            flush=True,
-        )
+        run = f"threads, {nbytes / 1e9:.1f} GB of factors, rounding {rounding:.0e}"
+        print(f"| {n:,} | {run} | {seconds:.1f} | {peak:.2f} | | | | |", flush=True)
         chain = "{} / {}".format(*longest_chain(X))
         for workers in args.workers:
             (logdet, seconds, peak, moved), _, client = isolated(on_workers, X, cov, workers)

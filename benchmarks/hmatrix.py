@@ -1,21 +1,16 @@
 """Time and accuracy of kernel_product, HMatrix and MLOE at scale."""
 
 import argparse
-import time
 
 import numpy as np
 
 import hmle
 from benchmarks.common import markdown_table, peak_gb
+from benchmarks.measure import timed
 from hmle.datasets import DESIGNS, competition_sites
 from hmle.hmatrix import kernel_product
 
 G5 = DESIGNS["G5"].covariance
-
-
-def timed(function, *args, **options):
-    start = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - start
 
 
 def cases(n):

@@ -1,7 +1,6 @@
 """Survey features at scale: a Tukey fit, interval coverage, and the cost of spheres, volumes and draws."""
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +9,11 @@ import numpy as np
 
 import hmle
 from benchmarks.common import data_dir, load_kaust, markdown_table
+from benchmarks.measure import timed
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    return timed(work)[1]
 
 
 def warm_up() -> None:

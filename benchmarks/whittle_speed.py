@@ -5,19 +5,14 @@ pip install --no-deps debiased-spatial-whittle param progressbar2 python-utils
 """
 
 import importlib.util
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from benchmarks.common import markdown_table, peak_gb, unit_time
+from benchmarks.measure import timed
 from hmle import Matern, whittle
-
-
-def timed(job: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
 
 
 def peer_fit(z: np.ndarray, start: float, **tolerances: float) -> tuple[float, float]:
