@@ -22,3 +22,8 @@ def data_dir():
     if not os.environ.get("HMLE_DATA"):
         pytest.skip("HMLE_DATA does not name the folder of public data")
     return Path(os.environ["HMLE_DATA"]).resolve()
+
+
+def pytest_make_parametrize_id(val, argname):
+    # Archives hold the time of writing, and parallel workers must agree on the tests' names.
+    return argname if isinstance(val, bytes) else None
