@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance.kernel import fill, pack
 from hmle.errors import HmleWarning, InputError, NumericalError
 from hmle.hmatrix.tree import cluster_tree
 from hmle.runtime.progress import progress
@@ -17,6 +18,8 @@ from hmle.solvers.solver import check_covariance
 from hmle.validation import as_finite, as_noise, as_number
 
 __all__ = ["Efficiency", "coverage", "crps", "interval_score", "mae", "mloe_mmom", "rmse", "scores"]
+
+_Model = tuple[Covariance, Factorization]
 
 _SITES = 84  # at a time
 _WORKSPACE = 1.5e9  # bytes that the threads may hold in order to take a chunk of sites each
@@ -157,30 +160,45 @@ def mloe_mmom(
         return Efficiency(0.0, 0.0)
     fitted = _factorize(engine, fitted_cov, known, tol, "fitted")
 
-    parts = spans(len(sites), _SITES)
-    side_by_side = client is None and 24 * _SITES * len(points) * thread_count() < _WORKSPACE
-    with progress("MLOE and MMOM", len(parts)) as advance:
-
-        def variances(part: slice) -> np.ndarray:
-            white = fitted.whiten(fitted_cov.matrix(points, sites[part]))
-            claimed = fitted_cov.variance + include_noise * fitted_cov.nugget - _squares(white)
-            # With K_t = G Gᵀ, the excess is |Gᵀ(w − w_t)|², which cannot cancel or be negative.
-            difference = true.colour(fitted.whiten(white, transpose=True), transpose=True)
-            white = true.whiten(true_cov.matrix(points, sites[part]))
-            best = true_cov.variance + include_noise * true_cov.nugget - _squares(white)
-            difference -= white
-            advance()
-            return np.array([best, claimed, _squares(difference)])
-
-        best, claimed, excess = np.hstack(
-            parallel_map(variances, parts) if side_by_side else list(map(variances, parts))
-        )
+    models = (true_cov, true), (fitted_cov, fitted)
+    explained, believed, excess = _kriging_variances(points, sites, *models, client is None)
+    best = true_cov.variance + include_noise * true_cov.nugget - explained
+    claimed = fitted_cov.variance + include_noise * fitted_cov.nugget - believed
     if best.min() < 1e-14 * true_cov.variance:
         raise NumericalError(
             f"the true kriging variance in row {best.argmin()} of X_new is lost in rounding, so MLOE has no "
             "value there; leave out sites so close to the data"
         )
     return Efficiency(float((excess / best).mean()), float((claimed / (best + excess)).mean() - 1))
+
+
+def _kriging_variances(
+    points: np.ndarray, sites: np.ndarray, true: _Model, fitted: _Model, local: bool
+) -> np.ndarray:
+    """For each site: the variance that each model says it explains, and the fitted one's excess error."""
+    n, packed, result = len(points), pack(points), np.empty((3, len(sites)))
+    parts = spans(len(sites), _SITES)
+    lanes = thread_count() if local and 16 * _SITES * n * thread_count() < _WORKSPACE else 1
+
+    def whiten(model: _Model, part: slice, space: np.ndarray) -> np.ndarray:
+        covariances = space[: n * len(sites[part])].reshape(n, -1)
+        fill(model[0].kernel(points.shape[1]), packed, pack(sites[part]), covariances)
+        return model[1].whiten(covariances, overwrite=True)
+
+    def run(lane: int) -> None:
+        spaces = np.empty((2, n * _SITES))  # reused, as fresh memory costs page faults
+        for part in parts[lane::lanes]:
+            best, white = whiten(true, part, spaces[0]), whiten(fitted, part, spaces[1])
+            result[:2, part] = _squares(best), _squares(white)
+            weights = fitted[1].whiten(white, transpose=True, overwrite=True)
+            # With K_t = G Gᵀ, the excess is |Gᵀ(w − w_t)|², which cannot cancel or be negative.
+            best -= true[1].colour(weights, transpose=True, overwrite=True)
+            result[2, part] = _squares(best)
+            advance()
+
+    with progress("MLOE and MMOM", len(parts)) as advance:
+        parallel_map(run, range(min(lanes, len(parts))))
+    return result
 
 
 def _squares(columns: np.ndarray) -> np.ndarray:

@@ -44,8 +44,9 @@ def apply_step(
     for start in range(0, b.shape[1], _COLUMNS):
         width = min(_COLUMNS, b.shape[1] - start)
         for i in range(len(index)):
+            row = index[i]  # read once, or the copy is not vectorised
             for j in range(width):
-                buffer[i, j] = b[index[i], np.uint64(start + j)]
+                buffer[i, j] = b[row, np.uint64(start + j)]
         redundant, skeleton, rest = buffer[:r, :width], buffer[r : r + k, :width], buffer[r:, :width]
         # G⁻¹ and Gᵀ take the three stages in the order of elimination; G and G⁻ᵀ in reverse.
         for turn in range(3):
@@ -63,5 +64,6 @@ def apply_step(
             else:
                 gemm(sign, coupling, True, redundant, False, 1.0, rest)
         for i in range(r + k if transpose else len(index)):
+            row = index[i]
             for j in range(width):
-                b[index[i], np.uint64(start + j)] = buffer[i, j]
+                b[row, np.uint64(start + j)] = buffer[i, j]

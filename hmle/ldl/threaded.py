@@ -10,7 +10,7 @@ from hmle.ldl.norms import Batch, Sweep
 from hmle.ldl.schedule import Schedule
 from hmle.ldl.step import apply_step
 from hmle.ldl.store import StepStore
-from hmle.runtime.threads import parallel_map, serial_blas
+from hmle.runtime.threads import parallel_map, serial_blas, thread_count
 
 
 class ThreadedFactor:
@@ -53,6 +53,10 @@ class ThreadedFactor:
 
         backward = inverse == transpose
         with serial_blas():
+            if thread_count() == 1:  # the cells' own order is one that the schedule allows
+                for cell in range(self._top, -1, -1) if backward else range(self._top + 1):
+                    apply(cell)
+                return
             if backward:
                 apply(self._top)
             self._schedule.run(apply, backward=backward)

@@ -40,10 +40,8 @@ class DenseFactorization(Factorization):
         inverse = inverse_triangle(self._lower)
         return np.einsum("ij,ij->j", inverse, inverse)
 
-    def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
-        result = np.array(columns, order="C")
-        apply_triangle(self._lower, result, inverse=inverse, transpose=transpose)
-        return result
+    def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
+        apply_triangle(self._lower, columns, inverse=inverse, transpose=transpose)
 
 
 class DenseSolver(Solver):

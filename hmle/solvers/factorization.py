@@ -90,20 +90,27 @@ class Factorization(ABC):
         """The diagonal of C⁻¹."""
 
     @abstractmethod
-    def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
-        """G, G⁻¹, Gᵀ or G⁻ᵀ times a matrix, which is left as it is."""
+    def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
+        """Replace a contiguous matrix with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""
 
-    def whiten(self, b: ArrayLike, transpose: bool = False) -> np.ndarray:
-        """G⁻¹b, which is white noise if b has covariance C; or G⁻ᵀb."""
-        return self._apply(as_columns(b, self._n), True, transpose).reshape(np.shape(b))
+    def _apply(self, b: ArrayLike, overwrite: bool, inverse: bool, transpose: bool) -> np.ndarray:
+        columns = as_columns(b, self._n)
+        columns = np.require(columns, requirements="CW") if overwrite else np.array(columns, order="C")
+        if columns.size:
+            self._overwrite(columns, inverse, transpose)
+        return columns.reshape(np.shape(b))
 
-    def colour(self, w: ArrayLike, transpose: bool = False) -> np.ndarray:
-        """G w, which has covariance C if w is white noise; or Gᵀw."""
-        return self._apply(as_columns(w, self._n), False, transpose).reshape(np.shape(w))
+    def whiten(self, b: ArrayLike, transpose: bool = False, *, overwrite: bool = False) -> np.ndarray:
+        """G⁻¹b, which is white noise if b has covariance C; or G⁻ᵀb. `overwrite` lets it reuse b."""
+        return self._apply(b, overwrite, True, transpose)
+
+    def colour(self, w: ArrayLike, transpose: bool = False, *, overwrite: bool = False) -> np.ndarray:
+        """G w, which has covariance C if w is white noise; or Gᵀw. `overwrite` lets it reuse w."""
+        return self._apply(w, overwrite, False, transpose)
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         """C⁻¹b."""
-        return self.whiten(self.whiten(b), transpose=True)
+        return self.whiten(self.whiten(b), transpose=True, overwrite=True)
 
     def sample(self, size: int = 1, random_state: Any = None) -> np.ndarray:
         """Zero-mean draws with covariance C, of shape (n, size)."""

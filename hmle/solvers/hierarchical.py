@@ -63,11 +63,8 @@ class HierarchicalFactorization(Factorization):
     def inverse_diagonal(self) -> np.ndarray:
         return self._squared_norms(self._system.points, np.arange(self._n))
 
-    def _apply(self, columns: np.ndarray, inverse: bool, transpose: bool) -> np.ndarray:
-        result = np.array(columns, order="C")
-        if result.size:
-            self._factor.apply(result, inverse, transpose)
-        return result
+    def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
+        self._factor.apply(columns, inverse, transpose)
 
     @cached_property
     def _sweep(self) -> Sweep:
