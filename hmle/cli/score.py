@@ -86,7 +86,7 @@ def _score_model(args: argparse.Namespace) -> dict[str, Any]:
     fitted = gp.metadata_.get("coords")
     coords = match_coordinates(table, fitted, args.coords) if fitted else site_columns(table, args.coords)
     sites = read_sites(table, coords, gp.metric)
-    sites = sites[complete_rows(table, sites, "left out")][: args.n_sites]
+    sites = sites[complete_rows(table, sites, "were left out")][: args.n_sites]
     with options.solver_settings(args) as keywords:
         keywords |= {"metric": gp.metric, "radius": gp.radius, "noise": gp.noise_train_}
         result = metrics.mloe_mmom(
@@ -120,7 +120,7 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
         mean = others[0]
     numbers = np.column_stack([truth.numbers(value), *(table.numbers(name) for name in (mean, std) if name)])
-    numbers = numbers[complete_rows(table, numbers, "not scored")]
+    numbers = numbers[complete_rows(table, numbers, "were not scored")]
     spread = numbers[:, 2] if std else None
     return {"n": len(numbers), **metrics.scores(numbers[:, 0], numbers[:, 1], spread, level=args.level)}
 
