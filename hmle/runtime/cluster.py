@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from hmle.errors import InputError, require
+from hmle.runtime.heap import reused_memory
 from hmle.runtime.threads import Item, Result, num_threads, parallel_map, serial_blas
 
 _CONNECT_SECONDS = 4
@@ -34,7 +35,7 @@ def worker_addresses(client: Any) -> list[str]:
 
 def on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
     """Run a Dask task without threads of its own: the worker's other threads have other tasks."""
-    with num_threads(1), serial_blas():
+    with num_threads(1), serial_blas(), reused_memory():
         return function(*arguments)
 
 

@@ -1,4 +1,5 @@
 import os
+import platform
 import subprocess
 import sys
 import threading
@@ -40,6 +41,24 @@ import hmle
 print(hmle.Matern(nu=0.5)(1.0))
 """
     assert python(code).stdout.startswith("0.367879441171")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_task_reuses_freed_memory_and_restores_the_workers_setting():
+    code = """
+import resource
+from hmle.runtime.cluster import on_one_thread
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        b"x" * 8_000_000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+print(on_one_thread(faults), faults())
+"""
+    inside, after = map(int, python(code, MALLOC_TRIM_THRESHOLD_="65536").stdout.split())
+    assert after > 5 * inside
 
 
 def test_tasks_wait_for_their_prerequisites():
