@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.ldl.elimination import Eliminated, Elimination
-from hmle.ldl.front import Front, new_front, put, take
+from hmle.ldl.front import Front, merge_fill, new_front
 from hmle.ldl.norms import Batch, Sweep
+from hmle.ldl.parcel import Parcel, unwrap, wrap
 from hmle.ldl.step import Step, apply_step
+from hmle.ldl.store import StepStore
 from hmle.ldl.tiling import TileTask
 from hmle.runtime.cluster import on_one_thread, worker_addresses
 from hmle.runtime.threads import spans
-
-Parcel = dict[int, np.ndarray]  # slots of the front
 
 _COLUMNS = 16  # of a right-hand side, sent out at a time
 
@@ -66,7 +66,9 @@ class DistributedFactor:
                 self._tiles.append(
                     _Tile(tasks[number].stage, steps[number], tasks[number].cells, summary.rows)
                 )
-        self._top, eliminated = elimination.finish(_unpack(elimination, client.gather(top_parcels)))
+        self._top, eliminated = elimination.finish(
+            _unpack(elimination, tasks[-1], client.gather(top_parcels))
+        )
         self.eliminated.append(eliminated)
         self.nbytes += self._top.nbytes
 
@@ -148,11 +150,10 @@ def _key(kind: str, run: Any, *place: object) -> tuple[Any, ...]:
     return (f"hmle_{kind}-{run.key.rpartition('-')[2]}", *place)
 
 
-def _unpack(elimination: Elimination, parcels: Sequence[Parcel]) -> Front:
+def _unpack(elimination: Elimination, task: TileTask, parcels: Sequence[Parcel]) -> Front:
     front = new_front(elimination.tree.slots)
     for parcel in parcels:
-        for slot, matrix in parcel.items():
-            put(front, slot, matrix.copy())
+        unwrap(front, parcel, task.writes)
     return front
 
 
@@ -163,22 +164,21 @@ def _run_tile(job: _Opaque, shared: tuple[Elimination], *parcels: Parcel) -> dic
 def _eliminate_tile(
     task: TileTask, entering: np.ndarray, keep: bool, elimination: Elimination, parcels: Sequence[Parcel]
 ) -> dict[Any, Any]:
-    front = _unpack(elimination, parcels)
-    steps: dict[int, Step] = {}
-    eliminated = []
-    for cell in task.cells.tolist():
+    front = _unpack(elimination, task, parcels)
+    store, eliminated = StepStore(), []
+    for turn, cell in enumerate(task.cells.tolist()):
         if not task.reduces:
-            elimination.merge(front, cell, entering, elimination.tree.entry_start[task.cells[0]])
-        elif outcome := elimination.reduce(front, cell):
+            elimination.enter(front, cell, entering, elimination.tree.entry_start[task.cells[0]])
+            continue
+        merge_fill(front, elimination.tree.links, task.merges[turn])
+        if outcome := elimination.reduce(front, cell):
             eliminated.append(outcome[1])
             if keep:
-                steps[cell] = outcome[0]._replace(factor=outcome[0].factor.copy())
-    slots = {slot: take(front, slot) for slot in set().union(*(s.tolist() for s in task.deliveries.values()))}
+                store.add(cell, outcome[0])
+    steps = {cell: step for cell in task.cells.tolist() if (step := store.get(cell))}
     rows = np.unique(np.concatenate([step.rows for step in steps.values()] or [np.empty(0, np.int32)]))
-    return {
-        receiver: {slot: slots[slot] for slot in wanted.tolist() if slots[slot].shape != (0, 0)}
-        for receiver, wanted in task.deliveries.items()
-    } | {"summary": _Summary(eliminated, rows, sum(step.nbytes for step in steps.values())), "steps": steps}
+    sent = {receiver: wrap(front, slots) for receiver, slots in task.deliveries.items()}
+    return sent | {"summary": _Summary(eliminated, rows, store.nbytes), "steps": steps}
 
 
 def _apply_tile(

@@ -46,10 +46,10 @@ class Elimination(NamedTuple):
         """The stand-ins for the far field of a cell with this many points."""
         return self.far_fields[self.tree.level[cell]](self.tree.centre(cell), size)
 
-    def merge(self, front: Front, cell: int, entering: np.ndarray, first: int = 0) -> None:
-        """Bring a cell into the front. `entering` is the table of all points, from the column `first` on."""
+    def enter(self, front: Front, cell: int, entering: np.ndarray, first: int = 0) -> None:
+        """Make a cell's table. `entering` is the table of all points, from the column `first` on."""
         start, stop = self.tree.entry_start[cell : cell + 2] - first
-        fronts.merge(front, self.tree.links, cell, entering[:, start:stop].copy())
+        fronts.merge_table(front, self.tree.links, cell, entering[:, start:stop].copy())
 
     def reduce(self, front: Front, cell: int) -> tuple[Step, Eliminated] | None:
         """Compress a cell, and eliminate its redundant points if there are enough of them."""

@@ -94,8 +94,8 @@ def _offset(table: np.ndarray, child: int) -> int:
 
 
 @jit
-def merge(front: Front, links: Links, cell: int, entering: np.ndarray) -> None:
-    """Make a cell's table, and its fill with earlier cells, from its children and the points that enter."""
+def merge_table(front: Front, links: Links, cell: int, entering: np.ndarray) -> None:
+    """Make a cell's table from its children's, and the points that enter."""
     children = links.children[links.child_start[cell] : links.child_start[cell + 1]]
     size = entering.shape[1]
     for child in children:
@@ -110,21 +110,37 @@ def merge(front: Front, links: Links, cell: int, entering: np.ndarray) -> None:
         column += part.shape[1]
     paste(entering, table, np.int64(0), column)
     front[cell] = table
-    for child in children:
-        for other in links.ring[links.ring_start[child] : links.ring_start[child + 1]]:
-            earlier = links.parent[other]
-            if earlier > cell:
-                continue
-            part = take(front, pair_slot(links, child, other))
-            if part.size == 0:
-                continue
-            slot = pair_slot(links, earlier, cell)
-            if front[slot].size == 0:
-                front[slot] = np.zeros((front[earlier].shape[1], size))
-            top, left = _offset(front[earlier], other), _offset(table, child)
-            if earlier == cell:  # into the lower triangle
-                part = part if other == child else transposed(part)
-                top, left = max(top, left), min(top, left)
-            elif other > child:
-                part = transposed(part)
-            paste(part, front[slot], top, left)
+
+
+@jit
+def merge_fill(front: Front, links: Links, pairs: np.ndarray) -> None:
+    """Make the fill of each pair (earlier cell, cell) from their children's, before either is reduced."""
+    for pair in range(len(pairs)):
+        earlier, cell = pairs[pair, 0], pairs[pair, 1]
+        slot = pair_slot(links, earlier, cell)
+        for child in links.children[links.child_start[cell] : links.child_start[cell + 1]]:
+            for other in links.ring[links.ring_start[child] : links.ring_start[child + 1]]:
+                if links.parent[other] != earlier:
+                    continue
+                part = take(front, pair_slot(links, child, other))
+                if part.size == 0:
+                    continue
+                if front[slot].size == 0:
+                    front[slot] = np.zeros((front[earlier].shape[1], front[cell].shape[1]))
+                top, left = _offset(front[earlier], other), _offset(front[cell], child)
+                if earlier == cell:  # into the lower triangle
+                    part = part if other == child else transposed(part)
+                    top, left = max(top, left), min(top, left)
+                elif other > child:
+                    part = transposed(part)
+                paste(part, front[slot], top, left)
+
+
+@jit
+def merge_earlier(front: Front, links: Links, cell: int) -> None:
+    """`merge_fill` for a cell with itself and with all earlier cells."""
+    first = links.ring_start[cell]
+    pairs = np.empty((pair_slot(links, cell, cell) - len(links.parent) - first + 1, 2), np.int64)
+    for pair in range(len(pairs)):
+        pairs[pair, 0], pairs[pair, 1] = links.ring[first + pair], cell
+    merge_fill(front, links, pairs)

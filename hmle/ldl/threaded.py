@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hmle.ldl.elimination import Eliminated, Elimination
-from hmle.ldl.front import new_front
+from hmle.ldl.front import merge_earlier, new_front
 from hmle.ldl.norms import Batch, Sweep
 from hmle.ldl.schedule import Schedule
 from hmle.ldl.step import apply_step
@@ -37,7 +37,11 @@ class ThreadedFactor:
                 self.eliminated.append(eliminated)
                 advance(len(eliminated.rows))
 
-        schedule.run(reduce, lambda cell: elimination.merge(front, cell, table))
+        def merge(cell: int) -> None:
+            elimination.enter(front, cell, table)
+            merge_earlier(front, tree.links, cell)
+
+        schedule.run(reduce, merge)
         reduce(self._top)
 
     @property

@@ -1,4 +1,8 @@
-"""The elimination as coarse tasks on tiles of cells, and the slots of the front that pass between them."""
+"""The elimination as coarse tasks on tiles of cells, and the slots of the front that pass between them.
+
+A merged block of fill is much larger than its parts, so it is made by the first task that changes it, just in
+time. Only the small tables are merged in tasks of their own.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,50 +16,52 @@ _NOBODY = -1
 
 
 class TileTask(NamedTuple):
-    """Merge the cells of one tile, or reduce them; the last task is the dense top."""
+    """Make the tables of one tile's cells, or reduce them; the last task is the dense top."""
 
     cells: np.ndarray
     reduces: bool
     stage: int  # tasks of one stage are independent
     place: float  # where the tile lies along the curve through all points, from 0 to 1
+    writes: np.ndarray  # the slots that it changes
+    merges: list[np.ndarray]  # for each cell, the pairs whose fill must be merged before it is reduced
     sources: list[int]  # the tasks that it receives slots from
     deliveries: dict[int, np.ndarray]  # the slots that it hands to each later task
 
 
 def plan_tiles(tree: Tree) -> list[TileTask]:
     """The tasks for a tiled tree, in an order in which they can run."""
-    places = _places(tree)
+    places, slots = _places(tree), _Slots(tree)
     tasks: list[TileTask] = []
     writer = np.full(tree.slots, _NOBODY)
-    for stage, jobs in enumerate(_stages(tree)):
-        written = []
-        for cells, reduces, reads, writes in jobs:
+    for stage, (groups, reduces) in enumerate(_stages(tree)):
+        first = len(tasks)
+        for cells in groups:
+            reads, writes = slots.of_reducing(cells) if reduces else slots.of_entering(cells)
+            unmerged = writes[(writes >= tree.size) & (writer[writes] == _NOBODY)]
+            reads = np.concatenate([reads, slots.parts_of(unmerged)])
             sources = defaultdict(list)
             for slot, source in zip(reads.tolist(), writer[reads].tolist(), strict=True):
                 sources[source].append(slot)
             sources.pop(_NOBODY, None)
-            for source, slots in sources.items():
-                tasks[source].deliveries[len(tasks)] = np.array(slots)
-            written.append((writes, len(tasks)))
-            tasks.append(TileTask(cells, reduces, stage, float(np.median(places[cells])), list(sources), {}))
+            for source, wanted in sources.items():
+                tasks[source].deliveries[len(tasks)] = np.array(wanted)
+            place, merges = float(np.median(places[cells])), slots.due(unmerged, cells) if reduces else []
+            tasks.append(TileTask(cells, reduces, stage, place, writes, merges, list(sources), {}))
         # Only now, so that a task reads what the stage before left: its peers change nothing that it uses.
-        for writes, task in written:
-            writer[writes] = task
+        for number in range(first, len(tasks)):
+            writer[tasks[number].writes] = number
     return tasks
 
 
-def _stages(tree: Tree) -> Iterator[list[tuple[np.ndarray, bool, np.ndarray, np.ndarray]]]:
-    """Level by level, merges and then reductions, by colour; each with the slots it reads and writes."""
-    slots = _Slots(tree)
+def _stages(tree: Tree) -> Iterator[tuple[list[np.ndarray], bool]]:
+    """The tiles of each stage, and whether they are reduced: level by level, tables and then each colour."""
     for level in range(len(tree.edges)):
         cells = np.flatnonzero(tree.level == level)
         colour, tile = tiles(tree.coordinates[cells])
-        groups = [[cells[tile == t] for t in np.unique(tile[colour == c])] for c in np.unique(colour)]
-        yield from ([(group, False, *slots.of_merging(group)) for group in stage] for stage in groups)
-        for stage in groups:
-            yield [(group, True, *slots.of_reducing(group)) for group in stage if tree.crowded[group].any()]
-    roots = tree.roots
-    yield [(roots, True, np.concatenate([roots, slots.pairs(slots.links_of(roots))]), roots[:0])]
+        stages = [[cells[tile == t] for t in np.unique(tile[colour == c])] for c in np.unique(colour)]
+        yield [group for stage in stages for group in stage], False
+        yield from ((stage, True) for stage in stages)
+    yield [tree.roots], True
 
 
 class _Slots:
@@ -64,33 +70,55 @@ class _Slots:
     def __init__(self, tree: Tree) -> None:
         self._tree, self._ring = tree, tree.links.ring
         self._owner = np.repeat(np.arange(tree.size), np.diff(tree.links.ring_start))
-        # A pair is linked from both its cells; its slot is at the later cell's link.
-        reverse = np.searchsorted(self._owner * tree.size + self._ring, self._ring * tree.size + self._owner)
-        self._slot = tree.size + np.maximum(np.arange(len(reverse)), reverse)
+        self._keys = self._owner * tree.size + self._ring
+        self._slot = self._between(self._owner, self._ring)
+        parent = tree.links.parent
+        merged = np.flatnonzero((self._ring <= self._owner) & (parent[self._owner] >= 0))
+        wholes = self._between(parent[self._owner[merged]], parent[self._ring[merged]])
+        order = np.argsort(wholes)
+        self._parts, self._wholes = self._slot[merged[order]], wholes[order]
 
-    def links_of(self, cells: np.ndarray) -> np.ndarray:
-        starts = self._tree.links.ring_start
-        return np.concatenate([np.arange(starts[cell], starts[cell + 1]) for cell in cells] or [starts[:0]])
-
-    def pairs(self, links: np.ndarray) -> np.ndarray:
-        return np.unique(self._slot[links])
-
-    def of_merging(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        children = np.concatenate([self._tree.children(cell) for cell in cells])
-        below, own = self.links_of(children), self.links_of(cells)
-        below = below[
-            self._tree.links.parent[self._ring[below]] <= self._tree.links.parent[self._owner[below]]
-        ]
-        own = own[self._ring[own] <= self._owner[own]]
-        reads = np.concatenate([children, self.pairs(below), np.unique(self._ring[own])])
-        return reads, np.concatenate([cells, self.pairs(own)])
+    def of_entering(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slots that making these cells' tables reads, and those it writes."""
+        return np.concatenate([self._tree.children(cell) for cell in cells]), cells
 
     def of_reducing(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = self.links_of(cells)
+        """The slots that reducing these cells reads, and those it writes."""
+        own = self._links_of(cells)
         near = np.unique(self._ring[own[self._tree.links.adjacent[own]]])
-        around = self.links_of(near)
-        pairs = self.pairs(np.concatenate([own, around[np.isin(self._ring[around], near)]]))
+        around = self._links_of(near)
+        pairs = np.unique(self._slot[np.concatenate([own, around[np.isin(self._ring[around], near)]])])
         return np.concatenate([np.unique(self._ring[own]), pairs]), np.concatenate([near, pairs])
+
+    def parts_of(self, pairs: np.ndarray) -> np.ndarray:
+        """The children's slots that are merged into these."""
+        return self._parts[_ranges(*(np.searchsorted(self._wholes, pairs + end) for end in (0, 1)))]
+
+    def due(self, pairs: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+        """Slots as pairs of cells, each listed under the first of `cells` that is next to either."""
+        own = self._links_of(cells)
+        own = own[self._tree.links.adjacent[own]]
+        first = np.full(self._tree.size, self._tree.size)
+        np.minimum.at(first, self._ring[own], self._owner[own])
+        links = pairs - self._tree.size
+        ends = np.column_stack([self._ring[links], self._owner[links]])
+        turn = first[ends].min(axis=1)
+        order = np.argsort(turn)
+        return np.split(ends[order], np.searchsorted(turn[order], cells[1:]))
+
+    def _between(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """A pair is linked from both its cells; its slot is at the later cell's link."""
+        keys = np.maximum(one, other) * self._tree.size + np.minimum(one, other)
+        return self._tree.size + np.searchsorted(self._keys, keys)
+
+    def _links_of(self, cells: np.ndarray) -> np.ndarray:
+        return _ranges(self._tree.links.ring_start[cells], self._tree.links.ring_start[cells + 1])
+
+
+def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The integers of all these ranges, one after the other."""
+    counts = stops - starts
+    return np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum())
 
 
 def _places(tree: Tree) -> np.ndarray:

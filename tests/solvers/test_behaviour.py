@@ -38,6 +38,19 @@ def test_threads_do_not_change_a_bit(data, solver):
             np.testing.assert_array_equal(other, results(1))
 
 
+@pytest.mark.parametrize("solver", ["dense", "hierarchical"])
+def test_a_right_hand_side_is_overwritten_only_on_request(data, solver):
+    X, F = data[0], hmle.factorize(data[0], COV, solver)
+    for apply in (F.whiten, F.colour):
+        kept, frozen, spent = X.copy(), X.copy(), X.copy()
+        frozen.flags.writeable = False
+        expected = apply(kept)
+        np.testing.assert_array_equal(kept, X)
+        for b in (frozen, np.asfortranarray(X), spent):
+            np.testing.assert_array_equal(apply(b, overwrite=True), expected)
+        np.testing.assert_array_equal(spent, expected)
+
+
 def test_order_origin_and_units_do_not_matter(data):
     X, y = data
     value = hmle.log_likelihood(X, y, COV, "hierarchical")
