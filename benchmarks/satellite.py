@@ -18,6 +18,7 @@ MODELS = {
     # In so small a region the anisotropy absorbs the unequal degrees, and the plane is faster.
     "three-anisotropic": {"n_structures": 3, "anisotropic": True, "metric": "euclidean"},
 }
+MODELS["three-anisotropic-quadratic"] = MODELS["three-anisotropic"] | {"trend": "quadratic"}
 
 
 def main() -> None:
@@ -26,7 +27,8 @@ def main() -> None:
     parser.add_argument("--verbose", action="store_true", help="log each likelihood")
     args = parser.parse_args()
     if args.verbose:
-        logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+        logging.basicConfig(format="%(asctime)s %(message)s")
+        logging.getLogger("hmle.inference").setLevel(logging.DEBUG)
     train, test = (
         np.loadtxt(data_dir() / "heaton" / f"satellite_{part}.csv", delimiter=",", skiprows=1)
         for part in ("train", "test")

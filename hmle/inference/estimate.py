@@ -97,14 +97,20 @@ def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) 
     if small:
         guide = Vecchia(data, criterion, whole(data.n))
     elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.rotated or data.points.shape[1] == 3:
-        blocks = sample_blocks(_correlation_scaled(data, summit), max(1200, data.n // 100))
-        guide = Vecchia(data, criterion, blocks)
+        # What the sample's optimum loses grows with the number of parameters.
+        budget = max(1200, data.n // 100) * _breadth(chart)
+        guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
     summit = climb(guide, summit.chart, summit.chart.values(summit.point), 1e-8 if small else 0.05)
     if not small:
         return _search(likelihood, guide, summit.chart, summit.point)
     likelihood.count += guide.count
     cost, scale = likelihood([summit.chart.candidate(summit.point)], chart.profiled)[0]
     return Optimum(summit.chart, summit.point, cost, scale, summit.converged, guide)
+
+
+def _breadth(chart: Chart) -> int:
+    """1 for up to 7 coordinates, 2 for two anisotropic structures, and 3 for three."""
+    return max(1, len(chart.names) // 4)
 
 
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
@@ -128,7 +134,8 @@ def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndar
         start,
         chart.box,
         noise=1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n,
-        enough=0.002 if n <= 20_000 else 0.01 if n <= 300_000 else 0.05,
+        # The last hundredths would cost a factorisation for each entry of the Hessian.
+        enough=(0.002 if n <= 20_000 else 0.01 if n <= 300_000 else 0.05) * _breadth(chart) ** 2,
     )
     cost, scale = likelihood([chart.candidate(found.point)], chart.profiled)[0]
     return Optimum(chart, found.point, cost, scale, found.converged, guide, found.hessian)

@@ -5,6 +5,7 @@ The parabola is a Bayesian regression in units of standard errors, whose prior c
 cheap likelihood. So it also knows how uncertain its slope is, and probes only where that matters.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ _CURVATURE_DOUBT = 0.25  # of the prior, relative
 _SLOPE_DOUBT = 1e3
 _LEAST_CURVATURE = 0.03
 _LONGEST_STEP = 1.0
+_log = logging.getLogger(__name__)
 
 
 class Minimum(NamedTuple):
@@ -144,6 +146,7 @@ def minimise(
         room = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
         left = model.step(room, max(radius, 1.0))[1] + regret
+        _log.debug("the search may still gain %.3g, of which %.3g is doubt about the slope", left, regret)
         if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
             return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough))
         stepping = gain > min(regret, max(enough, regret / 2)) and len(points) > 1
