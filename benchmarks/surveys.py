@@ -16,8 +16,8 @@ def seconds(work: Callable[[], object]) -> float:
     return timed(work)[1]
 
 
-def warm_up() -> None:
-    """Load the compiled code, so that it is not timed."""
+def warm_up_kriging() -> None:
+    """Load the compiled code of draws and leave-one-out, so that it is not timed."""
     X = np.random.default_rng(0).random((6000, 2))
     gp = hmle.GaussianProcess(hmle.Matern(1, 0.1, 1, 0.1), fixed="all").fit(X, X[:, 0])
     gp.sample_y(X + 0.001)
@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
     chosen = [studies[name] for name in parser.parse_args().studies]
     warnings.simplefilter("ignore", hmle.HmleWarning)
-    warm_up()
+    warm_up_kriging()
     for study in chosen:
         study()
         print(flush=True)
