@@ -52,7 +52,9 @@ def test_an_interrupt_ends_a_fit_plainly_and_keeps_the_old_output(run, stop):
     ) as process:
         assert "4,000 rows" in process.stderr.readline()
         process.send_signal(stop)
-        assert process.stderr.read() == "hmle: interrupted\n"
+        said = process.stderr.read()  # a notice or a progress bar may come before the signal
+    assert said.endswith("hmle: interrupted\n")
+    assert "Traceback" not in said
     assert process.returncode == 128 + stop
     assert Path("m.hmle").read_text() == "old"
     assert len(list(Path().iterdir())) == 2

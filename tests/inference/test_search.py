@@ -82,6 +82,15 @@ def test_large_fits_search_to_the_same_optimum_as_small_ones(cov, options, monke
     assert searched.standard_errors_["nu"] == pytest.approx(scored.standard_errors_["nu"], rel=0.3)
 
 
+def test_the_search_reaches_the_optimum_of_many_parameters(monkeypatch):
+    X, y = field(400, hmle.Matern(1, 0.02, 1.5, 0.01, 30, 0.5) + hmle.Matern(4, 0.2, 1.5, 0, 120, 0.4))
+    gp = hmle.GaussianProcess(n_structures=2, anisotropic=True, fixed={"nu": 1.5})
+    scored = gp.fit(X, y).log_likelihood_
+    monkeypatch.setattr(estimate, "_SCORED_EXACTLY", 0)
+    assert gp.fit(X, y).log_likelihood_ == pytest.approx(scored, abs=0.05)
+    assert gp.converged_
+
+
 def test_standard_errors_are_those_of_the_numerical_hessian():
     X, y = field(150, hmle.Matern(2, 0.1, 1.0, 0.2))
     gp = hmle.GaussianProcess(trend="zero").fit(X, y)

@@ -55,10 +55,12 @@ def faults():
         b"x" * 8_000_000
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
-print(on_one_thread(faults), faults())
+print(faults(), on_one_thread(faults), faults())
 """
-    inside, after = map(int, python(code, MALLOC_TRIM_THRESHOLD_="65536").stdout.split())
-    assert after > 5 * inside
+    before, inside, after = map(int, python(code, MALLOC_TRIM_THRESHOLD_="65536").stdout.split())
+    if not before:
+        pytest.skip("this system does not count page faults")
+    assert min(before, after) > 5 * inside
 
 
 def test_tasks_wait_for_their_prerequisites():
