@@ -79,7 +79,8 @@ def measure(name, step, args, folder):
     if step == "gp":
         row = krige(train, test, {"transform": "tukey"} if design.tukey else {"trend": "zero"})
     else:
-        model = BASELINES[step](tune=True, **({"epochs": args.epochs} if step == "network" else {}))
+        epochs = max(1, args.epochs // SETS[name][1])  # as many gradient steps on the larger sets
+        model = BASELINES[step](tune=True, **({"epochs": epochs} if step == "network" else {}))
         (row,) = compare({step: model}, train[:, :2], train[:, 2], test[:, :2], test[:, 2])
     return {**row, "source": source, "n": len(train)}
 
@@ -189,7 +190,7 @@ def main():
     add("--only", type=names, default=list(SETS), help="sets, from G1 to G16, 2a-1, 2a-2, 2b-1 and 2b-2")
     add("--steps", type=names, default=STEPS, help=f"default: {','.join(STEPS)}")
     add("--n", type=count, default=FULL_SIZE, help="training and test sites; 2b has ten times as many")
-    add("--epochs", type=count, default=500, help="of the network")
+    add("--epochs", type=count, default=500, help="of the network; 2b has a tenth as many")
     add("--results", type=Path, default=RESULTS / "competition", help="a folder")
     add("--markdown", action="store_true", help="only print the tables of the saved results")
     add("--quick", action="store_true", help="three small sets, with nothing saved")
