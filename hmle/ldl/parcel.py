@@ -27,7 +27,8 @@ def wrap(front: Front, slots: np.ndarray) -> Parcel:
 def unwrap(front: Front, parcel: Parcel, writes: np.ndarray) -> None:
     """Fill the parcel's slots: with copies where they are among `writes`, and otherwise with views."""
     # Arrays may arrive read-only, for which numba would compile everything again.
-    _put_all(front, *(np.require(part, requirements="AW") for part in parcel), np.isin(parcel.slots, writes))
+    slots, shapes, values = (np.require(part, requirements=["A", "W"]) for part in parcel)
+    _put_all(front, slots, shapes, values, np.isin(slots, writes))
 
 
 @jit

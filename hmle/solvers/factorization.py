@@ -95,7 +95,7 @@ class Factorization(ABC):
 
     def _apply(self, b: ArrayLike, overwrite: bool, inverse: bool, transpose: bool) -> np.ndarray:
         columns = as_columns(b, self._n)
-        columns = np.require(columns, requirements="CW") if overwrite else np.array(columns, order="C")
+        columns = np.require(columns, requirements=["C", "W"]) if overwrite else np.array(columns, order="C")
         if columns.size:
             self._overwrite(columns, inverse, transpose)
         return columns.reshape(np.shape(b))
