@@ -21,6 +21,7 @@ from hmle.baselines import BASELINES, compare
 from hmle.cli.options import count, names
 from hmle.datasets import DESIGNS, make_design
 from hmle.io.output import atomic_path
+from hmle.runtime.threads import parallel_map
 
 GAUSSIAN = [f"G{number}" for number in range(1, 17)]
 SETS = {name: (name, 1) for name in GAUSSIAN}  # the design, and the size in units of --n
@@ -105,7 +106,8 @@ def result(name, step, args, folder):
         if args.quick:
             row = measure(name, step, args, folder)
         else:
-            row = isolated(measure, name, step, args, folder)[0] | {"unit": unit_time()}
+            row = isolated(measure, name, step, args, folder)[0]
+            row |= {"unit": unit_time()} if step == "gp" else {}
         with atomic_path(path) as temporary:
             Path(temporary).write_text(json.dumps(row))
     return json.loads(path.read_text())
@@ -171,13 +173,21 @@ def shortfalls(results):
             yield f"{name}: MLOE is above 2e-4 or |MMOM| above 0.02"
 
 
+def measure_missing(args, folder):
+    for name in args.only:
+        for step in args.steps:
+            if step != "network" and (step != "mloe" or name in GAUSSIAN):
+                result(name, step, args, folder)
+    if "network" in args.steps:  # a network trains on one core, so each core takes a set
+        parallel_map(lambda name: result(name, "network", args, folder), args.only)
+
+
 def run(args):
     folder, results = args.results / str(args.n), {}
     folder.mkdir(parents=True, exist_ok=True)
+    if not args.markdown:
+        measure_missing(args, folder)
     for name in args.only:
-        for step in () if args.markdown else args.steps:
-            if step != "mloe" or name in GAUSSIAN:
-                result(name, step, args, folder)
         saved = [step for step in STEPS if result_path(name, step, args, folder).exists()]
         results[name] = {step: result(name, step, args, folder) for step in saved}
     print(fit_table(results), search_table(results), method_table(results), sep="\n\n")
