@@ -30,8 +30,14 @@ def tukey() -> None:
     for transform in ("tukey", None):
         gp = hmle.GaussianProcess(transform=transform)
         elapsed = seconds(partial(gp.fit, train[:, :2], train[:, 2]))
-        rmse = hmle.metrics.rmse(test[:, 2], gp.predict(test[:, :2]))
-        print(f"{gp.summary()}\nfit {elapsed:.0f} s; held-out RMSE {rmse:.5f}\n", flush=True)
+        print(f"{gp.summary()}\nfit {elapsed:.0f} s")
+        held_out = gp.predict(test[:, :2], return_std=True, include_noise=True)
+        for name, rows, prediction in (
+            ("held out", test, held_out),
+            ("leave-one-out", train, gp.leave_one_out()),
+        ):
+            scores = hmle.metrics.scores(rows[:, 2], *prediction)
+            print(f"{name}:", ", ".join(f"{key} {value:.5f}" for key, value in scores.items()), flush=True)
 
 
 def coverage(fields: int = 200, n: int = 400) -> None:
