@@ -126,7 +126,8 @@ def simulate(
 ) -> np.ndarray:
     """One zero-mean draw at the sites X, nugget included, of shape (n,).
 
-    The options are those of `factorize`. Repeated sites without noise get the same value.
+    The options are those of `factorize`. Repeated sites without noise get the same value. With the
+    hierarchical solver, a seed gives another draw on another kind of processor.
     """
     check_covariance(cov)
     points = embed(X, metric, radius)
