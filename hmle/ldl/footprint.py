@@ -14,6 +14,7 @@ _PILOT_POINTS = {1: 200, 2: 400, 3: 1200}
 # Fill raises the kernel's own rank by about these factors: when points are first compressed, and later.
 _FIRST_GROWTH, _LATER_GROWTH = 1.15, 1.7
 _BAND = 8  # rows of cells that the wave of elimination holds on each level
+_OVERLAP = 1.25  # while cells merge, the blocks of two levels exist at once
 _BYTES_PER_POINT = 400
 _LONE_CELL = Links(
     np.arange(2), np.zeros(1, int), np.ones(1, bool), np.zeros(2, int), np.zeros(0, int), np.full(1, -1)
@@ -35,6 +36,7 @@ def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint
     before, after = np.diff(tree.entry_start).astype(float), np.zeros(tree.size)
     inherited = np.zeros(tree.size, bool)
     owner = np.repeat(np.arange(tree.size), np.diff(links.ring_start))
+    held = np.zeros(tree.size)  # the most that a cell's region holds at a time
     front = factor = 0.0
     for level, rank in enumerate(ranks):
         cells = np.flatnonzero(tree.level == level)
@@ -51,9 +53,14 @@ def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint
             after[one] * after[other] * min(_BAND / rows, 1) + before[one] * seen * min(2 / rows, 1)
         ) / 2
         front += blocks[inherited[one]].sum()
+        unreduced = np.bincount(one, before[one] * before[other] / 2 * inherited[one], tree.size)
+        held[cells] = np.maximum(held[cells], unreduced[cells])
         if level + 1 < len(ranks):
             np.add.at(before, links.parent[cells], after[cells])
+            np.add.at(held, links.parent[cells], held[cells])
             np.logical_or.at(inherited, links.parent[cells], inherited[cells])
+    # In a volume each band is most of its level, but a parent's blocks replace its children's.
+    front = min(front, _OVERLAP * held[tree.roots].sum())
     top = after[tree.roots].sum() ** 2
     return Footprint(
         8 * (front + top) + _BYTES_PER_POINT * table.shape[1] + 2 * table.nbytes, 8 * (factor + top)

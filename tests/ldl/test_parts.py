@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +6,7 @@ from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
 
 import hmle
-from hmle.ldl.elimination import prepare
+from hmle.ldl.elimination import Elimination, prepare
 from hmle.ldl.footprint import estimate_footprint
 from hmle.ldl.skeleton import interpolate
 from hmle.ldl.tree import build_tree
@@ -48,13 +49,37 @@ def test_the_tree_holds_each_point_once_and_links_what_is_close(layout, n, tiled
         np.testing.assert_array_equal(tree.ring(cell), np.flatnonzero(close))
 
 
+def footprint(X, cov, tol):
+    n, d = X.shape
+    tree = build_tree(X, np.eye(d))
+    return estimate_footprint(*prepare(tree, X, cov.kernel(d), np.full(n, cov.nugget), tol, np.empty((n, 0))))
+
+
 @pytest.mark.parametrize("layout", ["uniform", "clusters", "lines", "globe", "1-D"])
 @pytest.mark.parametrize("cov", [hmle.Matern(1, 0.05, 1.0), hmle.Matern(1, 0.1, 1.5, 0.2)])
 def test_the_factor_is_about_as_large_as_estimated(layout, cov):
     X = sites(layout, 8000)
-    n, d = X.shape
     F = hmle.factorize(X, cov)
-    plan = prepare(
-        build_tree(X, np.eye(d)), X, cov.kernel(d), np.full(n, cov.nugget), F.tol, np.empty((n, 0))
-    )
-    assert 0.6 < estimate_footprint(*plan).factor / F.nbytes < 2
+    assert 0.6 < footprint(X, cov, F.tol).factor / F.nbytes < 2
+
+
+@numba.njit
+def front_bytes(front):
+    return sum([8 * block.size for block in front])
+
+
+@pytest.mark.parametrize("layout", ["uniform", "clusters", "globe", "3-D"])
+def test_the_estimate_covers_the_front_and_is_close_in_a_volume(layout, monkeypatch):
+    X, cov, sizes, reduce = sites(layout, 12_000), hmle.Matern(1, 0.06, 1.0, 0.01), [], Elimination.reduce
+
+    def watched(self, front, cell):
+        sizes.append(front_bytes(front))
+        return reduce(self, front, cell)
+
+    monkeypatch.setattr(Elimination, "reduce", watched)
+    with hmle.num_threads(1):
+        F = hmle.factorize(X, cov, "hierarchical")
+    ratio = footprint(X, cov, F.tol).front / max(sizes)
+    assert ratio > 1
+    # On a small surface most of the estimate is for the points and the top, which are not in the front.
+    assert ratio < 3 or layout != "3-D"
