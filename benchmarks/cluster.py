@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster
 import hmle
 from benchmarks.common import markdown_table, peak_gb
 from benchmarks.measure import MODELS, isolated, timed, warm_up
-from hmle.ldl.tiling import plan_tiles
-from hmle.ldl.tree import build_tree
+from hmle.linalg.ldl.box_tree import build_tree
+from hmle.linalg.ldl.tiling import plan_tiles
 
 
 def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int, float]:

@@ -20,7 +20,7 @@ from benchmarks.measure import RESULTS, isolated, timed
 from hmle.baselines import BASELINES, compare
 from hmle.cli.options import count, names
 from hmle.datasets import DESIGNS, make_design
-from hmle.io.output import atomic_path
+from hmle.runtime.files import atomic_path
 from hmle.runtime.threads import parallel_map
 
 GAUSSIAN = [f"G{number}" for number in range(1, 17)]

@@ -20,9 +20,9 @@ from hmle.inference.fitted import Fitted, Profiler, prepare
 from hmle.inference.likelihood import Engine, Likelihood
 from hmle.inference.report import format_summary, make_report, microergodic
 from hmle.inference.uncertainty import Profile, profile_interval, wald_interval
-from hmle.inference.variogram import Variogram, variogram
-from hmle.io.model_file import read_model, write_model
-from hmle.io.output import PathLike
+from hmle.kriging.variogram import Variogram, variogram
+from hmle.model_file import read_model, write_model
+from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
 from hmle.validation import as_finite, as_generator, as_positive
 

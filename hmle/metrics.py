@@ -10,7 +10,7 @@ from scipy import special
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.covariance.kernel import fill, pack
 from hmle.errors import HmleWarning, InputError, NumericalError
-from hmle.hmatrix.tree import cluster_tree
+from hmle.geometry.cluster_tree import cluster_tree
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver

@@ -71,8 +71,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    from hmle.io.output import check_outputs
     from hmle.plot.figures import check_picture
+    from hmle.runtime.files import check_outputs
 
     if unknown := [name for name in args.methods if name not in _METHODS]:
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")

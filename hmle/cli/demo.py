@@ -35,9 +35,9 @@ def run(args: argparse.Namespace) -> None:
 
     from hmle import GaussianProcess, plot
     from hmle.io.maps import grid_sites
-    from hmle.io.output import check_output
     from hmle.plot.figures import check_picture
     from hmle.plot.spatial import terrain_figure
+    from hmle.runtime.files import check_output
     from hmle.validation import as_generator
 
     check_picture(check_output(args.output))

@@ -64,9 +64,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
-    from hmle.io.output import check_outputs
     from hmle.io.table_writer import check_table_output
     from hmle.plot.figures import check_picture
+    from hmle.runtime.files import check_outputs
 
     tables = [args.leave_one_out, args.variogram]
     check_outputs([args.output, args.checkpoint, args.plot, *tables], [args.train])

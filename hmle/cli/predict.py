@@ -36,8 +36,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    from hmle.io.output import check_outputs, output_format
     from hmle.plot.figures import check_picture
+    from hmle.runtime.files import check_outputs, output_format
 
     if bool(args.sites) == bool(args.grid):
         raise InputError("give either a table of sites or --grid, as in --grid 500x500")
@@ -83,7 +83,7 @@ def _write_covariance(gp: Any, sites: targets.Sites, args: argparse.Namespace) -
     import numpy as np
 
     from hmle.io.maps import as_model_input
-    from hmle.io.output import atomic_path
+    from hmle.runtime.files import atomic_path
 
     _, joint = gp.predict(
         as_model_input(gp, sites.X),

@@ -74,8 +74,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    from hmle.io.output import check_outputs
     from hmle.io.table_writer import check_table_output
+    from hmle.runtime.files import check_outputs
     from hmle.runtime.memory import memory_budget, require_memory
 
     if sum(map(bool, (args.sites, args.grid, args.n))) != 1:

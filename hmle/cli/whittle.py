@@ -126,9 +126,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_flags(args: argparse.Namespace) -> None:
-    from hmle.io.output import check_outputs
     from hmle.io.table_writer import check_table_output
     from hmle.plot.figures import check_picture
+    from hmle.runtime.files import check_outputs
 
     patches = args.tile or args.labels
     for wrong, message in (

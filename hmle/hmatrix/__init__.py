@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from hmle.hmatrix.product import kernel_product
+from hmle.linalg.multipole.product import kernel_product
 
 if TYPE_CHECKING:
     from hmle.hmatrix.matrix import HMatrix

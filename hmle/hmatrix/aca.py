@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, fill
-from hmle.runtime.blas import gemm
+from hmle.linalg.blas import gemm
 from hmle.runtime.jit import jit
 
 _PROBES = 6  # rows in succession that must show a small residual

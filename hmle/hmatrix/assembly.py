@@ -3,12 +3,12 @@
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.covariance.isotropy import Geometry
 from hmle.covariance.kernel import block, pack
+from hmle.geometry.cluster_tree import box_distance, cluster_tree
 from hmle.hmatrix.aca import cross_approximation, recompress
-from hmle.hmatrix.geometry import Geometry
 from hmle.hmatrix.partition import LOW_RANK, ZERO, partition
-from hmle.hmatrix.storage import Batch
-from hmle.hmatrix.tree import box_distance, cluster_tree
+from hmle.hmatrix.storage import BlockStore
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map
 
@@ -37,14 +37,14 @@ class Assembly:
         self._negligible = 0.25 * peak * max(tol / np.sqrt(len(X) * len(others)), _ROUNDING)
         self._reach = geometry.reach(self._negligible)
 
-    def batches(self) -> list[Batch]:
+    def batches(self) -> list[BlockStore]:
         """All the blocks, dealt into batches of about equal cost."""
         blocks = partition(self.rows, self.columns, self._reach)
         if self._square:
             blocks = blocks[self.rows.start[blocks[:, 0]] <= self.rows.start[blocks[:, 1]]]
         with progress("H-matrix", len(blocks)) as advance:
 
-            def fill(share: np.ndarray) -> Batch:
+            def fill(share: np.ndarray) -> BlockStore:
                 table, data = [], [np.empty(0)]
                 for a, b, kind in share.tolist():
                     rank, arrays = self._block(a, b, kind)
@@ -60,7 +60,7 @@ class Assembly:
                     )
                     data += [array.ravel() for array in arrays]
                     advance()
-                return Batch(np.array(table), np.concatenate(data))
+                return BlockStore(np.array(table), np.concatenate(data))
 
             return parallel_map(
                 fill, [blocks[first::_BATCHES] for first in range(min(_BATCHES, len(blocks)))]

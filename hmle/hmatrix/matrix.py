@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.errors import InputError
 from hmle.hmatrix.assembly import Assembly
-from hmle.hmatrix.storage import Batch, add_product
+from hmle.hmatrix.storage import BlockStore, add_product
 from hmle.runtime.threads import parallel_map, spans
 from hmle.validation import as_positive
 
@@ -124,7 +124,7 @@ class HMatrix(LinearOperator):
         return result
 
     def _reordered_product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        def share(batch: Batch) -> np.ndarray:
+        def share(batch: BlockStore) -> np.ndarray:
             out = np.zeros((self.shape[transpose], x.shape[1]))
             add_product(batch, transpose, False, x, out)
             if self._symmetric:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmle.hmatrix.tree import ClusterTree, box_distance
+from hmle.geometry.cluster_tree import ClusterTree, box_distance
 
 DENSE, LOW_RANK, ZERO = range(3)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.runtime.blas import gemm
+from hmle.linalg.blas import gemm
 from hmle.runtime.jit import jit
 
 
-class Batch(NamedTuple):
+class BlockStore(NamedTuple):
     """Some blocks of an H-matrix. Each is stored whole, or as U and then V for the product Uᵀ V."""
 
     table: np.ndarray  # first row, rows, first column, columns, and the rank or -1 if dense
@@ -16,7 +16,9 @@ class Batch(NamedTuple):
 
 
 @jit
-def add_product(batch: Batch, transpose: bool, skip_diagonal: bool, x: np.ndarray, out: np.ndarray) -> None:
+def add_product(
+    batch: BlockStore, transpose: bool, skip_diagonal: bool, x: np.ndarray, out: np.ndarray
+) -> None:
     """Add the blocks, or their transposes, times x to `out`."""
     data, stop = batch.data, 0
     for entry in batch.table:

@@ -9,7 +9,7 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.inference.observations import Observations
 from hmle.inference.parameters import AXES, Parameters, Values, assemble, family
-from hmle.inference.transforms import Log, Transform, Tukey
+from hmle.models.transforms import Log, Transform, Tukey
 
 TUKEY_LIMITS = {"xi": (-20.0, 20.0), "g": (-10.0, 10.0), "h": (1e-8, 100.0)}
 _MOST_STRETCH = math.log(1000)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hmle.errors import HmleWarning, InputError
 from hmle.inference.observations import Observations
-from hmle.io.output import PathLike, atomic_path, check_output
+from hmle.runtime.files import PathLike, atomic_path, check_output
 
 _FORMAT = "hmle checkpoint 1"
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.inference.chart import Chart, total_variance
-from hmle.inference.kriging import Kriging, Solution
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
 from hmle.inference.parameters import AXES, Values, assemble
 from hmle.inference.scoring import Summit, as_guide, climb, linearise, observed_information
-from hmle.inference.search import minimise
 from hmle.inference.starts import starting_values
-from hmle.inference.transforms import Log, Transform, Tukey
 from hmle.inference.vecchia import Vecchia, sample_blocks, whole
+from hmle.kriging.universal import Kriging, Solution
+from hmle.models.transforms import Log, Transform, Tukey
+from hmle.optimize.parabola import minimise
 from hmle.runtime.progress import progress
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap

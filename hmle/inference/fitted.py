@@ -10,16 +10,16 @@ from hmle.errors import HmleWarning, InputError
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.estimate import maximise, transform_of
-from hmle.inference.kriging import Kriging
 from hmle.inference.likelihood import Likelihood
-from hmle.inference.observations import Observations, Survey
+from hmle.inference.observations import Observations, Sample
 from hmle.inference.parameters import Parameters, assemble, family
 from hmle.inference.report import Report
-from hmle.inference.transforms import Tukey
 from hmle.inference.uncertainty import shifted
+from hmle.kriging.universal import Kriging
+from hmle.models.transforms import Tukey
 
 
-def prepare(survey: Survey, options: dict[str, Any]) -> tuple[Observations, Parameters]:
+def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Parameters]:
     """The data and the parameters that a `GaussianProcess`'s options describe."""
     cov, d = options["covariance"], survey.sites.shape[1]
     earth_axes = any(np.size(part.length_scale) == 3 for part in getattr(cov, "components", ()))
@@ -53,7 +53,7 @@ def prepare(survey: Survey, options: dict[str, Any]) -> tuple[Observations, Para
 class Fitted:
     """Holds the options as they were at the fit, so that a later `set_params` cannot change its meaning."""
 
-    def __init__(self, options: dict[str, Any], survey: Survey, report: Report, kriging: Kriging) -> None:
+    def __init__(self, options: dict[str, Any], survey: Sample, report: Report, kriging: Kriging) -> None:
         self.options = {
             name: value for name, value in options.items() if name not in ("client", "checkpoint")
         }

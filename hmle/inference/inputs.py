@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from hmle.errors import InputError
-from hmle.inference.observations import Observations, Survey
+from hmle.inference.observations import Observations, Sample
 from hmle.inference.parameters import Parameters
-from hmle.inference.trend import DEGREES
+from hmle.models.trend import DEGREES
 from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
 
 _CHOICES = {
@@ -92,7 +92,7 @@ def _column_numbers(columns: Any, names: Any, width: int) -> list[int]:
     return numbers
 
 
-def read_survey(gp: Any, X: Any, y: Any, covariates: ArrayLike | None, noise: ArrayLike | None) -> Survey:
+def read_survey(gp: Any, X: Any, y: Any, covariates: ArrayLike | None, noise: ArrayLike | None) -> Sample:
     """The arguments of `fit`, as arrays of the model's own."""
     if y is None:
         raise InputError("GaussianProcess requires y to be passed, but the target y is None")
@@ -104,7 +104,7 @@ def read_survey(gp: Any, X: Any, y: Any, covariates: ArrayLike | None, noise: Ar
         row = int(np.argmax(values <= 0))
         raise InputError(f"a log transform needs positive values, but row {row} holds {values[row]:g}")
     known = as_noise(noise, len(sites))
-    return Survey(sites.copy(), values.copy(), columns, None if known is None else known.copy())
+    return Sample(sites.copy(), values.copy(), columns, None if known is None else known.copy())
 
 
 def check_estimable(data: Observations, parameters: Parameters, transform: str | None) -> None:

@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 
 from hmle.covariance import embed
 from hmle.inference.frame import Frame
-from hmle.inference.transforms import Transform
-from hmle.inference.trend import Trend
+from hmle.models.transforms import Transform
+from hmle.models.trend import Trend
 
 
-class Survey(NamedTuple):
+class Sample(NamedTuple):
     """Checked input, in the user's order."""
 
     sites: np.ndarray
@@ -25,7 +25,7 @@ class Observations:
     """A survey sorted by position, so that no result depends on the order of its rows."""
 
     def __init__(
-        self, survey: Survey, *, metric: str, radius: float, trend: str, intercept: bool, rotated: bool
+        self, survey: Sample, *, metric: str, radius: float, trend: str, intercept: bool, rotated: bool
     ) -> None:
         embedded = embed(survey.sites, metric, radius)
         known = np.zeros(len(embedded)) if survey.noise is None else survey.noise

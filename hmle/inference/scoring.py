@@ -8,9 +8,9 @@ import numpy as np
 from hmle.errors import NumericalError
 from hmle.inference.chart import Chart, total_variance
 from hmle.inference.parameters import Values
-from hmle.inference.quadratic import model_change, newton_step, whitening
-from hmle.inference.tangent import Guide
 from hmle.inference.vecchia import Innovations, Vecchia
+from hmle.optimize.quadratic import model_change, newton_step, whitening
+from hmle.optimize.tangent import Guide
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
 _LEAST_PIVOT, _JITTER = 1e-11, 1e-10

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance.kernel import Kernel, fill, pack
+from hmle.geometry.groups import compact_groups
 from hmle.inference.chart import Candidate
 from hmle.inference.likelihood import Criterion, regress
 from hmle.inference.observations import Observations
-from hmle.inference.transforms import Transform
-from hmle.ldl.groups import compact_groups
-from hmle.runtime.blas import potrf, trsm
+from hmle.linalg.blas import potrf, trsm
+from hmle.models.transforms import Transform
 from hmle.runtime.jit import jit
 from hmle.runtime.threads import parallel_map, spans
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from hmle.errors import HmleError, InputError, require
 from hmle.io.matrix_text import parse_matrix
-from hmle.io.output import PathLike
 from hmle.io.text import decode, read_bytes
+from hmle.runtime.files import PathLike
 
 if TYPE_CHECKING:
-    from hmle.whittle.grid import Grid
+    from hmle.geometry.grid import Grid
 
 _SIGNATURES = {
     "numpy": (b"\x93NUMPY", b"PK\x03\x04"),
@@ -56,7 +56,7 @@ def read_grid(
     delimiter, decimal, encoding : str, optional
         For text, where the file leaves a doubt.
     """
-    from hmle.whittle.grid import as_grid
+    from hmle.geometry.grid import as_grid
 
     kind = _kind(path)
     if variable is not None and kind in ("GTiff", "AAIGrid"):
@@ -154,7 +154,7 @@ def _matlab_arrays(path: PathLike) -> Mapping[str, Any]:
 
 
 def _read_text(text: str, source: str, delimiter: str | None, decimal: str | None) -> "Grid":
-    from hmle.whittle.grid import Grid, Lattice
+    from hmle.geometry.grid import Grid, Lattice
 
     values, *labels = parse_matrix(text, source, delimiter, decimal)
     axes = [(0.0, 1.0) if along is None else (along[0], np.diff(along).mean()) for along in labels]
@@ -165,7 +165,7 @@ def _read_text(text: str, source: str, delimiter: str | None, decimal: str | Non
 
 
 def _read_netcdf(path: PathLike, engine: str, variable: str | None, band: int | None) -> "Grid":
-    from hmle.whittle.grid import as_grid
+    from hmle.geometry.grid import as_grid
 
     xarray = require("xarray", "netcdf")
     if engine == "netcdf4":
@@ -184,7 +184,7 @@ def _read_netcdf(path: PathLike, engine: str, variable: str | None, band: int | 
 
 
 def _read_raster(path: PathLike, driver: str, band: int | None) -> "Grid":
-    from hmle.whittle.grid import Grid, Lattice, as_cells, as_grid
+    from hmle.geometry.grid import Grid, Lattice, as_cells, as_grid
 
     rasterio = require("rasterio", "geotiff")
     with warnings.catch_warnings():

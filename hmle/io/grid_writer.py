@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import InputError, require
 from hmle.io.names import role
-from hmle.io.output import PathLike, atomic_path, output_format
 from hmle.io.table_writer import TABLE_FORMATS, check_table_output, write_table
+from hmle.runtime.files import PathLike, atomic_path, output_format
 
 GRID_FORMATS = tuple(dict.fromkeys((".nc", ".tif", ".tiff", ".npz", *TABLE_FORMATS)))
 

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError, require
 from hmle.io.names import is_label
 from hmle.io.numerals import is_missing, is_number
-from hmle.io.output import PathLike, atomic_path, output_format
 from hmle.io.tables import Table
+from hmle.runtime.files import PathLike, atomic_path, output_format
 from hmle.runtime.threads import spans
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".csv.gz": ",", ".tsv.gz": "\t", ".txt.gz": "\t"}

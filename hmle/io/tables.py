@@ -15,8 +15,8 @@ from hmle.io.header import find_layout
 from hmle.io.layout import mostly_numbers, split_text
 from hmle.io.names import fold
 from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number, suspected_codes
-from hmle.io.output import PathLike
 from hmle.io.text import decode, read_bytes
+from hmle.runtime.files import PathLike
 
 _SAMPLE = 500
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from hmle.errors import HmleWarning, InputError
-from hmle.io.output import PathLike
+from hmle.runtime.files import PathLike
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from hmle.io.output import PathLike, atomic_path, output_format
+from hmle.runtime.files import PathLike, atomic_path, output_format
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hmle.covariance import Matern
+    from hmle.geometry.grid import Lattice
     from hmle.whittle import WhittleFit
-    from hmle.whittle.grid import Lattice
 
 _FRACTIONS = (0.25, 0.5, 0.75, 0.95)
 
@@ -44,9 +44,9 @@ def whittle_model(model: "WhittleFit | Matern", *, random_state: Any = 0) -> "Fi
     along its major or first axis.
     """
     from hmle.covariance import Matern
+    from hmle.geometry.grid import Lattice
     from hmle.runtime.threads import serial_blas
     from hmle.whittle.embedding import Sampler, draw_fields
-    from hmle.whittle.grid import Lattice
 
     if isinstance(model, Matern):
         d = len(model.length_scale) if isinstance(model.length_scale, tuple) else 2

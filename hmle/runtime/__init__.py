@@ -1,1 +1,1 @@
-"""What the numerics stand on: compilation, dense algebra, threads, progress, memory and clusters."""
+"""What everything stands on: compilation, threads, progress, memory, clusters and safe files."""

@@ -14,7 +14,7 @@ from hmle.runtime.progress import notify
 
 _PACKAGE = Path(__file__).parents[1]
 # The only compiled code that is called from other folders.
-_SHARED = ("runtime/jit.py", "runtime/blas.py", "covariance/kernel.py", "covariance/lookup.py")
+_SHARED = ("runtime/jit.py", "linalg/blas.py", "covariance/kernel.py", "covariance/lookup.py")
 
 
 @cache

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmle.covariance.kernel import block, pack
-from hmle.runtime.cholesky import apply_triangle, cholesky, inverse_triangle
+from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.factorization import Factorization, System

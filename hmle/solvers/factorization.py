@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError
-from hmle.runtime.cholesky import NotPositiveDefinite
+from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
@@ -139,7 +139,7 @@ class Factorization(ABC):
 
     def _krige(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """K(points, data) · weights, closely enough for weights as large as those of a solve."""
-        from hmle.hmatrix import kernel_product
+        from hmle.linalg.multipole.product import kernel_product
 
         cov = self._system.cov
         atol = max(1e-7 * self._typical_pivot, 1e-15 * cov.variance)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.errors import HmleWarning, InputError
-from hmle.ldl.tree import sphere_radius
+from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver

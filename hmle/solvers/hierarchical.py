@@ -1,4 +1,4 @@
-"""The hierarchical solver: the LDLᵀ of `hmle.ldl` behind the solvers' interface."""
+"""The hierarchical solver: the LDLᵀ of `hmle.linalg.ldl` behind the solvers' interface."""
 
 import logging
 import shutil
@@ -11,14 +11,14 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import MemoryLimitError
-from hmle.ldl.elimination import Eliminated, Elimination, prepare
-from hmle.ldl.footprint import estimate_footprint
-from hmle.ldl.groups import compact_groups
-from hmle.ldl.norms import BATCH_SIZE, Batch, Sweep
-from hmle.ldl.schedule import Schedule
-from hmle.ldl.store import StepStore
-from hmle.ldl.threaded import ThreadedFactor
-from hmle.ldl.tree import Tree, build_tree
+from hmle.geometry.groups import compact_groups
+from hmle.linalg.ldl.box_tree import BoxTree, build_tree
+from hmle.linalg.ldl.elimination import Eliminated, Elimination, prepare
+from hmle.linalg.ldl.footprint import estimate_footprint
+from hmle.linalg.ldl.norms import BATCH_SIZE, Batch, Sweep
+from hmle.linalg.ldl.schedule import Schedule
+from hmle.linalg.ldl.store import StepStore
+from hmle.linalg.ldl.threaded import ThreadedFactor
 from hmle.runtime.memory import format_size, memory_budget, require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import serial_blas, spans
@@ -117,7 +117,7 @@ class HierarchicalSolver(Solver):
     ) -> None:
         super().__init__(points, memory_limit)
         self._client = client
-        self._planned: tuple[np.ndarray, Tree, Any] | None = None
+        self._planned: tuple[np.ndarray, BoxTree, Any] | None = None
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
@@ -142,7 +142,7 @@ class HierarchicalSolver(Solver):
                 tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, columns
             )
             if self._client is not None:
-                from hmle.ldl.distributed import DistributedFactor
+                from hmle.linalg.ldl.distributed import DistributedFactor
 
                 return elimination, DistributedFactor(
                     elimination, table, schedule, keep, advance, self._client
@@ -150,7 +150,7 @@ class HierarchicalSolver(Solver):
             store = self._reserve(elimination, table, keep)
             return elimination, ThreadedFactor(elimination, table, schedule, store, advance)
 
-    def _plan(self, cov: Covariance) -> tuple[Tree, Any]:
+    def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
         d = self.points.shape[1]
         # The structure that varies most between neighbours decides which way the cells are long.
@@ -165,7 +165,7 @@ class HierarchicalSolver(Solver):
             if self._client is None:
                 planned = scaling, tree, Schedule(tree)
             else:
-                from hmle.ldl.tiling import plan_tiles
+                from hmle.linalg.ldl.tiling import plan_tiles
 
                 planned = scaling, tree, plan_tiles(tree)
             self._planned = planned

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance.kernel import block, pack
-from hmle.ldl.groups import compact_groups
-from hmle.runtime.cholesky import NotPositiveDefinite, apply_triangle, cholesky
+from hmle.geometry.groups import compact_groups
+from hmle.linalg.cholesky import NotPositiveDefinite, apply_triangle, cholesky
 from hmle.runtime.threads import parallel_map
 from hmle.solvers.factorization import System
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError, NumericalError
-from hmle.runtime.cholesky import NotPositiveDefinite
+from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.memory import parse_size
 from hmle.solvers.factorization import Factorization, System, as_columns, rounding_error
 from hmle.validation import as_noise, as_positive

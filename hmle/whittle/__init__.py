@@ -5,10 +5,10 @@ In a plain array x runs along the last axis and y rises along the one before it,
 x, y and z, as they do everywhere in hmle.
 """
 
+from hmle.geometry.grid import Grid, as_grid
 from hmle.whittle.batches import fit_patches, simulation_study
 from hmle.whittle.embedding import simulate
 from hmle.whittle.estimation import fit, predicted_covariance
-from hmle.whittle.grid import Grid, as_grid
 from hmle.whittle.residuals import ResidualTest
 from hmle.whittle.result import WhittleFit
 from hmle.whittle.spectral import (

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from hmle.errors import InputError
+from hmle.geometry.grid import Lattice
 from hmle.validation import as_positive
-from hmle.whittle.grid import Lattice
 from hmle.whittle.window import as_mask, make_window
 
 TRENDS = ("zero", "constant", "linear")

@@ -13,12 +13,12 @@ from scipy.linalg import lapack
 from hmle.covariance import Covariance, Matern
 from hmle.covariance.kernel import Kernel, block
 from hmle.errors import InputError, NumericalError
+from hmle.geometry.grid import Lattice
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import serial_blas
 from hmle.validation import as_generator
 from hmle.whittle import mixture
 from hmle.whittle.design import wrapped_offsets
-from hmle.whittle.grid import Lattice
 
 _ROUNDING = 1e-13  # of the variance
 _PADDINGS = (1.0, 1.5)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Matern
 from hmle.errors import HmleWarning, InputError
+from hmle.geometry.grid import Grid, Lattice, as_grid
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.design import Design, choose_wavevectors
 from hmle.whittle.embedding import as_count, as_seed
-from hmle.whittle.grid import Grid, Lattice, as_grid
 from hmle.whittle.likelihood import Likelihood
 from hmle.whittle.parameters import Parameters, named_values
 from hmle.whittle.residuals import default_simulations

@@ -16,7 +16,7 @@ from hmle.covariance import Matern
 from hmle.covariance.kernel import Kernel, block, pack
 from hmle.covariance.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS, TERMS
 from hmle.covariance.table import FASTEST, NODES, gaussian_polynomials, mixture_weights
-from hmle.whittle.grid import Lattice
+from hmle.geometry.grid import Lattice
 
 
 def _reweighted_table(nu: float, factor: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

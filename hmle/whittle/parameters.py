@@ -9,8 +9,8 @@ import numpy as np
 
 from hmle.covariance import NU_MAX, NU_MIN, Matern
 from hmle.errors import InputError
+from hmle.geometry.grid import Lattice
 from hmle.validation import as_positive
-from hmle.whittle.grid import Lattice
 
 AXIS_LENGTHS = ("length_scale_x", "length_scale_y", "length_scale_z")
 # All other parameters move on a log scale.

@@ -11,10 +11,10 @@ import numpy as np
 
 from hmle.covariance import Matern
 from hmle.errors import HmleWarning, InputError
+from hmle.geometry.grid import Grid
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.design import wavenumbers
-from hmle.whittle.grid import Grid
 from hmle.whittle.likelihood import Likelihood
 from hmle.whittle.parameters import LINEAR, named_values
 from hmle.whittle.residuals import ResidualTest, calibrated_test

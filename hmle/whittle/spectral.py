@@ -10,12 +10,12 @@ from scipy import special
 
 from hmle.covariance import Covariance, Matern
 from hmle.errors import InputError
+from hmle.geometry.grid import Lattice, as_grid
 from hmle.runtime.threads import serial_blas
 from hmle.validation import as_finite
 from hmle.whittle import mixture
 from hmle.whittle.design import Design
 from hmle.whittle.estimation import observed_cells
-from hmle.whittle.grid import Lattice, as_grid
 from hmle.whittle.likelihood import blurred
 from hmle.whittle.window import as_mask
 

@@ -11,10 +11,10 @@ from scipy import fft
 
 from hmle.covariance import Matern
 from hmle.errors import HmleWarning, InputError
+from hmle.geometry.grid import Lattice
 from hmle.validation import as_finite, as_number, as_positive
 from hmle.whittle.design import wrapped_offsets
 from hmle.whittle.embedding import Circulant, as_count, draw_fields, periods_for
-from hmle.whittle.grid import Lattice
 from hmle.whittle.likelihood import rotated
 
 Density = Callable[..., np.ndarray]

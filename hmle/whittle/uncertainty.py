@@ -14,13 +14,13 @@ from scipy import fft
 from hmle.covariance import Matern
 from hmle.covariance.kernel import block
 from hmle.errors import InputError
+from hmle.geometry.grid import Lattice
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans
 from hmle.whittle import mixture
 from hmle.whittle.bootstrap import Refit, simulated
 from hmle.whittle.design import Design, wrapped_offsets
 from hmle.whittle.embedding import Sampler, periods_for
-from hmle.whittle.grid import Lattice
 
 _EXACT_CELLS = 1600
 _MAX_EXACT_CELLS = 10_000

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hmle.errors import InputError
+from hmle.geometry.grid import Lattice
 from hmle.validation import as_finite
-from hmle.whittle.grid import Lattice
 
 _COSINE_SHARES = {"hann": 1.0, "tukey": 0.2}
 TAPERS = (*_COSINE_SHARES, "outline")

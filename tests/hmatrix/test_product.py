@@ -6,7 +6,8 @@ from oracle import dense_covariance
 
 import hmle
 from hmle import Matern
-from hmle.hmatrix import kernel_product, nested, product
+from hmle.hmatrix import kernel_product
+from hmle.linalg.multipole import bases, product
 
 COV = Matern(1.0, 0.1, 1.5, nugget=0.3)
 
@@ -77,6 +78,6 @@ def test_same_bits_for_any_threads_and_without_stored_skeletons(monkeypatch):
     X, weights = random.random((6000, 2)), random.normal(size=(6000, 2))
     with hmle.num_threads(3):
         first = product.multipole_product(X, X, COV, weights, 1e-8)
-    monkeypatch.setattr(nested, "_STORED_BYTES", 0)
+    monkeypatch.setattr(bases, "_STORED_BYTES", 0)
     with hmle.num_threads(1):
         np.testing.assert_array_equal(product.multipole_product(X, X, COV, weights, 1e-8), first)

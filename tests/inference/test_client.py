@@ -5,7 +5,8 @@ import pytest
 from sklearn.base import clone
 
 import hmle
-from hmle.inference import estimate, kriging
+from hmle.inference import estimate
+from hmle.kriging import universal as kriging
 
 distributed = pytest.importorskip("distributed")
 

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
 import hmle
-from hmle.inference.transforms import Log, Tukey
+from hmle.models.transforms import Log, Tukey
 
 COV = hmle.Matern(2.0, 0.15, 1.5, 0.05, 30, 0.5) + hmle.Matern(0.5, 0.03, 0.5)
 

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 import hmle
 from hmle.inference import estimate
-from hmle.inference.search import minimise
-from hmle.inference.tangent import Guide
+from hmle.optimize.parabola import minimise
+from hmle.optimize.tangent import Guide
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
 
 import hmle
-from hmle.ldl.elimination import Elimination, prepare
-from hmle.ldl.footprint import estimate_footprint
-from hmle.ldl.skeleton import interpolate
-from hmle.ldl.tree import build_tree
+from hmle.linalg.ldl.box_tree import build_tree
+from hmle.linalg.ldl.elimination import Elimination, prepare
+from hmle.linalg.ldl.footprint import estimate_footprint
+from hmle.linalg.ldl.skeleton import interpolate
 
 
 @given(

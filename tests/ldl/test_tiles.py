@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
 
 import hmle
-from hmle.ldl.distributed import _eliminate_tile, _unpack
-from hmle.ldl.elimination import prepare
-from hmle.ldl.schedule import Schedule
-from hmle.ldl.threaded import ThreadedFactor
-from hmle.ldl.tiling import plan_tiles
-from hmle.ldl.tree import build_tree
+from hmle.linalg.ldl.box_tree import build_tree
+from hmle.linalg.ldl.distributed import _eliminate_tile, _unpack
+from hmle.linalg.ldl.elimination import prepare
+from hmle.linalg.ldl.schedule import Schedule
+from hmle.linalg.ldl.threaded import ThreadedFactor
+from hmle.linalg.ldl.tiling import plan_tiles
 from hmle.runtime.threads import serial_blas
 
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 import hmle
 from hmle import Matern
-from hmle.ldl.tree import LEAF_SIZE
+from hmle.linalg.ldl.box_tree import LEAF_SIZE
 from hmle.solvers import hierarchical
 
 SOLVERS = ["dense", "hierarchical"]

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from oracle import dense_covariance
 
 from hmle import Matern, whittle
+from hmle.geometry.grid import Lattice
 from hmle.whittle import mixture
 from hmle.whittle.design import Design
-from hmle.whittle.grid import Lattice
 from hmle.whittle.likelihood import Likelihood, blurred
 from hmle.whittle.parameters import Parameters, named_values
 

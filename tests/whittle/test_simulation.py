@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from oracle import correlation, dense_covariance
 
 from hmle import HmleWarning, InputError, Matern, whittle
+from hmle.geometry.grid import Lattice
 from hmle.whittle.embedding import Circulant, Sampler
-from hmle.whittle.grid import Lattice
 
 pytestmark = pytest.mark.filterwarnings("error")
 

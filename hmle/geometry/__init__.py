@@ -1,0 +1,1 @@
+"""Where things are: metrics, regular grids, and groups and trees of points."""

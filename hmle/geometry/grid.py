@@ -1,0 +1,237 @@
+"""Values on a regular grid, and where each cell lies."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.errors import InputError
+from hmle.geometry.metric import EARTH_RADIUS
+from hmle.validation import as_positive
+
+_X_NAMES = {"x", "lon", "long", "longitude", "easting", "east", "rlon", "projection_x_coordinate"}
+_Y_NAMES = {"y", "lat", "latitude", "northing", "north", "rlat", "projection_y_coordinate"}
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The geometry of a grid. Each field has one item for each array axis."""
+
+    shape: tuple[int, ...]
+    steps: tuple[float, ...]  # negative where the coordinate falls as the index rises
+    columns: tuple[int, ...]  # the coordinate that the axis carries: 0 for x, 1 for y, 2 for z
+    origin: tuple[float, ...]  # the centre of the first cell
+
+    @classmethod
+    def regular(cls, shape: Any, spacing: ArrayLike | None = None, north_up: bool = False) -> "Lattice":
+        """The lattice of a plain array: x along the last axis, y along the one before it."""
+        sizes = tuple(np.atleast_1d(shape).tolist())
+        if not 1 <= len(sizes) <= 3 or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
+            raise InputError(f"a grid's shape must be 1, 2 or 3 positive whole numbers, not {shape!r}")
+        d = len(sizes)
+        lattice = cls(sizes, _as_spacing(spacing, d), tuple(reversed(range(d))), (0.0,) * d)
+        return lattice.with_north_up() if north_up else lattice
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.abs(self.steps)
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether it has coordinates of its own, rather than those of a plain array."""
+        return any(self.origin) or set(self.steps) != {1.0}
+
+    def with_spacing(self, spacing: ArrayLike) -> "Lattice":
+        steps = np.copysign(_as_spacing(spacing, self.ndim), self.steps)
+        return dataclasses.replace(self, steps=tuple(steps.tolist()))
+
+    def with_north_up(self) -> "Lattice":
+        """The same cells, with the largest y first."""
+        if self.ndim == 1:
+            raise InputError("north_up needs a grid of 2 or 3 dimensions")
+        axis = self.columns.index(1)
+        steps, origin = list(self.steps), list(self.origin)
+        if steps[axis] > 0:
+            origin[axis] += steps[axis] * (self.shape[axis] - 1)
+            steps[axis] *= -1
+        return dataclasses.replace(self, steps=tuple(steps), origin=tuple(origin))
+
+    def coordinates(self) -> list[np.ndarray]:
+        """The cell centres along each array axis."""
+        return [o + s * np.arange(n) for o, s, n in zip(self.origin, self.steps, self.shape, strict=True)]
+
+    def lags(self, indices: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The x, y and z parts of these index offsets along each axis, as arrays that broadcast."""
+        return self.by_coordinate([i * step for i, step in zip(indices, self.steps, strict=True)])
+
+    def by_coordinate(self, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """One vector for each array axis, shaped to broadcast and put in the order x, y, z."""
+        mesh = np.meshgrid(*vectors, indexing="ij", sparse=True)
+        return [mesh[axis] for axis in np.argsort(self.columns)]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Values with their geometry, as `hmle.io.read_grid` and `hmle.whittle.as_grid` return them.
+
+    Attributes
+    ----------
+    values : ndarray
+        In the layout of the source, with NaN in the gaps.
+    geographic : bool
+        Whether x and y are longitude and latitude in degrees.
+    crs : str or None
+        The coordinate reference system that the file names.
+    """
+
+    values: np.ndarray
+    lattice: Lattice
+    geographic: bool = False
+    crs: str | None = None
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between cells along each array axis."""
+        return tuple(self.lattice.spacing.tolist())
+
+    @property
+    def latitude(self) -> float:
+        """The y of the grid's middle."""
+        return float(self.lattice.coordinates()[self.lattice.columns.index(1)].mean())
+
+    def sites(self) -> np.ndarray:
+        """The x, y and z of every cell, in the order of ``values.ravel()``: the `X` of a GaussianProcess."""
+        parts = np.broadcast_arrays(*self.lattice.by_coordinate(self.lattice.coordinates()))
+        return np.column_stack([part.ravel() for part in parts])
+
+    def crop(self, box: tuple[slice, ...]) -> "Grid":
+        """The cells in one slice of each axis."""
+        values = self.values[box]
+        origin = tuple(float(c[part][0]) for c, part in zip(self.lattice.coordinates(), box, strict=True))
+        lattice = dataclasses.replace(self.lattice, shape=values.shape, origin=origin)
+        return dataclasses.replace(self, values=values, lattice=lattice)
+
+    def in_kilometres(self, radius: float = EARTH_RADIUS) -> "Grid":
+        """A 2-D grid of longitude and latitude, on a sphere of this radius, laid flat at its middle."""
+        if self.lattice.ndim != 2 or not self.geographic:
+            raise InputError("only a 2-D grid whose file gives longitude and latitude converts to kilometres")
+        degree = math.radians(as_positive(radius, "radius"))
+        scale = np.array([degree * math.cos(math.radians(self.latitude)), degree])[list(self.lattice.columns)]
+        steps, origin = (tuple((scale * part).tolist()) for part in (self.lattice.steps, self.lattice.origin))
+        return Grid(self.values, dataclasses.replace(self.lattice, steps=steps, origin=origin))
+
+
+def as_grid(z: Any, spacing: ArrayLike | None = None, *, north_up: bool = False) -> Grid:
+    """An array, a masked array or an xarray DataArray as a `Grid`.
+
+    Parameters
+    ----------
+    z : array_like, DataArray or Grid
+        In a plain array x runs along the last axis and y rises along the one before it: ``z[y, x]``.
+        A DataArray's coordinates give its spacing and directions.
+    spacing : float or sequence of float, optional
+        One value, or one for each array axis: ``(dy, dx)``. It overrides that of `z`; the default is 1.
+    north_up : bool
+        The first row has the largest y, as in an image.
+    """
+    if hasattr(z, "dims") and hasattr(z, "coords"):
+        z = _from_data_array(z, check_steps=spacing is None)
+    if not isinstance(z, Grid):
+        values = as_cells(z)
+        return Grid(values, Lattice.regular(values.shape, spacing, north_up))
+    if spacing is not None:
+        z = Grid(z.values, z.lattice.with_spacing(spacing))
+    return dataclasses.replace(z, lattice=z.lattice.with_north_up()) if north_up else z
+
+
+def as_cells(z: Any) -> np.ndarray:
+    """A float64 copy with NaN in the gaps."""
+    try:
+        raw = np.ma.asarray(z)
+        values = None if raw.dtype.kind in "cmM" else np.ma.filled(raw.astype(float, order="C"), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the grid must be a rectangular array of numbers: {error}") from error
+    if values is None:
+        raise InputError(f"the grid must hold real numbers, not {raw.dtype}")
+    if not 1 <= values.ndim <= 3 or values.size == 0:
+        raise InputError(f"the grid must have 1, 2 or 3 dimensions and some cells, not shape {values.shape}")
+    return values
+
+
+def _as_spacing(spacing: Any, d: int) -> tuple[float, ...]:
+    if np.ndim(spacing) == 0:
+        return (1.0 if spacing is None else as_positive(spacing, "spacing"),) * d
+    if len(spacing) != d:
+        raise InputError(f"spacing has {len(spacing)} values, but the grid has {d} dimensions")
+    return tuple(as_positive(step, "spacing") for step in spacing)
+
+
+def _from_data_array(array: Any, check_steps: bool) -> Grid:
+    array = array.squeeze()
+    values = as_cells(array.values)
+    for name in ("_FillValue", "missing_value", "nodata", "nodatavals"):
+        markers = [marker for marker in np.ravel(array.attrs.get(name, [])) if marker is not None]
+        if markers and array.dtype.kind == "f":
+            markers = list(np.array(markers, array.dtype))  # a float32 file holds its marker rounded
+        values[np.isin(values, markers)] = np.nan
+    axes = [array[dim] for dim in array.dims]
+    origin, steps = zip(*(_origin_and_step(axis, check_steps) for axis in axes), strict=True)
+    columns = _columns(axes)
+    geographic = values.ndim > 1 and all(_in_degrees(axes[columns.index(column)]) for column in (0, 1))
+    mapping = array.coords.get(array.encoding.get("grid_mapping", "spatial_ref"))
+    crs = None if mapping is None else mapping.attrs.get("crs_wkt")
+    return Grid(values, Lattice(values.shape, steps, columns, origin), geographic, crs)
+
+
+def _origin_and_step(axis: Any, check_steps: bool) -> tuple[float, float]:
+    if axis.dtype.kind not in "iuf":
+        if check_steps:
+            raise InputError(
+                f"the coordinate '{axis.name}' holds {axis.dtype}, not distances: "
+                "choose one layer along it, or give the spacing"
+            )
+        return 0.0, 1.0
+    places = axis.values.astype(float)
+    if _in_degrees(axis):
+        places = np.unwrap(places, period=360)
+    step = (places[-1] - places[0]) / (len(places) - 1)
+    rounding = np.spacing(np.abs(axis.values).max()) if axis.dtype.kind == "f" else 0
+    drift = np.abs(places - places[0] - step * np.arange(len(places))).max()
+    if check_steps and not (step and drift <= 0.01 * abs(step) + 2 * rounding):
+        gaps = np.diff(places)
+        raise InputError(
+            f"the coordinate '{axis.name}' is not evenly spaced (steps {gaps.min():g} to {gaps.max():g}): "
+            "give the spacing, or fit the cells as points with GaussianProcess"
+        )
+    return float(places[0]), float(step) or 1.0
+
+
+def _labels(axis: Any) -> set[str]:
+    return {str(label).lower() for label in (axis.name, *map(axis.attrs.get, ("axis", "standard_name")))}
+
+
+def _in_degrees(axis: Any) -> bool:
+    named = _labels(axis) & {"lon", "long", "longitude", "lat", "latitude"}
+    return str(axis.attrs.get("units", "degrees" if named else "")).startswith("degree")
+
+
+def _columns(axes: list[Any]) -> tuple[int, ...]:
+    """Axes named like x come first, then those named like y, then the rest from the last to the first."""
+    ranks = [0 if _labels(axis) & _X_NAMES else 1 if _labels(axis) & _Y_NAMES else 2 for axis in axes]
+    if 0 not in ranks and 2 in ranks:
+        ranks[len(ranks) - 1 - ranks[::-1].index(2)] = 0
+    order = sorted(range(len(axes)), key=lambda axis: (ranks[axis], -axis))
+    return tuple(np.argsort(order).tolist())

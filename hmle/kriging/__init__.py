@@ -1,0 +1,1 @@
+"""Prediction from a fitted covariance: means, variances, draws and the variogram."""

@@ -1,0 +1,86 @@
+"""Dense Cholesky factors in tiles, so that the result does not depend on the number of threads."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hmle.linalg.blas import gemm, potrf, syrk, trmm, trsm, trtri
+from hmle.runtime.jit import jit
+from hmle.runtime.threads import parallel_map, run_graph, serial_blas, spans
+
+_TILE = 384
+_COLUMNS = 128
+
+
+class NotPositiveDefinite(Exception):
+    """A pivot was not positive. The solvers catch this and try again."""
+
+
+@jit
+def _factor_tile(a: np.ndarray, top: int, bottom: int, left: int, right: int) -> bool:
+    tile = a[top:bottom, left:right]
+    if top == left:
+        syrk(-1.0, a[top:bottom, :left], False, 1.0, tile)
+        return potrf(tile)
+    gemm(-1.0, a[top:bottom, :left], False, a[left:right, :left], True, 1.0, tile)
+    trsm(a[left:right, left:right], True, tile, True)
+    return True
+
+
+def cholesky(a: np.ndarray, assemble: Callable[[slice, slice], None] | None = None) -> None:
+    """Overwrite the lower triangle of a with its Cholesky factor.
+
+    ``assemble(rows, columns)``, if given, fills each tile just before it is first needed.
+    """
+    tiles = spans(len(a), _TILE)
+    number = {
+        pair: task
+        for task, pair in enumerate((i, j) for j in range(len(tiles)) for i in range(j, len(tiles)))
+    }
+    pairs = list(number)
+
+    def run(task: int) -> None:
+        rows, columns = (tiles[index] for index in pairs[task])
+        if assemble:
+            assemble(rows, columns)
+        if not _factor_tile(a, rows.start, rows.stop, columns.start, columns.stop):
+            raise NotPositiveDefinite
+
+    run_graph(
+        run,
+        [
+            [number[pair] for pair in ((i, j - 1), (j, j)) if pair in number and pair != (i, j)]
+            for i, j in pairs
+        ],
+    )
+
+
+@jit
+def _triangular(
+    lower: np.ndarray, inverse: bool, transpose: bool, b: np.ndarray, start: int, stop: int
+) -> None:
+    if inverse:
+        trsm(lower, transpose, b[:, start:stop], False)
+    else:
+        trmm(lower, transpose, b[:, start:stop], False)
+
+
+def apply_triangle(lower: np.ndarray, b: np.ndarray, *, inverse: bool, transpose: bool = False) -> None:
+    """Overwrite the contiguous matrix b with L b, L⁻¹ b, Lᵀ b or L⁻ᵀ b."""
+    parallel_map(
+        lambda part: _triangular(lower, inverse, transpose, b, part.start, part.stop),
+        spans(b.shape[1], _COLUMNS),
+    )
+
+
+@jit
+def _invert(lower: np.ndarray) -> None:
+    trtri(lower)
+
+
+def inverse_triangle(lower: np.ndarray) -> np.ndarray:
+    """L⁻¹ as a new matrix."""
+    inverse = np.tril(lower)
+    with serial_blas():
+        _invert(inverse)
+    return inverse

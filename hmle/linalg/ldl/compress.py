@@ -1,0 +1,87 @@
+"""Split a cell into a skeleton, which keeps its far field, and redundant points, which can lose theirs."""
+
+import numpy as np
+
+from hmle.covariance.kernel import Kernel, fill
+from hmle.linalg.ldl.box_tree import Links
+from hmle.linalg.ldl.front import WEIGHT, Front, pair_slot, transposed
+from hmle.linalg.ldl.skeleton import interpolate
+from hmle.runtime.jit import jit
+
+_FAR_CELLS = 6  # the proxies together weigh as much as this many cells
+
+
+@jit
+def coordinates(table: np.ndarray) -> np.ndarray:
+    """A table's points, packed for the kernel."""
+    return table.reshape(-1)[: 3 * table.shape[1]].reshape(3, table.shape[1])
+
+
+@jit(fastmath={"contract"})
+def _sketch(part: np.ndarray, weights: np.ndarray, out: np.ndarray, state: int) -> int:
+    """Add each weighted row, with random signs, to one random row in each third of out."""
+    third = len(out) // 3
+    for i in range(len(part)):
+        state = state * 6364136223846793005 + 1442695040888963407
+        scale, row = weights[i] / np.sqrt(3.0), part[i]
+        for copy in range(3):
+            bits = (state >> (16 + 16 * copy)) & 0xFFFF
+            target = out[copy * third + ((bits >> 1) * third >> 15)]
+            signed = scale if bits & 1 else -scale
+            for j in range(len(row)):
+                target[j] += signed * row[j]
+    return state
+
+
+@jit
+def compress(
+    front: Front, links: Links, cell: int, kernel: Kernel, proxies: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order and interpolation of `interpolate`, for the cell's columns of the far field.
+
+    The far field is the kernel at the proxies, and the fill with the second ring. Each entry is weighted by
+    the root precision of both its points, so the threshold is a pure number.
+    """
+    table = front[cell]
+    m, count = table.shape[1], proxies.shape[1]
+    places = range(links.ring_start[cell], links.ring_start[cell + 1])
+    rows, precision = 0, 0.0
+    for place in places:
+        other, total = links.ring[place], 0.0
+        for weight in front[other][WEIGHT]:
+            total += weight * weight
+        precision = max(precision, total)
+        if not links.adjacent[place] and front[pair_slot(links, cell, other)].size:
+            rows += front[other].shape[1]
+    # More rows than columns, whatever the rank turns out to be: a smaller sketch would hide error.
+    height = min(rows, m + m // 4 + 30)
+    far = np.zeros((count + height, m))
+    fill(kernel, coordinates(proxies), coordinates(table), far)
+    for i in range(count):
+        scale = proxies[3, i] * np.sqrt(_FAR_CELLS * precision)
+        for j in range(m):
+            far[i, j] *= scale
+    row, state = count, np.int64(1)
+    for place in places:
+        other = links.ring[place]
+        part = front[pair_slot(links, cell, other)]
+        if links.adjacent[place] or part.size == 0:
+            continue
+        part, weights = part if other < cell else transposed(part), front[other][WEIGHT]
+        if height < rows:
+            state = _sketch(part, weights, far[count:], state)
+            continue
+        for i in range(len(part)):
+            for j in range(m):
+                far[row, j] = weights[i] * part[i, j]
+            row += 1
+    weights = table[WEIGHT]
+    for i in range(len(far)):
+        for j in range(m):
+            far[i, j] *= weights[j]
+    order, interpolation = interpolate(far, threshold)
+    k = interpolation.shape[1]
+    for i in range(m - k):
+        for j in range(k):
+            interpolation[i, j] *= weights[order[j]] / weights[order[k + i]]
+    return order, interpolation

@@ -1,0 +1,152 @@
+"""Eliminate a cell's redundant points R, given its skeleton S and its neighbours N."""
+
+import numpy as np
+
+from hmle.covariance.kernel import Kernel, fill
+from hmle.linalg.blas import gemm, potrf, syrk, trsm
+from hmle.linalg.cholesky import NotPositiveDefinite
+from hmle.linalg.ldl.box_tree import Links
+from hmle.linalg.ldl.compress import coordinates
+from hmle.linalg.ldl.front import DIAGONAL, INDEX, VALUES, WEIGHT, Front, pair_slot, paste, transposed
+from hmle.runtime.jit import jit
+
+
+@jit
+def _rows(a: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    out = np.empty((len(chosen), a.shape[1]))
+    for i in range(len(chosen)):
+        row = a[chosen[i]]
+        for j in range(len(row)):
+            out[i, j] = row[j]
+    return out
+
+
+@jit
+def _columns(a: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    out = np.empty((len(a), len(chosen)))
+    for i in range(len(a)):
+        for j in range(len(chosen)):
+            out[i, j] = a[i, np.uint64(chosen[j])]
+    return out
+
+
+@jit
+def _assemble(
+    front: Front,
+    links: Links,
+    cell: int,
+    kernel: Kernel,
+    order: np.ndarray,
+    near: np.ndarray,
+    starts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell's rows of the matrix, against itself, N and the right-hand sides; and the columns' points."""
+    own = _columns(front[cell], order)
+    m, width = own.shape[1], starts[-1]
+    tables = np.empty((INDEX + 1, width))
+    panel = np.empty((m, width + len(own) - VALUES))
+    for n in range(len(near)):
+        paste((front[near[n]] if n else own)[: INDEX + 1], tables, np.int64(0), starts[n] if n else n)
+    fill(kernel, coordinates(own), coordinates(tables), panel)
+    for n in range(len(near)):
+        part = front[pair_slot(links, cell, near[n])]
+        if part.size == 0:
+            continue
+        if near[n] <= cell:
+            part = transposed(part) if n else _columns(part, order)
+        for i in range(m):
+            target, source = panel[i, starts[n] if n else 0 :], part[order[i]]
+            for j in range(len(source)):
+                target[j] += source[j]
+    index = np.empty(width, np.int32)
+    for j in range(width):
+        index[j] = tables[INDEX, j]
+    for i in range(m):
+        panel[i, i] += own[DIAGONAL, i]
+        for j in range(len(own) - VALUES):
+            panel[i, width + j] = own[VALUES + j, i]
+    return panel, index
+
+
+@jit
+def _keep_skeleton(front: Front, links: Links, cell: int, skeleton: np.ndarray) -> None:
+    """Drop R from the cell's table and from all its fill."""
+    before = front[cell]
+    table = front[cell] = _columns(before, skeleton)
+    # The skeleton now stands for all the cell's points, so it takes over their precision.
+    lost = kept = 0.0
+    for weight in before[WEIGHT]:
+        lost += weight * weight
+    for weight in table[WEIGHT]:
+        kept += weight * weight
+    for j in range(len(skeleton)):
+        table[WEIGHT, j] *= np.sqrt(lost / kept)
+    for other in links.ring[links.ring_start[cell] : links.ring_start[cell + 1]]:
+        slot = pair_slot(links, cell, other)
+        if front[slot].size:
+            part = _rows(front[slot], skeleton) if other >= cell else front[slot]
+            front[slot] = _columns(part, skeleton) if other <= cell else part
+
+
+@jit
+def update(
+    front: Front,
+    links: Links,
+    near: np.ndarray,
+    starts: np.ndarray,
+    factor: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Subtract the Schur complement from the fill and right-hand sides of the cells ``near[first:last]``."""
+    for a in range(first, last):
+        left = factor[:, starts[a] : starts[a + 1]]
+        gemm(-1.0, factor[:, starts[-1] :], True, left, False, 1.0, front[near[a]][VALUES:, :])
+        for b in range(len(near)):
+            if near[a] <= near[b]:
+                right, slot = factor[:, starts[b] : starts[b + 1]], pair_slot(links, near[a], near[b])
+                fresh = front[slot].size == 0
+                if fresh:
+                    front[slot] = np.empty((left.shape[1], right.shape[1]))
+                if a == b:
+                    syrk(-1.0, left, True, 0.0 if fresh else 1.0, front[slot])
+                else:
+                    gemm(-1.0, left, True, right, False, 0.0 if fresh else 1.0, front[slot])
+
+
+@jit
+def decouple(
+    front: Front, links: Links, cell: int, kernel: Kernel, order: np.ndarray, interpolation: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Factorise R and take it off the front, given the result of `compress`; `update` must follow.
+
+    Returns the fields of a `Step`, with the whitened right-hand sides as further columns of its factor.
+    """
+    r, k = interpolation.shape
+    redundant_first = np.empty(r + k, np.int64)
+    for i in range(r + k):
+        redundant_first[i] = order[(i + k) % (r + k)]
+    near, starts = np.empty(27, np.int64), np.empty(28, np.int64)
+    near[0], starts[0], starts[1], count = cell, r, r + k, 1
+    for place in range(links.ring_start[cell], links.ring_start[cell + 1]):
+        other = links.ring[place]
+        if links.adjacent[place] and other != cell:
+            near[count], starts[count + 1] = other, starts[count] + front[other].shape[1]
+            count += 1
+    near, starts = near[:count], starts[: count + 1]
+
+    own = front[pair_slot(links, cell, cell)]
+    for i in range(len(own)):
+        for j in range(i):
+            own[j, i] = own[i, j]
+    points = _columns(coordinates(front[cell]), redundant_first)
+    panel, index = _assemble(front, links, cell, kernel, redundant_first, near, starts)
+    # Change variables to z_R − T z_S, which have no far field: first the rows, then the columns.
+    factor = panel[:r]
+    gemm(-1.0, interpolation, False, panel[r:], False, 1.0, factor)
+    gemm(-1.0, factor[:, r : r + k], False, interpolation, True, 1.0, factor[:, :r])
+    if not potrf(factor[:, :r]):
+        raise NotPositiveDefinite
+    trsm(factor[:, :r], False, factor[:, r:], False)
+    _keep_skeleton(front, links, cell, order[:k])
+    return index, interpolation, factor, redundant_first, points, near, starts

@@ -1,0 +1,1 @@
+"""Accurate products with a covariance matrix, by the fast multipole method."""

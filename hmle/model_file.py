@@ -1,0 +1,167 @@
+"""The model file: a zip archive of one JSON header and plain arrays. Nothing in it is ever executed."""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hmle import __version__
+from hmle.covariance import Covariance, Matern, Nested
+from hmle.errors import InputError
+from hmle.inference.fitted import Fitted, prepare
+from hmle.inference.inputs import check_options
+from hmle.inference.likelihood import Engine
+from hmle.inference.observations import Sample
+from hmle.inference.parameters import assemble
+from hmle.inference.report import Report
+from hmle.kriging.universal import Kriging, Solution
+from hmle.runtime.files import PathLike, atomic_path
+from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
+
+FORMAT, VERSION = "hmle model", 1
+_HEADER = "model.json"
+_OPTIONS = {
+    *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
+    *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
+}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+)
+
+
+class _NewerFormat(Exception):
+    pass
+
+
+def write_model(path: PathLike, fitted: Fitted, features: dict[str, Any], metadata: dict[str, Any]) -> None:
+    """Write the file whole, or not at all."""
+    solution, data = fitted.kriging.solution, fitted.kriging.data
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "written_by": f"hmle {__version__}"}
+    header |= {"options": fitted.options, "report": asdict(fitted.report), "features": features}
+    header |= {"jitter": solution.jitter, "tol": solution.tol, "metadata": metadata}
+    try:
+        text = json.dumps(header, default=_plain, indent=1)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"metadata_ can hold only JSON values: {error}") from error
+    arrays = fitted.survey._asdict() | {"weights": data.unsorted(solution.weights)}
+    arrays |= {"coef": solution.coef, "coef_covariance": solution.coef_covariance}
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        # A ZipInfo has no clock time, so the same model gives the same bytes.
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, array in arrays.items():
+            if array is not None:
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array, "<f8", order="C"), (1, 0))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Covariance):
+        return {"structures": [asdict(part) for part in value.components]}
+    if isinstance(value, slice):
+        return {"slice": [value.start, value.stop, value.step]}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, set | frozenset | range):
+        return sorted(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} is not one")
+
+
+def read_model(path: PathLike) -> tuple[Fitted, dict[str, Any], dict[str, Any]]:
+    """The fitted model, scikit-learn's record of its columns, and its metadata."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(_member(archive, _HEADER))
+            if header["format"] != FORMAT:
+                raise ValueError("it has another format")
+            if header["version"] > VERSION:
+                raise _NewerFormat
+            names = {*Sample._fields, *Solution._fields} & {
+                n.removesuffix(".npy") for n in archive.namelist()
+            }
+            fitted = _rebuild(header, {name: _array(archive, name) for name in names})
+            features = {name: header["features"][name] for name in ("n_features_in_", "feature_names_in_")}
+            return fitted, features, dict(header["metadata"])
+    except _NewerFormat:
+        raise InputError(
+            f"{path} has a newer format (version {header['version']}) than this hmle reads "
+            f"(version {VERSION}); upgrade hmle"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+    except _DAMAGE as error:
+        raise InputError(f"{path} is not an hmle model file, or is truncated or damaged ({error})") from error
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    # Members are not compressed, so none can take more memory than the file's size.
+    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")
+    return archive.read(name)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    content = io.BytesIO(_member(archive, f"{name}.npy"))
+    np.lib.format.read_magic(content)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(content)
+    numbers = content.read()
+    if dtype != "<f8" or fortran or len(numbers) != 8 * math.prod(shape):
+        raise ValueError(f"{name} is not an array of float64")
+    return as_finite(np.frombuffer(numbers, "<f8").reshape(shape).copy(), name)
+
+
+def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    options = {name: _restore(header["options"][name]) for name in _OPTIONS}
+    check_options(options)
+    sites = as_sites(arrays["sites"])
+    n = len(sites)
+    if arrays["covariates"].ndim != 2 or len(arrays["covariates"]) != n:
+        raise ValueError("the covariates do not match the sites")
+    survey = Sample(
+        sites, as_values(arrays["values"], n), arrays["covariates"], as_noise(arrays.get("noise"), n)
+    )
+    data, report = prepare(survey, options)[0], Report(**header["report"])
+    p = data.basis.shape[1]
+    solution = Solution(
+        data.frame.lift(assemble(report.estimates)),
+        as_number(header["jitter"], "jitter"),
+        as_positive(header["tol"], "tol"),
+        as_values(arrays["weights"], n, "weights")[data.order],
+        arrays["coef"].reshape(p),
+        arrays["coef_covariance"].reshape(p, p),
+    )
+    # The limit was for the machine that fitted the model.
+    options["memory_limit"] = None
+    return Fitted(
+        options,
+        survey,
+        report,
+        Kriging(data, solution, Engine(options["solver"], options["tol"], None, None)),
+    )
+
+
+def _restore(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(value)
+    if not isinstance(value, dict):
+        return value
+    if "structures" in value:
+        parts = tuple(Matern(**part) for part in value["structures"])
+        return parts[0] if len(parts) == 1 else Nested(parts)
+    return (
+        slice(*value["slice"]) if "slice" in value else {key: _restore(item) for key, item in value.items()}
+    )

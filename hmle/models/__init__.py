@@ -1,0 +1,1 @@
+"""What lies between the Gaussian field and the values: trends and transforms."""

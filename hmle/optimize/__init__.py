@@ -1,0 +1,1 @@
+"""Searches for a maximum, which know nothing of covariances."""
