@@ -1,5 +1,11 @@
-"""The package's errors and its warning."""
+"""The package's errors and its warning.
 
+A message names an option as its keyword, as in ``sheet=`` or ``metric='sphere'``. The command line respells
+those as flags.
+"""
+
+import sys
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -10,6 +16,10 @@ class HmleError(Exception):
 
 class InputError(HmleError, ValueError):
     """The data or an option cannot be used."""
+
+
+class InputTypeError(InputError, TypeError):
+    """Input of the wrong type, for which scikit-learn expects a TypeError."""
 
 
 class NumericalError(HmleError, ArithmeticError):
@@ -26,6 +36,14 @@ class MissingExtraError(HmleError, ImportError):
 
 class HmleWarning(UserWarning):
     """A result that needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue an `HmleWarning` that points at the caller's own code, however deep in the package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("hmle."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HmleWarning, stacklevel=level)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,9 +1,8 @@
 """The Gaussian-process regressor."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import asdict
+from copy import copy
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from hmle import placement
+from hmle.arguments import ModelSites, read_targets, read_training
 from hmle.covariance import EARTH_RADIUS, Covariance
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
+from hmle.geometry import crs as systems
 from hmle.inference import estimate, inputs
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint, fingerprint
@@ -20,6 +22,7 @@ from hmle.inference.fitted import Fitted, Profiler, prepare
 from hmle.inference.likelihood import Engine, Likelihood
 from hmle.inference.report import format_summary, make_report, microergodic
 from hmle.inference.uncertainty import Profile, profile_interval, wald_interval
+from hmle.io.schema import Schema
 from hmle.kriging.variogram import Variogram, variogram
 from hmle.model_file import read_model, write_model
 from hmle.runtime.files import PathLike
@@ -71,6 +74,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         By name, for the parameters that were estimated; NaN for one on a bound.
     coef_, coef_standard_errors_ : array
         The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
+    coef_names_ : list of str
+        Their names; ``soil[clay]`` for the level clay of the covariate soil.
+    crs_ : pyproj.CRS or None
+        The sites' coordinate system. Points in another one are transformed at a prediction.
+    metric_, radius_ : str, float
+        Those that were used, which a coordinate system may have set.
     transform_ : object or None
         With ``forward(z)`` and ``inverse(y)``; for "tukey" also ``xi``, ``omega``, ``g`` and ``h``.
     log_likelihood_, log_likelihood_error_, aic_, bic_ : float
@@ -139,51 +148,76 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def transform(self, kind: str | None) -> None:
         self.__dict__["transform"] = kind
 
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Do nothing, as predictions are arrays. A pipeline asks this of every step with a `transform`."""
+        return self
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's options, by name."""
         return {name: getattr(self, name, None) for name in self._get_param_names()}
 
     def fit(
         self,
-        X: ArrayLike,
+        X: Any,
         y: ArrayLike,
         *,
-        covariates: ArrayLike | None = None,
+        covariates: Any = None,
         noise: ArrayLike | None = None,
     ) -> Self:
-        """Estimate the parameters from values y at the sites X, of shape (n, d).
+        """Estimate the parameters.
 
-        `covariates` has one row for each site. `noise` is each observation's known variance.
+        Parameters
+        ----------
+        X : array of shape (n, d), DataFrame, GeoDataFrame or GeoSeries
+            The sites. Dates count in days. On the sphere, columns named as latitude and longitude may
+            come in either order. Of a GeoDataFrame, only the points and any `covariate_columns` are used,
+            and its coordinate system sets the metric.
+        y : array of shape (n,)
+        covariates : array or DataFrame, optional
+            One row for each site. Named columns are found by name at a prediction. A column of text or
+            of pandas categories gets a coefficient for each level but the first.
+        noise : float or array of shape (n,), optional
+            Each observation's known variance.
+
+        Returns
+        -------
+        GaussianProcess
+            This model, fitted.
         """
         options = self.get_params(deep=False)
         inputs.check_options(options)
         # A fit that fails leaves this model as it was.
         scratch = type(self)(**options)
-        survey = inputs.read_survey(scratch, X, y, covariates, noise)
+        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise)
+        options |= geometry
+        inputs.check_size(len(survey.values), options)
         with serial_blas():
             data, parameters = prepare(survey, options)
-            inputs.check_estimable(data, parameters, options["transform"])
+            inputs.check_estimable(data, parameters, options["transform"], rows)
             checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
             likelihood = Likelihood(data, self.method, self._engine(), checkpoint)
             optimum, checked = estimate.fit(likelihood, Chart(parameters, data, options["transform"]))
-            report = make_report(likelihood, optimum, checked)
-        self._adopt(Fitted(options, survey, report, checked.kriging), vars(scratch), {})
+            report = make_report(likelihood, optimum, checked, rows)
+        self._adopt(Fitted(options, survey, report, checked.kriging), schema, vars(scratch), {})
         for message in report.warnings:
-            warnings.warn(message, HmleWarning, stacklevel=2)
+            warn(message)
         return self
 
-    def _adopt(self, fitted: Fitted, features: Mapping[str, Any], metadata: dict[str, Any]) -> None:
+    def _adopt(
+        self, fitted: Fitted, schema: Schema, features: Mapping[str, Any], metadata: dict[str, Any]
+    ) -> None:
         report, solution, data = fitted.report, fitted.kriging.solution, fitted.kriging.data
-        self._fitted, self.metadata_ = fitted, metadata
+        self._fitted, self._schema, self.metadata_ = fitted, schema, metadata
+        self.metric_, self.radius_ = fitted.options["metric"], fitted.options["radius"]
         self.n_features_in_ = features["n_features_in_"]
         self.__dict__.pop("feature_names_in_", None)
         if features.get("feature_names_in_") is not None:
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
-        self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey
+        self.X_train_, self.y_train_, _, self.noise_train_, _ = fitted.survey
         self.covariance_, self.transform_ = fitted.covariance, fitted.transform
         self.standard_errors_ = dict(report.standard_errors)
         to_raw = data.trend.to_raw()
-        self.coef_ = to_raw @ solution.coef
+        self.coef_, self.coef_names_ = to_raw @ solution.coef, list(data.trend.names)
         self.coef_standard_errors_ = np.sqrt((to_raw @ solution.coef_covariance @ to_raw.T).diagonal())
         self.log_likelihood_, self.log_likelihood_error_ = report.log_likelihood, report.log_likelihood_error
         self.converged_, self.n_evaluations_ = report.converged, report.n_evaluations
@@ -202,15 +236,26 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self._fitted.kriging.use(self._engine())
         return self._fitted
 
-    def _targets(self, X: ArrayLike, covariates: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        fitted = self._model()
-        sites, columns = inputs.split_columns(self, X, covariates, False)
-        if len(sites) and columns.shape[1] != (needed := fitted.survey.covariates.shape[1]):
-            raise InputError(
-                f"the model was fitted with {needed} covariates, but {columns.shape[1]} are given here: "
-                "pass covariates= with the same columns as at the fit"
-            )
-        return fitted.kriging.data.frame.points(sites), columns
+    @property
+    def crs_(self) -> Any:
+        """The sites' coordinate system as a ``pyproj.CRS``, or None. Set it to name that of plain arrays."""
+        self._model()
+        return self._schema.crs and systems.as_crs(self._schema.crs)
+
+    @crs_.setter
+    def crs_(self, crs: Any) -> None:
+        sites, unit = self._model().survey.sites, None
+        if crs is not None:
+            systems.crs_metric(crs, sites[:, placement.map_order(self)], self.metric_)
+            unit = systems.crs_unit(crs)
+        self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
+
+    def _targets(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        frame = self._model().kriging.data.frame
+        sites, columns = read_targets(self, X, covariates)
+        if not isinstance(X, ModelSites) or X.whole:
+            placement.check_reach(self, sites)
+        return frame.points(sites), columns
 
     def predict(
         self,
@@ -323,7 +368,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             **({"structures": parts} if len(parts) > 1 else {}),
             **microergodic(report),
             "standard_errors": dict(report.standard_errors),
-            "coef_names": list(fitted.kriging.data.trend.names),
+            "coef_names": list(self.coef_names_),
             "coef": self.coef_.tolist(),
             "coef_standard_errors": self.coef_standard_errors_.tolist(),
             **{name: getattr(report, name) for name in _REPORTED},
@@ -331,6 +376,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             "bic": self.bic_,
             "jitter": fitted.kriging.solution.jitter,
             **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
+            "crs": self._schema.crs,
+            "length_unit": placement.length_unit(self),
         }
 
     def summary(self) -> str:
@@ -339,15 +386,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model and its data to a file that `hmle.load` reads."""
-        fitted, names = self._model(), getattr(self, "feature_names_in_", None)
-        features = {"n_features_in_": self.n_features_in_, "feature_names_in_": names}
-        write_model(path, fitted, features, self.metadata_)
+        fitted = self._model()
+        features = {name: getattr(self, name, None) for name in ("n_features_in_", "feature_names_in_")}
+        write_model(path, fitted, self._schema, features, self.metadata_)
 
     def __sklearn_clone__(self) -> Self:
         # A Dask client cannot be copied, so clones share it.
-        options = self.get_params(deep=False)
-        client = options.pop("client")
-        return type(self)(**deepcopy(options), client=client)
+        bare = copy(self).set_params(client=None)
+        return super(GaussianProcess, bare).__sklearn_clone__().set_params(client=self.client)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"client": None}
@@ -367,7 +413,7 @@ _REPORTED = (
 def load(path: PathLike) -> GaussianProcess:
     """Read a model that `GaussianProcess.save` wrote. The file holds only numbers and text."""
     with serial_blas():
-        fitted, features, metadata = read_model(path)
+        fitted, schema, features, metadata = read_model(path)
     gp = GaussianProcess(**fitted.options)
-    gp._adopt(fitted, features, metadata)
+    gp._adopt(fitted, schema, features, metadata)
     return gp

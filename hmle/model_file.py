@@ -20,12 +20,14 @@ from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Sample
 from hmle.inference.parameters import assemble
 from hmle.inference.report import Report
+from hmle.io.schema import Schema, Variable, column_numbers
 from hmle.kriging.universal import Kriging, Solution
 from hmle.runtime.files import PathLike, atomic_path
 from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
 
-FORMAT, VERSION = "hmle model", 1
+FORMAT, VERSION = "hmle model", 2
 _HEADER = "model.json"
+_DATA = ("sites", "values", "covariates", "noise")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
     *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
@@ -46,17 +48,21 @@ class _NewerFormat(Exception):
     pass
 
 
-def write_model(path: PathLike, fitted: Fitted, features: dict[str, Any], metadata: dict[str, Any]) -> None:
+def write_model(
+    path: PathLike, fitted: Fitted, schema: Schema, features: dict[str, Any], metadata: dict[str, Any]
+) -> None:
     """Write the file whole, or not at all."""
     solution, data = fitted.kriging.solution, fitted.kriging.data
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "written_by": f"hmle {__version__}"}
     header |= {"options": fitted.options, "report": asdict(fitted.report), "features": features}
-    header |= {"jitter": solution.jitter, "tol": solution.tol, "metadata": metadata}
+    header |= {"jitter": solution.jitter, "tol": solution.tol, "schema": asdict(schema), "metadata": metadata}
     try:
         text = json.dumps(header, default=_plain, indent=1)
     except (TypeError, ValueError) as error:
         raise InputError(f"metadata_ can hold only JSON values: {error}") from error
-    arrays = fitted.survey._asdict() | {"weights": data.unsorted(solution.weights)}
+    arrays = {name: getattr(fitted.survey, name) for name in _DATA} | {
+        "weights": data.unsorted(solution.weights)
+    }
     arrays |= {"coef": solution.coef, "coef_covariance": solution.coef_covariance}
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A ZipInfo has no clock time, so the same model gives the same bytes.
@@ -81,8 +87,8 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is not one")
 
 
-def read_model(path: PathLike) -> tuple[Fitted, dict[str, Any], dict[str, Any]]:
-    """The fitted model, scikit-learn's record of its columns, and its metadata."""
+def read_model(path: PathLike) -> tuple[Fitted, Schema, dict[str, Any], dict[str, Any]]:
+    """The fitted model, our record of its columns and scikit-learn's, and its metadata."""
     try:
         with zipfile.ZipFile(path) as archive:
             header = json.loads(_member(archive, _HEADER))
@@ -90,12 +96,14 @@ def read_model(path: PathLike) -> tuple[Fitted, dict[str, Any], dict[str, Any]]:
                 raise ValueError("it has another format")
             if header["version"] > VERSION:
                 raise _NewerFormat
-            names = {*Sample._fields, *Solution._fields} & {
-                n.removesuffix(".npy") for n in archive.namelist()
-            }
-            fitted = _rebuild(header, {name: _array(archive, name) for name in names})
+            names = {*_DATA, *Solution._fields} & {n.removesuffix(".npy") for n in archive.namelist()}
+            arrays = {name: _array(archive, name) for name in names}
+            schema = (
+                Schema.from_dict(header["schema"]) if header["version"] > 1 else _schema_1(header, arrays)
+            )
+            fitted = _rebuild(header, schema, arrays)
             features = {name: header["features"][name] for name in ("n_features_in_", "feature_names_in_")}
-            return fitted, features, dict(header["metadata"])
+            return fitted, schema, features, dict(header["metadata"])
     except _NewerFormat:
         raise InputError(
             f"{path} has a newer format (version {header['version']}) than this hmle reads "
@@ -124,16 +132,29 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return as_finite(np.frombuffer(numbers, "<f8").reshape(shape).copy(), name)
 
 
-def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+def _schema_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
+    """Version 1 knew columns only as numbers, by position."""
+    width, names = header["features"]["n_features_in_"], header["features"]["feature_names_in_"]
+    if width > arrays["sites"].shape[1] + arrays["covariates"].shape[1]:
+        raise ValueError("the columns do not match the data")
+    inside = column_numbers(_restore(header["options"]["covariate_columns"]), names, width)
+    places = [k for k in range(width) if k not in inside]
+    coordinates, covariates = (
+        [Variable(names and names[k], "unknown") for k in ks] for ks in (places, inside)
+    )
+    covariates += [Variable(None, "unknown")] * (arrays["covariates"].shape[1] - len(inside))
+    return Schema(tuple(coordinates), tuple(covariates), tuple(places), tuple(inside))
+
+
+def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarray]) -> Fitted:
     options = {name: _restore(header["options"][name]) for name in _OPTIONS}
     check_options(options)
     sites = as_sites(arrays["sites"])
     n = len(sites)
-    if arrays["covariates"].ndim != 2 or len(arrays["covariates"]) != n:
+    if arrays["covariates"].shape != (n, len(schema.terms)) or sites.shape[1] != len(schema.coordinates):
         raise ValueError("the covariates do not match the sites")
-    survey = Sample(
-        sites, as_values(arrays["values"], n), arrays["covariates"], as_noise(arrays.get("noise"), n)
-    )
+    values, noise = as_values(arrays["values"], n), as_noise(arrays.get("noise"), n)
+    survey = Sample(sites, values, arrays["covariates"], noise, schema.terms)
     data, report = prepare(survey, options)[0], Report(**header["report"])
     p = data.basis.shape[1]
     solution = Solution(

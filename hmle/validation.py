@@ -1,6 +1,6 @@
 """Checks of user input, shared by every entry point."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,15 +8,38 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError
 
 
-def as_finite(values: ArrayLike, name: str) -> np.ndarray:
-    """Real, finite float64 values of any shape."""
+class RowNames(NamedTuple):
+    """How messages name rows: by their position, their label in a frame, or their line in a file."""
+
+    word: str = "row"
+    labels: Any = None
+
+    def __call__(self, *rows: Any) -> str:
+        *first, last = (str(row if self.labels is None else self.labels[row]) for row in rows)
+        return f"{self.word}s {', '.join(first)} and {last}" if first else f"{self.word} {last}"
+
+
+def in_days(times: np.ndarray) -> np.ndarray:
+    """NumPy's dates as days since 1970, or its durations as days, whatever their unit. NaT becomes NaN."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64("1970-01-01")
+    # Whole days first, so that no unit's count is rounded in a way of its own.
+    with np.errstate(invalid="ignore"):
+        days, rest = np.divmod(times, np.timedelta64(1, "D"))
+    return days + rest / np.timedelta64(1, "D")
+
+
+def as_finite(values: ArrayLike, name: str, *, dates: bool = False) -> np.ndarray:
+    """Real, finite float64 values of any shape. Where `dates` are allowed, they count in days."""
     try:
         raw = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)  # type: ignore[union-attr]
-        array = raw if np.iscomplexobj(raw) else raw.astype(np.float64, copy=False)
+        raw = in_days(raw) if dates and raw.dtype.kind in "mM" else raw
+        array = raw if raw.dtype.kind in "cmM" else raw.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
-    if np.iscomplexobj(array):
-        raise InputError(f"{name} holds complex numbers; it must be real")
+    if array.dtype.kind != "f":
+        kind = "complex numbers" if array.dtype.kind == "c" else "dates or durations"
+        raise InputError(f"{name} holds {kind}; it must be real")
     bad = np.atleast_1d(~np.isfinite(array))
     if bad.any():
         kind = "NaN" if np.isnan(array).any() else "infinite"
@@ -28,7 +51,7 @@ def as_finite(values: ArrayLike, name: str) -> np.ndarray:
 
 def as_sites(X: ArrayLike, name: str = "X") -> np.ndarray:
     """Coordinates of shape (n, d) with d = 1, 2 or 3. A flat array is n sites on a line."""
-    sites = as_finite(X, name)
+    sites = as_finite(X, name, dates=True)
     if sites.ndim == 1:
         sites = sites[:, None]
     if sites.ndim != 2 or not 1 <= sites.shape[1] <= 3:
@@ -62,7 +85,7 @@ def as_noise(noise: ArrayLike | None, n: int) -> np.ndarray | None:
 
 def as_number(value: Any, name: str) -> float:
     """One finite number."""
-    if np.ndim(value) != 0 or value is None or isinstance(value, str):
+    if np.asarray(value, object).ndim != 0 or np.asarray(value).dtype.kind not in "biuf":
         raise InputError(f"{name} must be one number, not {value!r}")
     if not np.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")

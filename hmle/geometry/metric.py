@@ -7,6 +7,13 @@ from hmle.errors import InputError
 from hmle.validation import as_positive, as_sites
 
 EARTH_RADIUS = 6371.0088
+# Ocean data often start at another meridian, and run past 360°.
+DEGREE_LIMITS = {"longitude": 540, "latitude": 90}
+
+
+def could_be_degrees(sites: np.ndarray) -> bool:
+    """Whether the first two coordinates lie in the range of longitude and latitude. NaN does."""
+    return sites.shape[1] >= 2 and not (np.abs(sites[:, :2]) > [*DEGREE_LIMITS.values()]).any()
 
 
 def embed(X: ArrayLike, metric: str = "euclidean", radius: float = EARTH_RADIUS) -> np.ndarray:
@@ -22,8 +29,8 @@ def embed(X: ArrayLike, metric: str = "euclidean", radius: float = EARTH_RADIUS)
     if sites.shape[1] != 2:
         raise InputError(f"the sphere needs 2 columns, longitude and latitude, not {sites.shape[1]}")
     longitude, latitude = sites.T
-    for name, degrees, limit in (("latitude", latitude, 90), ("longitude", longitude, 360)):
-        if (outside := np.flatnonzero(np.abs(degrees) > limit)).size:
+    for name, degrees in (("latitude", latitude), ("longitude", longitude)):
+        if (outside := np.flatnonzero(np.abs(degrees) > (limit := DEGREE_LIMITS[name]))).size:
             raise InputError(
                 f"{name} {degrees[outside[0]]:g} in row {outside[0]} is beyond ±{limit}; "
                 "the columns must be longitude, then latitude, in degrees"

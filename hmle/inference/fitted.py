@@ -1,12 +1,11 @@
 """A fitted model: its data, its report and its predictions on the scale of the values."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.estimate import maximise, transform_of
@@ -71,12 +70,20 @@ class Fitted:
     def _moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.transform is not None:
             mean, variance = self.transform.moments(mean, variance)
-        if np.isnan(mean).any():
-            message = (
-                f"{np.isnan(mean).sum():,} sites have no finite mean, so it is NaN; use quantiles there."
-            )
-            warnings.warn(message, HmleWarning, stacklevel=4)
+            self._check_means(mean)
         return mean, np.sqrt(variance)
+
+    def _check_means(self, mean: np.ndarray) -> None:
+        """Where the field is uncertain, a transform's tail can make a mean of values that no datum nears."""
+        if lost := np.isnan(mean).sum():
+            warn(f"{lost:,} sites have no finite mean, so it is NaN; use quantiles there.")
+        low, high = self.survey.values.min(), self.survey.values.max()
+        reach = 3 * (high - low or abs(high))
+        if (beyond := (mean > high + reach) | (mean < low - reach)).any():
+            warn(
+                f"{beyond.sum():,} means dwarf the data: they reach {max(mean[beyond], key=abs):.3g}, for "
+                f"values from {low:.3g} to {high:.3g}. They come from the transform's tail; use the median."
+            )
 
     def predict(self, points: np.ndarray, covariates: np.ndarray, std: bool, include_noise: bool) -> Any:
         if not std and self.transform is None:
@@ -90,7 +97,10 @@ class Fitted:
         joint = self.kriging.joint(points, covariates)
         joint[np.diag_indices(len(points))] += include_noise * self.covariance.nugget
         mean = self.kriging.predict(points, covariates, False)[0]
-        return (mean, joint) if self.transform is None else self.transform.joint_moments(mean, joint)
+        if self.transform is not None:
+            mean, joint = self.transform.joint_moments(mean, joint)
+            self._check_means(mean)
+        return mean, joint
 
     def quantiles(
         self, points: np.ndarray, covariates: np.ndarray, q: np.ndarray, include_noise: bool

@@ -1,18 +1,19 @@
-"""Checks of what a user gives to `GaussianProcess`."""
+"""Checks of the options of `GaussianProcess`, and of whether the data can support them."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils.validation import column_or_1d, validate_data
 
 from hmle.errors import InputError
-from hmle.inference.observations import Observations, Sample
+from hmle.inference.observations import Observations
 from hmle.inference.parameters import Parameters
 from hmle.models.trend import DEGREES
-from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
+from hmle.runtime.memory import memory_budget, require_memory
+from hmle.validation import RowNames, as_number, as_positive
 
+_ALWAYS_FITS = 10_000
+_LEAST_BYTES_PER_POINT = 400
 _CHOICES = {
     "trend": tuple(DEGREES),
     "method": ("ml", "reml"),
@@ -47,71 +48,24 @@ def as_count(value: Any, name: str) -> int:
     return int(value)
 
 
-def split_columns(
-    gp: Any, X: Any, covariates: ArrayLike | None, fitting: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sites, and the covariates: those among the columns of X, then the separate ones."""
-    if np.ma.isMA(X):
-        X = as_finite(X, "X")
-    if not fitting and isinstance(X, list | tuple | np.ndarray) and np.asarray(X, object).shape[:1] == (0,):
-        table = np.empty((0, gp.n_features_in_))
-    else:
-        try:
-            table = validate_data(
-                gp,
-                X,
-                reset=fitting,
-                dtype=np.float64,
-                ensure_all_finite=False,
-                ensure_min_samples=int(fitting),
-            )
-        except ValueError as error:
-            raise InputError(f"X cannot be used as a table of sites, of shape (n, d). {error}") from error
-    table = as_finite(table, "X")
-    chosen = _column_numbers(gp.covariate_columns, getattr(gp, "feature_names_in_", ()), table.shape[1])
-    extra = np.empty((len(table), 0)) if covariates is None else as_finite(covariates, "covariates")
-    if extra.ndim not in (1, 2) or len(extra) != len(table):
-        raise InputError(f"covariates has shape {extra.shape}, but there are {len(table)} sites")
-    sites = as_sites(np.delete(table, chosen, axis=1) if chosen else table)
-    return sites, np.column_stack([table[:, chosen], extra])
+def check_size(n: int, options: dict[str, Any]) -> None:
+    """Refuse, before any work, so many points that no solver could hold them."""
+    if options["client"] is None and n > _ALWAYS_FITS:
+        need, budget = _LEAST_BYTES_PER_POINT * n, memory_budget(options["memory_limit"])
+        require_memory(need, budget, f"a fit to {n:,} points, at the very least,", "Use fewer points.")
 
 
-def _column_numbers(columns: Any, names: Any, width: int) -> list[int]:
-    if columns is None or isinstance(columns, slice):
-        return list(range(width)[columns or slice(0)])
-    numbers = []
-    for column in [columns] if np.ndim(columns) == 0 else columns:
-        if isinstance(column, str) and column in list(names):
-            numbers.append(list(names).index(column))
-        elif isinstance(column, Integral) and not isinstance(column, bool) and -width <= int(column) < width:
-            numbers.append(int(column) % width)
-        else:
-            raise InputError(
-                f"covariate_columns names {column!r}, but X has the columns {[*names] or [*range(width)]}"
-            )
-    return numbers
-
-
-def read_survey(gp: Any, X: Any, y: Any, covariates: ArrayLike | None, noise: ArrayLike | None) -> Sample:
-    """The arguments of `fit`, as arrays of the model's own."""
-    if y is None:
-        raise InputError("GaussianProcess requires y to be passed, but the target y is None")
-    sites, columns = split_columns(gp, X, covariates, True)
-    given = as_finite(y, "y")
-    values = as_values(given, len(sites))
-    column_or_1d(given, warn=True)
-    if gp.get_params()["transform"] == "log" and (values <= 0).any():
-        row = int(np.argmax(values <= 0))
-        raise InputError(f"a log transform needs positive values, but row {row} holds {values[row]:g}")
-    known = as_noise(noise, len(sites))
-    return Sample(sites.copy(), values.copy(), columns, None if known is None else known.copy())
-
-
-def check_estimable(data: Observations, parameters: Parameters, transform: str | None) -> None:
+def check_estimable(
+    data: Observations, parameters: Parameters, transform: str | None, rows: RowNames
+) -> None:
     """Refuse data that say nothing about the parameters, or that the model cannot explain."""
-    if parameters.fixed.get("nugget") == 0 and (rows := data.repeated_rows()):
+    if transform == "log" and data.values.min() <= 0:
+        row = data.order[data.values <= 0].min()
+        value = data.unsorted(data.values)[row]
+        raise InputError(f"a log transform needs positive values, but {rows(row)} holds {value:g}")
+    if parameters.fixed.get("nugget") == 0 and (twins := data.repeated_rows()):
         raise InputError(
-            f"repeated sites (rows {rows[0]} and {rows[1]}, for one) cannot be fitted with the nugget fixed "
+            f"repeated sites ({rows(*twins)}, for one) cannot be fitted with the nugget fixed "
             "at 0: allow a nugget, or average the duplicates"
         )
     if not parameters.free and transform != "tukey":

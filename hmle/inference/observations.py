@@ -1,5 +1,6 @@
 """The data of a model, in the form that likelihoods and kriging use."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ class Sample(NamedTuple):
     values: np.ndarray
     covariates: np.ndarray
     noise: np.ndarray | None
+    terms: Sequence[str]  # a name for each column of covariates
 
 
 class Observations:
@@ -37,7 +39,8 @@ class Observations:
         self.n = len(self.values)
         variables = self._variables(self.points, survey.covariates[self.order])
         axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.points.shape[1]])
-        self.trend = Trend(trend, variables, axes, intercept, metric == "sphere" and not self.frame.regional)
+        globe = metric == "sphere" and not self.frame.regional
+        self.trend = Trend(trend, variables, axes, survey.terms, intercept, globe)
         self.basis = self.trend.matrix(variables)
         self.trend.check(self.basis)
 

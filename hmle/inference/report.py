@@ -7,10 +7,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
+from hmle.inference import diagnostics
 from hmle.inference.estimate import Checked, Optimum, error_limit, transform_of
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.parameters import Values, family
 from hmle.inference.uncertainty import MICROERGODIC, log_microergodic, standard_errors
+from hmle.validation import RowNames
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
 
@@ -32,13 +34,17 @@ class Report:
     notes: list[str]
 
 
-def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> Report:
+def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows: RowNames) -> Report:
     """Gather the results, with all that a user should be told."""
     chart = optimum.chart
     errors, microergodic = standard_errors(optimum, likelihood.criterion.dof)
+    data, transform = likelihood.data, transform_of(chart.transform, optimum.estimates)
+    if chart.transform == "tukey":
+        diagnostics.check_transform(data, transform, optimum.converged)
+    faults = diagnostics.wild_values(data, transform, rows) if chart.names else []
     notes = []
     if chart.parameters.free and _looks_like_noise(likelihood, optimum, checked):
-        notes.append("The data look like independent noise: no spatial structure was found.")
+        notes += [] if faults else ["The data look like independent noise: no spatial structure was found."]
     elif any(
         family(name) == "variance" and error > _POORLY_KNOWN * optimum.estimates[name]
         for name, error in errors.items()
@@ -47,6 +53,8 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> R
             "The variance and the range are poorly separated, as the region spans few ranges. "
             "Predictions depend on variance/length_scale^(2 nu), which is well determined for a given nu."
         )
+    if chart.names:
+        faults += diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
     return Report(
         optimum.estimates,
         errors,
@@ -57,7 +65,7 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> R
         bool(optimum.converged),
         likelihood.count,
         likelihood.solver.name,
-        _warnings(likelihood, optimum, checked),
+        faults + _warnings(likelihood, optimum, checked),
         notes,
     )
 
@@ -77,8 +85,6 @@ def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> lis
             "The covariance matrix is singular in double precision (the values are very smooth, or sites "
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
         )
-    elif chart.names and data.gaps.min() < 1e-9 * data.extent:
-        found.append(f"Two sites are only {data.gaps.min():.3g} apart, so they act as one repeated site.")
     if checked.error > error_limit(data.n) + min(checked.rounding_error, 0.1):
         cause = "rounding" if checked.rounding_error > checked.error / 2 else "the solver's tol"
         found.append(f"The log-likelihood may be off by {checked.error:.2g}, because of {cause}.")
@@ -120,9 +126,11 @@ def format_summary(report: Report, facts: dict[str, Any]) -> str:
     width = max(len(row[0]) for row in rows)
     transform = f", {facts['transform']} transform" if facts["transform"] else ""
     sphere = ", on the sphere" if facts["metric"] == "sphere" else ""
+    unit = [f"Lengths are in {facts['length_unit']}."] if facts["length_unit"] else []
     lines = [
         f"Matérn Gaussian process: {facts['n']:,} observations{sphere}, {facts['trend']} trend{transform}, "
         f"{facts['method'].upper()}",
+        *unit,
         "",
         f"{'':{width}}  {'estimate':>12}  {'std. error':>10}",
         *(f"{name:{width}}  {value:12.6g}  {error:>10}" for name, value, error in rows),

@@ -4,8 +4,9 @@ from hmle.io.columns import Survey, select_survey
 from hmle.io.grid_reader import read_grid
 from hmle.io.grid_writer import to_xarray, write_grid
 from hmle.io.maps import predict_grid
+from hmle.io.table import Table
 from hmle.io.table_writer import write_table
-from hmle.io.tables import Table, read_table
+from hmle.io.tables import read_table
 
 __all__ = [
     "Survey",

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmle.errors import HmleWarning, InputError
 from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, is_label, role
-from hmle.io.tables import Table
+from hmle.io.table import Table
 
 
 class Survey(NamedTuple):

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 PROJECTED, PLANE, GEOGRAPHIC = ("easting", "northing"), ("x", "y"), ("lon", "lat")
 
@@ -21,9 +22,22 @@ _ROLES = {
 }
 _QUALIFIERS = r"m|km|ft|meters?|metres?|deg|degrees?|dd|decimal|utm|wgs84|coords?|coordinates?|pos"
 _LABELS = (
-    r"id|fid|objectid|index|idx|no|nr|row|name|code|label|"
+    r"id|fid|gid|objectid|index|idx|no|nr|row|rows|row ?names?|row ?num(ber)?|record|recno|name|code|label|"
     r"site|station|sample|point|well|plot|hole|unnamed( \d+)?"
 )
+# What is left of a longer name once its coordinate is taken out, where it is no position after all.
+_NOT_A_PLACE = re.compile(
+    r"\b([a-z]|d[a-z]|v[a-z]|vel\w*|speed|sig\w*|sd|std\w*|se|err\w*|unc\w*|acc\w*|var|delta|diff\w*|disp\w*|"
+    r"grad\w*|slope|wind|rate|res\w*|size|off\w*|shift|mag\w*|comp\w*|perm\w*|flux|stress|strain)\b"
+)
+_PARTS = {
+    "lon": r"\b(longitude|long?|lng)(?: (?:e|w|east|west)\b)?|longitude",
+    "lat": r"\b(latitude|lat)(?: (?:n|s|north|south)\b)?|latitude",
+    "easting": r"\beast(ing)?|east(ing)?\b|\be\b",
+    "northing": r"\bnorth(ing)?|north(ing)?\b|\bn\b",
+    **{axis: rf"\b{axis}|{axis}\b" for axis in "xyz"},
+}
+_UNITS = {"m": r"m|meters?|metres?", "km": r"km|kilomet(er|re)s?", "ft": r"ft|feet"}
 
 
 def fold(name: str) -> str:
@@ -43,6 +57,49 @@ def role(name: str) -> str | None:
     return _ROLES.get(words.replace(" ", "")) or _ROLES.get(bare.replace(" ", ""))
 
 
+def stem(name: str, coordinate: str) -> str | None:
+    """The rest of a name that holds this coordinate: "collar" for XCOLLAR and x. None if it holds none."""
+    rest, count = re.subn(_PARTS[coordinate], " ", _words(name), count=1)
+    rest = " ".join(re.sub(rf"\b({_QUALIFIERS}|dec|va)\b", "", rest).split())
+    return rest if count and not _NOT_A_PLACE.search(rest) else None
+
+
+def twins(names: Sequence[str], pair: tuple[str, str]) -> list[tuple[str, str]]:
+    """The names that differ only by these two coordinates, as Lon_E and Lat_N or Xloc and Yloc do."""
+    stems = [{name: rest for name in names if (rest := stem(name, part)) is not None} for part in pair]
+    return [(a, b) for a, first in stems[0].items() for b, second in stems[1].items() if first == second]
+
+
+def is_pair(names: Sequence[str], pair: tuple[str, str]) -> bool:
+    """Whether these are two names that stand for this pair of coordinates, in its order."""
+    return len(names) == 2 and (tuple(map(role, names)) == pair or tuple(names) in twins(names, pair))
+
+
+def is_north_first(names: Sequence[str]) -> bool:
+    """Whether the first two names are latitude and longitude, or northing and easting, in that order."""
+    return any(is_pair(names[1::-1], pair) for pair in (GEOGRAPHIC, PROJECTED))
+
+
+def is_compass_point(name: str) -> bool:
+    """Whether the name is a bare direction, such as E or North, which may as well be part of a velocity."""
+    return role(name) in PROJECTED and not re.search(r"ing|utm|wert", _words(name))
+
+
+def is_depth(name: str) -> bool:
+    """Whether the name is that of a position along a hole, a core or a cast."""
+    return role(name) == "z" or bool(re.match(r"(sample |mid )?(depth|dept|tvd|tvdss)\b", _words(name)))
+
+
+def is_date(name: str) -> bool:
+    """Whether the name says that the column holds dates."""
+    return bool(re.search(r"\b(date|datum|dt|yyyymmdd|ymd)\b", _words(name)))
+
+
 def is_label(name: str) -> bool:
     """Whether the name is that of an identifier, which is no measurement even when it is a number."""
-    return bool(re.fullmatch(rf"({_LABELS})(id)?|.* (id|no|nr|number|code)|", _words(name)))
+    return bool(re.fullmatch(rf"({_LABELS})(id)?|.* (id|fid|no|nr|number|code)|", _words(name)))
+
+
+def unit(name: str) -> str | None:
+    """The unit of length that ends a name such as "X (m)" or "easting_km"."""
+    return next((short for short, words in _UNITS.items() if re.search(rf" ({words})$", fold(name))), None)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError, require
 from hmle.io.names import is_label
 from hmle.io.numerals import is_missing, is_number
-from hmle.io.tables import Table
+from hmle.io.table import Table
 from hmle.runtime.files import PathLike, atomic_path, output_format
 from hmle.runtime.threads import spans
 

@@ -1,5 +1,6 @@
 """The trend: a polynomial in the coordinates, plus covariates."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement, product
 
 import numpy as np
@@ -17,7 +18,13 @@ class Trend:
     """
 
     def __init__(
-        self, kind: str, variables: np.ndarray, axes: list[str], intercept: bool, globe: bool
+        self,
+        kind: str,
+        variables: np.ndarray,
+        axes: list[str],
+        covariates: Sequence[str],
+        intercept: bool,
+        globe: bool,
     ) -> None:
         d, degree = len(axes), DEGREES[kind]
         powers = range(0 if intercept else 1, degree + 1)
@@ -25,7 +32,7 @@ class Trend:
         if globe:  # x² + y² + z² is constant there
             self._terms = [term for term in self._terms if term != (2, 2)]
         self._terms += [(column,) for column in range(d, variables.shape[1])]
-        labels = axes + [f"covariate {k + 1}" for k in range(variables.shape[1] - d)]
+        labels = [*axes, *covariates]
         self.names = ["·".join(labels[k] for k in term) or "constant" for term in self._terms]
         self._centre = variables.mean(axis=0) if degree >= 0 else np.zeros(variables.shape[1])
         spread = np.abs(variables - self._centre).max(axis=0)

@@ -47,7 +47,7 @@ def test_truncated_damaged_and_newer_files(tmp_path):
         with pytest.raises(hmle.InputError, match="truncated or damaged"):
             hmle.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "hmle model", "version": 2}))
+        archive.writestr("model.json", json.dumps({"format": "hmle model", "version": 99}))
     with pytest.raises(hmle.InputError, match="newer format"):
         hmle.load(path)
 

@@ -1,0 +1,204 @@
+"""From the arguments of `fit` and `predict`, be they arrays, frames or geometries, to a model's numbers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
+
+from hmle.errors import InputError, InputTypeError, warn
+from hmle.geometry.crs import crs_metric, crs_radius, crs_unit
+from hmle.geometry.metric import EARTH_RADIUS
+from hmle.inference.observations import Sample
+from hmle.io.coordinates import declared_coordinates
+from hmle.io.frames import as_frame, as_table, row_word
+from hmle.io.names import GEOGRAPHIC, is_pair
+from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates
+from hmle.io.table import Table
+from hmle.placement import coordinate_names, covariate_names, into_model_crs
+from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_values
+
+
+class ModelSites(NamedTuple):
+    """An X that is in the model's own order, units and system. All its covariates come beside it."""
+
+    sites: np.ndarray
+    whole: bool = True  # False for a part of a map, which may well lie far from the data
+
+
+class Training(NamedTuple):
+    """The arguments of a fit."""
+
+    sample: Sample
+    schema: Schema
+    rows: RowNames
+    geometry: dict[str, Any]  # the metric and radius that a coordinate system sets
+
+
+def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Training:
+    """Check the arguments of `fit`, and record on `gp` what scikit-learn wants to know of X."""
+    if y is None:
+        raise InputError("GaussianProcess requires y to be passed, but the target y is None")
+    options, table = gp.get_params(), _table_of_sites(X, True)
+    columns, has_geometry = list(table.columns), bool(table.points or table._shapes)
+    chosen = column_numbers(options["covariate_columns"], columns if table.has_header else None, len(columns))
+    if has_geometry:
+        axes, places = declared_coordinates(table), []
+        gp.n_features_in_ = len(axes) + len(chosen)
+    else:
+        _check_features(gp, X, True)
+        places = _in_model_order(
+            [k for k in range(len(columns)) if k not in chosen], table, options["metric"]
+        )
+        axes = tuple(columns[k] for k in places)
+    extra = _table_of_covariates(covariates, len(table))
+    sources = [*((table, columns[k]) for k in chosen), *((extra, name) for name in extra.columns)]
+    variables = [Variable.of_covariate(*source) for source in sources]
+    if options["trend"] == "zero" and options["transform"] != "tukey":
+        variables = _without_reference(variables)
+    coordinates = tuple(Variable.of_coordinate(table, name) for name in axes)
+    schema = Schema(coordinates, tuple(variables), tuple(places), tuple(chosen))
+    sites, geometry = as_sites(encode(coordinates, table, axes)), {}
+    if table.crs:
+        geometry = _geometry(table.crs, sites, options)
+        schema = replace(schema, crs=table.crs, crs_unit=crs_unit(table.crs))
+    terms = [one.encode(*source) for one, source in zip(variables, sources, strict=True)]
+    given, known = as_finite(y, "y"), as_noise(noise, len(sites))
+    values = as_values(given, len(sites)).copy()
+    column_or_1d(given, warn=True)
+    matrix = np.hstack([sites[:, :0], *terms])
+    sample = Sample(sites, values, matrix, None if known is None else known.copy(), schema.terms)
+    index = next((data.index for data in (X, y) if isinstance(data, pd.DataFrame | pd.Series)), None)
+    return Training(
+        sample, schema, RowNames() if index is None else RowNames(row_word(index), index), geometry
+    )
+
+
+def read_targets(gp: Any, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sites of a prediction and their covariates, as the fit had them."""
+    schema: Schema = gp._schema
+    if isinstance(X, list | tuple | np.ndarray) and np.asarray(X, object).shape[:1] == (0,):
+        X = ModelSites(np.empty((0, len(schema.coordinates))))
+    if isinstance(X, ModelSites):
+        sites, inside, count = X.sites, X.sites[:, :0], 0
+    else:
+        table, count = _table_of_sites(X, False), len(schema.covariate_columns)
+        axes, chosen = _find_columns(gp, schema, X, table)
+        sites = encode(schema.coordinates, table, axes)
+        sites = into_model_crs(gp, sites, table.crs)
+        if (lost := np.flatnonzero(np.isnan(sites).any(axis=1))).size:
+            raise InputError(
+                f"{table.place(lost[0])}: the site has no place in the model's coordinate system"
+            )
+        inside = encode(schema.covariates[:count], table, chosen)
+    if not len(sites):
+        return sites, np.empty((0, len(schema.terms)))
+    extra, wanted = _table_of_covariates(covariates, len(sites)), schema.covariates[count:]
+    return sites, np.hstack(
+        [inside, encode(wanted, extra, _covariate_columns(extra, covariate_names(gp)[count:]))]
+    )
+
+
+def _table_of_sites(X: Any, fitting: bool) -> Table:
+    frame = None if issparse(X) else as_frame(X, "X")
+    if frame is None and not np.ma.isMA(X) and not _is_geometry(X):
+        try:
+            X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=int(fitting))
+        except (ValueError, TypeError) as error:
+            raise InputTypeError(f"X cannot be used as a table of sites, of shape (n, d). {error}") from error
+    table = as_table(X if frame is None else frame, "X")
+    if fitting and not len(table):
+        raise InputError("X holds no sites")
+    return table
+
+
+def _is_geometry(X: Any) -> bool:
+    return isinstance(X, list | np.ndarray) and np.iterable(X) and hasattr(next(iter(X), None), "geom_type")
+
+
+def _check_features(gp: Any, X: Any, fitting: bool) -> None:
+    frame = as_frame(X, "X")
+    try:
+        validate_data(gp, X if frame is None else frame, reset=fitting, skip_check_array=True)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"X cannot be used as a table of sites. {error}") from error
+
+
+def _table_of_covariates(covariates: Any, n: int) -> Table:
+    table = as_table(np.empty((n, 0)) if covariates is None else covariates, "covariates")
+    if len(table) != n:
+        raise InputError(f"covariates has {len(table)} rows, but there are {n} sites")
+    if table.points or table._shapes:
+        raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
+    return table
+
+
+def _in_model_order(places: list[int], table: Table, metric: str) -> list[int]:
+    """Longitude comes first on the sphere. On a plane the order is the user's, and maps are turned later."""
+    names = [list(table.columns)[k] for k in places]
+    if metric == "sphere":
+        return places[::-1] if is_pair(names[::-1], GEOGRAPHIC) else places
+    if is_pair(names, GEOGRAPHIC) or is_pair(names[::-1], GEOGRAPHIC):
+        warn(
+            f"The columns {' and '.join(names)} look like degrees, but are fitted as planar coordinates. Set "
+            "metric='sphere', or pass a plain array if a plane is meant."
+        )
+    return places
+
+
+def _without_reference(variables: list[Variable]) -> list[Variable]:
+    """With no constant in the trend, every level of the first category needs a coefficient."""
+    first = next((one for one in variables if one.levels), None)
+    return [replace(one, reference=False) if one is first else one for one in variables]
+
+
+def _geometry(crs: str, sites: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+    # "euclidean" is also the default, so it says nothing against the system.
+    metric = crs_metric(crs, sites, "sphere" if options["metric"] == "sphere" else None)
+    own_body = metric == "sphere" and options["radius"] == EARTH_RADIUS
+    return {"metric": metric, "radius": crs_radius(crs) if own_body else options["radius"]}
+
+
+def _find_columns(gp: Any, schema: Schema, X: Any, table: Table) -> tuple[Sequence[str], Sequence[str]]:
+    """The columns of X with the coordinates, and those with covariates."""
+    columns, inside = list(table.columns), schema.covariates[: len(schema.covariate_columns)]
+    names = coordinate_names(gp)
+    if table.points or table._shapes:
+        axes = list(declared_coordinates(table, names))
+    elif table.has_header and not hasattr(gp, "feature_names_in_") and (named := _by_name(gp, names, table)):
+        axes = named
+    else:
+        _check_features(gp, X, False)
+        d = len(names)
+        places = schema.coordinate_columns or range(d)
+        chosen = schema.covariate_columns if schema.coordinate_columns else range(d, len(columns))
+        if not table.has_header and list(places) != sorted(places):
+            warn(f"X has no column names, so it was read in the order of the fit: {', '.join(names[::-1])}.")
+        return [columns[k] for k in places], [columns[k] for k in chosen]
+    return axes, match_covariates(table, [one.name or "(unnamed)" for one in inside])
+
+
+def _by_name(gp: Any, names: list[str], table: Table) -> list[str]:
+    """For a model that was fitted to an array or a file, where a frame's names leave no doubt."""
+    columns = list(table.columns)
+    if "coords" in gp.metadata_ and all(map(table.find, names)):
+        return list(map(table.resolve, names))
+    swapped = is_pair(columns[::-1], GEOGRAPHIC) and (gp.metric_ == "sphere" or is_pair(names, GEOGRAPHIC))
+    return columns[::-1] if swapped else []
+
+
+def _covariate_columns(table: Table, names: Sequence[str]) -> list[str]:
+    columns = list(table.columns)
+    if table.has_header and columns and names and all(names):
+        if len(columns) > 1 or len(names) > 1 or table.find(names[0]):
+            return match_covariates(table, names)
+        warn(f"The column {columns[0]} was taken for the covariate {names[0]}.")
+    if len(columns) != len(names):
+        raise InputError(
+            f"the model was fitted with {len(names)} covariates, but {len(columns)} are given here: "
+            "pass covariates= with the same columns as at the fit"
+        )
+    return columns

@@ -1,0 +1,121 @@
+"""From a column of geometries to columns of coordinates."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hmle.errors import InputError, require, warn
+from hmle.geometry.crs import as_wkt, is_geographic
+from hmle.geometry.metric import could_be_degrees
+from hmle.io.numerals import is_missing
+from hmle.io.table import ParsedColumns, Table
+
+_WKT = re.compile(r"\s*(SRID=\d+;)?\s*(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)", re.I)
+_POINT = (
+    r"(?i)^\s*(?:SRID=(\d+);)?\s*(?:MULTI)?POINT\s*(Z|M|ZM)?"
+    r"[\s(]+([^\s(),]+)\s+([^\s(),]+)\s*([^\s(),]*)[^,]*$"
+)
+_HEX_WKB = re.compile(r"(0101000[0-9a-f]{3}|00[0-9a-f]{2}000001)([0-9a-f]{8}){4,9}", re.I)
+
+
+def geometry_column(table: Table) -> str | None:
+    """The first column of shapely objects, well-known text or hexadecimal well-known binary."""
+    for name in table.columns:
+        cells = table._cells(name)
+        first = next((cell for cell in cells[:1000] if not is_missing(cell)), None)
+        if hasattr(first, "geom_type") or (
+            isinstance(first, str) and (_WKT.match(first) or _HEX_WKB.fullmatch(first))
+        ):
+            return name
+    return None
+
+
+def with_geometry_column(table: Table) -> Table:
+    """A table whose coordinates are those of its column of geometries, if it has one."""
+    if table.points or table._shapes or (name := geometry_column(table)) is None:
+        return table
+    cells = np.asarray(table.columns[name], object)
+    filled = np.array([not is_missing(cell) for cell in cells])
+    if isinstance(first := cells[filled][0], str) and _WKT.match(first):
+        return _with_text(table, name, cells, filled)
+    shapes = np.where(filled, cells, np.array(None))
+    if not isinstance(first, str):
+        return with_shapes(table, shapes, table.crs)
+    shapely = require("shapely", "gis")
+    shapes = shapely.from_wkb(shapes, on_invalid="ignore")
+    code = int(shapely.get_srid(shapes).max())
+    return with_shapes(table, shapes, f"EPSG:{code}" if code > 0 else None)
+
+
+def with_shapes(table: Table, shapes: np.ndarray, crs: Any) -> Table:
+    """A table with the coordinates of these shapely points; NaN for a missing or empty one."""
+    shapely = require("shapely", "gis")
+    try:
+        filled = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    except TypeError as error:
+        raise InputError(f"the geometry of {table.source} holds other things than shapes") from error
+    if (others := np.flatnonzero(filled & (shapely.get_num_coordinates(shapes) != 1))).size:
+        return replace(table, _shapes=f"{table.place(others[0])} is a {shapes[others[0]].geom_type}")
+    coordinates = np.full((len(shapes), 3), np.nan)
+    coordinates[filled] = shapely.get_coordinates(shapes, include_z=True)
+    return with_coordinates(table, coordinates, crs)
+
+
+def _with_text(table: Table, name: str, cells: np.ndarray, filled: np.ndarray) -> Table:
+    """Points need no library, so a table that merely carries them along reads without one."""
+    texts = pd.Series(cells, dtype=object).where(filled, "EMPTY").astype(str)
+    code, axes, *numbers = (column for _, column in texts.str.extract(_POINT).items())
+    coordinates = np.array([[_number(cell) for cell in column] for column in numbers]).T
+    coordinates[axes.isin(["M", "m"]), 2] = np.nan
+    unread = np.isnan(coordinates[:, :2]).any(axis=1) & ~texts.str.upper().str.endswith("EMPTY").to_numpy()
+    if unread.any():
+        row = unread.argmax()
+        return replace(table, _shapes=f"{table.place(row)} has {texts[row][:30]!r} in column {name}")
+    if len(codes := code.dropna().unique()) > 1:
+        return replace(table, _shapes=f"column {name} of {table.source} mixes the SRIDs {', '.join(codes)}")
+    return with_coordinates(table, coordinates, f"EPSG:{codes[0]}" if len(codes) else None)
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
+
+
+def with_coordinates(table: Table, coordinates: np.ndarray, crs: Any) -> Table:
+    """Add x, y and any z as columns, unless the table has them already."""
+    if is_geographic(crs) and not could_be_degrees(coordinates):
+        warn(f"{table.source} claims longitude and latitude, but its coordinates cannot be. Set crs=.")
+        crs = None
+    wanted = ("lon", "lat", "z") if is_geographic(crs) else ("x", "y", "z")
+    heights = coordinates[:, 2][~np.isnan(coordinates[:, 2])]
+    points, added = [], {}
+    for name, values in zip(wanted[: 2 + bool(len(heights))], coordinates.T, strict=False):
+        if (twin := table.find(name)) and not _holds(table, twin, values):
+            name, twin = f"geometry_{name}", None
+        points.append(twin or name)
+        if not twin:
+            added[name] = values
+    return replace(with_columns(table, added), points=tuple(points), crs=as_wkt(crs), _derived=tuple(added))
+
+
+def with_columns(table: Table, added: dict[str, np.ndarray]) -> Table:
+    """A table with more columns of numbers, which replace any of the same names."""
+    columns = table.columns
+    if not isinstance(columns, ParsedColumns):
+        return replace(table, columns={**columns, **added})
+    spelled = ParsedColumns(
+        columns.parsed | added, lambda name: added[name] if name in added else columns[name]
+    )
+    return replace(table, columns=spelled)
+
+
+def _holds(table: Table, name: str, values: np.ndarray) -> bool:
+    try:
+        return np.array_equal(table.parse(name), values, equal_nan=True)
+    except InputError:
+        return False

@@ -1,0 +1,164 @@
+"""How a model's columns became numbers at the fit, so that new sites become numbers in the same way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from hmle.errors import InputError, warn
+from hmle.io.table import Table
+
+_MOST_LEVELS = 200
+_KINDS = ("number", "date", "category", "unknown")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A coordinate or a covariate. Its kind is "unknown" in a model file of version 1."""
+
+    name: str | None = None
+    kind: str = "number"
+    levels: tuple[str, ...] = ()
+    reference: bool = True  # whether the first level is the trend's constant, and so has no term
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(self.levels))
+        if self.kind not in _KINDS:
+            raise ValueError(f"a column cannot be of the kind {self.kind!r}")
+
+    @classmethod
+    def of_coordinate(cls, table: Table, column: str) -> Self:
+        """A column that must hold numbers or dates."""
+        return cls(column if table.has_header else None, "date" if table.kind(column) == "date" else "number")
+
+    @classmethod
+    def of_covariate(cls, table: Table, column: str) -> Self:
+        """A column that may hold categories too."""
+        if table.kind(column) != "category":
+            return cls.of_coordinate(table, column)
+        levels = tuple(table.categories(column).remove_unused_categories().categories)
+        if not 2 <= len(levels) <= min(_MOST_LEVELS, len(table) - 1):
+            raise InputError(
+                f"the covariate {column} has {len(levels):,} categories in {len(table):,} rows. It needs at "
+                f"least 2, at most {_MOST_LEVELS}, and fewer than there are rows"
+            )
+        return cls(column if table.has_header else None, "category", levels)
+
+    def terms(self, number: int) -> list[str]:
+        """The names of this covariate's coefficients."""
+        name = self.name or f"covariate {number}"
+        return [f"{name}[{level}]" for level in self.levels[self.reference :]] or [name]
+
+    def encode(self, table: Table, column: str) -> np.ndarray:
+        """A column as numbers, of shape (n, terms)."""
+        values = self._level_numbers(table, column) if self.levels else self._numbers(table, column)
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            fault = "infinite values" if np.isinf(values[bad[0]]) else "NaN, NaT or other missing values"
+            raise InputError(
+                f"{table.place(bad[0])}: column {column} holds {fault} ({len(bad):,} in all). "
+                "Leave those rows out"
+            )
+        if not self.levels:
+            return values[:, None]
+        return (values[:, None] == np.arange(self.reference, len(self.levels))).astype(float)
+
+    def _numbers(self, table: Table, column: str) -> np.ndarray:
+        kind, cells = table.kind(column), table._cells(column)
+        if self.kind == "unknown" and cells.dtype.kind in "mM":
+            warn(
+                "This model's file does not say in what unit its times were, so these count in their own "
+                f"({cells.dtype}). Fit it again to be safe."
+            )
+            return np.where(pd.isna(cells), np.nan, pd.Series(cells).astype("int64"))
+        if kind != "nothing" and (kind == "date") != (self.kind == "date"):
+            fitted, given = ("numbers", "dates") if kind == "date" else ("dates", "none")
+            raise InputError(
+                f"the model was fitted with {fitted} where column {column} of {table.source} holds {given}"
+            )
+        return table.parse(column)
+
+    def _level_numbers(self, table: Table, column: str) -> np.ndarray:
+        given = table.categories(column)
+        numbers = given.set_categories(pd.Index(self.levels, dtype=object)).codes
+        if (new := np.flatnonzero((numbers < 0) & (given.codes >= 0))).size:
+            raise InputError(
+                f"{table.place(new[0])}: {given[new[0]]!r} is a new level of {self.name or column}, whose "
+                f"effect the model does not know. Its levels are {', '.join(self.levels)}"
+            )
+        return np.where(numbers < 0, np.nan, numbers)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The coordinates in the model's order, and the covariates: those among the columns of X come first."""
+
+    coordinates: tuple[Variable, ...]
+    covariates: tuple[Variable, ...] = ()
+    coordinate_columns: tuple[int, ...] = ()  # where they were in X; none if X was a geometry
+    covariate_columns: tuple[int, ...] = ()
+    crs: str | None = None
+    crs_unit: str | None = None  # kept, so that a summary needs no pyproj
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`."""
+        variables = {
+            key: tuple(Variable(**one) for one in plain[key]) for key in ("coordinates", "covariates")
+        }
+        places = {key: tuple(map(int, plain[key])) for key in ("coordinate_columns", "covariate_columns")}
+        return cls(**plain | variables | places)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the covariates' coefficients."""
+        return [term for number, one in enumerate(self.covariates, 1) for term in one.terms(number)]
+
+
+def encode(variables: Sequence[Variable], table: Table, columns: Sequence[str]) -> np.ndarray:
+    """These columns as one matrix of numbers."""
+    parts = [one.encode(table, column) for one, column in zip(variables, columns, strict=True)]
+    return np.hstack([np.empty((len(table), 0)), *parts])
+
+
+def column_numbers(columns: Any, names: Sequence[str] | None, width: int) -> list[int]:
+    """Where in X the `covariate_columns` of a model are."""
+    if columns is None or isinstance(columns, slice):
+        return list(range(width)[columns or slice(0)])
+    numbers = []
+    for column in [columns] if np.ndim(columns) == 0 else columns:
+        if isinstance(column, str) and names and column in names:
+            numbers.append(names.index(column))
+        elif isinstance(column, Integral) and not isinstance(column, bool) and -width <= int(column) < width:
+            numbers.append(int(column) % width)
+        else:
+            raise InputError(
+                f"covariate_columns names {column!r}, but X has the columns {names or [*range(width)]}"
+            )
+    return numbers
+
+
+def match_covariates(table: Table, fitted: Sequence[str], given: Sequence[str] | None = None) -> list[str]:
+    """The table's columns for the covariates of a fit, by name.
+
+    Where columns are `given`, those with other names stand for the remaining covariates, in order.
+    """
+    if given is None:
+        if absent := [name for name in fitted if table.find(name) is None]:
+            raise InputError(
+                f"the model needs the covariates {', '.join(absent)}, which {table.source} lacks; its "
+                f"columns are {', '.join(table.columns)}"
+            )
+        return list(map(table.resolve, fitted))
+    columns = list(dict.fromkeys(map(table.resolve, given)))
+    if len(columns) != len(fitted):
+        raise InputError(
+            f"covariates= names {len(columns)} columns, but the model has {len(fitted)} covariates: "
+            f"{', '.join(fitted) or 'none'}"
+        )
+    # Numbered columns have no names to go by.
+    same = [table.find(name) if table.has_header else None for name in fitted]
+    others = (column for column in columns if column not in same)
+    return [column if column in columns else next(others) for column in same]  # type: ignore[misc]

@@ -1,0 +1,314 @@
+"""Named columns of cells, from a file or a frame, and what they hold: numbers, dates or categories."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hmle.errors import InputError, InputTypeError, warn
+from hmle.io import dates, names
+from hmle.io.numerals import (
+    decimal_marks,
+    is_censored,
+    is_missing,
+    is_number,
+    parse_number,
+    suspected_codes,
+)
+from hmle.validation import RowNames
+
+_SAMPLE = 500
+_FEW_WORDS = 3
+
+
+class Formula(str):
+    """A spreadsheet's formula whose result was never saved."""
+
+
+class ParsedColumns(Mapping[str, np.ndarray]):
+    """The columns of a large file. Its numbers are at hand, and their spelling is read only on demand."""
+
+    def __init__(self, parsed: dict[str, np.ndarray], spell: Callable[[str], np.ndarray]) -> None:
+        self.parsed, self._spell = parsed, spell
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        cells = self.parsed[name]
+        return cells if cells.dtype == object else self._spell(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.parsed
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.parsed)
+
+    def __len__(self) -> int:
+        return len(self.parsed)
+
+    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
+        return {**self, **other}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The cells of a file as they were written, by column.
+
+    Attributes
+    ----------
+    source : str
+        The file's name.
+    columns : mapping of str to array
+        The cells. Without a header, the names are "column1", "column2" and so on.
+    lines : array of int
+        Where each row is in the file, counted from 1.
+    has_header : bool
+    points : tuple of str
+        The coordinates, where the file itself says which they are, as a GeoPackage does.
+    crs : str or None
+        Their coordinate system, as well-known text.
+    """
+
+    source: str
+    columns: Mapping[str, Any]
+    lines: np.ndarray
+    has_header: bool = True
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    date_format: str | None = None
+    points: tuple[str, ...] = ()
+    crs: str | None = None
+    _derived: tuple[str, ...] = field(default=(), repr=False)  # columns made here, from a geometry
+    _shapes: str | None = field(default=None, repr=False)  # what the geometry holds, if not points
+    _row_word: str = field(default="line", repr=False)
+    _from_file: bool = field(default=True, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, name: str) -> str | None:
+        """The column with this name; failing that, in another letter case or spacing; else None."""
+        if name in self.columns:
+            return name
+        matches = [column for column in self.columns if names.fold(column) == names.fold(name)]
+        return matches[0] if len(matches) == 1 else None
+
+    def resolve(self, name: str) -> str:
+        """The column with this name or number, counted from 1; an error if there is none."""
+        name = str(name)
+        if found := self.find(name):
+            return found
+        if name.isdecimal() and 1 <= int(name) <= len(self.columns):
+            return list(self.columns)[int(name) - 1]
+        raise InputError(f"{self.source} has no column {name!r}; its columns are {', '.join(self.columns)}")
+
+    def place(self, *rows: Any) -> str:
+        """The source and the rows at these positions, for a message."""
+        return f"{self.source}, {RowNames(self._row_word, self.lines)(*rows)}"
+
+    @cached_property
+    def numeric_columns(self) -> list[str]:
+        """The columns that hold measurements; all of them if there are no rows."""
+        return [name for name in self.columns if not len(self) or self.kind(name) == "number"]
+
+    def kind(self, name: str) -> str:
+        """What a column holds: "number", "date", "category", or "nothing" if every cell is empty."""
+        if name not in self._kinds:
+            self._kinds[name] = self._find_kind(name)
+        return self._kinds[name]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as floats, with NaN for missing values. Warns of codes such as −9999."""
+        name = self.resolve(name)
+        values = self.parse(name)
+        for code in filter(None, self.missing):
+            if (number := parse_number(code, ".")) is not None:
+                values[np.isclose(values, number, rtol=1e-7, atol=0) & _may_round(number, values)] = np.nan
+        if (infinite := np.flatnonzero(np.isinf(values))).size:
+            raise self._bad_cell(name, infinite[0], "is infinite")
+        for suspect in suspected_codes(values):
+            advice = f"add missing='{suspect:.8g}'" if self._from_file else "replace it with NaN"
+            warn(
+                f"{self.source}: column {name} holds {suspect:.8g} in {(values == suspect).sum():,} of its "
+                f"rows, which looks like a code for missing data but was used as a number. If it is a code, "
+                f"{advice}"
+            )
+        return values
+
+    def parse(self, name: str) -> np.ndarray:
+        """A column as floats, with numeric codes for missing data left as they are. Dates count in days."""
+        cells = self._cells(name)
+        if self.kind(name) == "date" or dates.has_time_type(cells):
+            return self._days(name)
+        if cells.dtype.kind in "fiub" and isinstance(cells, np.ndarray):
+            return cells.astype(float)
+        cells, decimal = np.asarray(cells, object), self.decimal or self._decimal_mark(name)
+        if decimal == "." and pd.api.types.infer_dtype(cells) in ("string", "floating", "integer"):
+            with suppress(ValueError, TypeError):
+                plain = cells.astype(float)
+                # Python reads 1_2 as 12.
+                if np.isfinite(plain).all() and "_" not in "".join(map(str, cells)):
+                    return plain
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if (number := parse_number(cell, decimal)) is not None:
+                values[row] = number
+            elif not self._is_gap(cell):
+                problem = f"has another decimal mark than {decimal!r}"
+                raise self._bad_cell(name, row, problem if is_number(cell) else "is not a finite number")
+        if limits := [code for code in self.missing if is_censored(code) and (cells == code).any()]:
+            warn(
+                f"{self.source}: the rows with {limits[0]!r} in column {name} were left out, so the model "
+                "never sees values beyond that limit, and its predictions are biased."
+            )
+        return values
+
+    def categories(self, name: str) -> pd.Categorical:
+        """A column as categories with text labels. The labels 2, 2.0 and "2" are one."""
+        cells = self.columns[name]
+        given = isinstance(cells, pd.Categorical)
+        try:
+            places, distinct = (cells.codes, cells.categories) if given else pd.factorize(cells)
+        except TypeError as error:
+            raise InputTypeError(f"column {name} of {self.source} holds no categories: {error}") from error
+        labels = [None if self._is_gap(cell, words=not given) else _label(cell) for cell in distinct]
+        levels = list(dict.fromkeys(label for label in labels if label is not None))
+        if not given:
+            levels.sort(key=lambda level: (not is_number(level), parse_number(level, ".") or 0, level))
+        codes = np.append(pd.Index(levels, dtype=object).get_indexer(labels), -1)
+        return pd.Categorical.from_codes(codes[places], pd.Index(levels, dtype=object))
+
+    def _cells(self, name: str) -> Any:
+        """The quickest form of a column."""
+        return self.columns.parsed[name] if isinstance(self.columns, ParsedColumns) else self.columns[name]
+
+    @cached_property
+    def _kinds(self) -> dict[str, str]:
+        return {}
+
+    @cached_property
+    def _codes(self) -> set[str]:
+        return {_label(code).lower() for code in self.missing}
+
+    def _is_gap(self, cell: Any, words: bool = True) -> bool:
+        return (words and is_missing(cell)) or (bool(self._codes) and _label(cell).lower() in self._codes)
+
+    def _sample(self, name: str) -> list[Any]:
+        """Filled cells from the whole length of a column."""
+        cells = self._cells(name)
+        for step in (len(cells) // _SAMPLE + 1, 1):
+            some = cells[::step]
+            if filled := [cell for cell in some[~pd.isna(some)] if not self._is_gap(cell)]:
+                return filled[:: len(filled) // _SAMPLE + 1]
+        return []
+
+    def _find_kind(self, name: str) -> str:
+        cells = self._cells(name)
+        if isinstance(cells, pd.Categorical):
+            return "category"
+        if dates.has_time_type(cells):
+            return "number" if cells.dtype.kind == "m" else "date"
+        if not (sample := self._sample(name)):
+            return "nothing"
+        if self._packed_dates(name, sample):
+            return "date"
+        if cells.dtype.kind in "fiub":
+            return "number"
+        count = sum(map(dates.is_date, sample))
+        if 2 * count > len(sample) or (self.date_format and self._has_date_format(sample)):
+            return "date"
+        words = [cell for cell in sample if not (is_number(cell) or isinstance(cell, Formula))]
+        limits = sum(map(is_censored, words))
+        if count or not all(isinstance(word, str) for word in words):
+            return "number" if len(words) < len(sample) else "category"
+        # Measurements may be mostly below a limit, or mostly some remark such as "dry".
+        varied = len(set(map(str, sample)) - set(words)) > _FEW_WORDS >= len(set(words))
+        return "number" if varied or 2 * (len(words) - limits) <= len(sample) else "category"
+
+    def _packed_dates(self, name: str, sample: list[Any]) -> bool:
+        """20240131 is a date only where the column's name says so."""
+        packed = r"[12]\d{3}(0[1-9]|1[0-2])([0-2]\d|3[01])"
+        return (
+            self._from_file and names.is_date(name) and all(re.fullmatch(packed, _label(c)) for c in sample)
+        )
+
+    def _has_date_format(self, sample: list[Any]) -> bool:
+        with suppress(ValueError, re.error):
+            texts = [str(cell).strip() for cell in sample]
+            return bool(
+                pd.to_datetime(texts, format=self.date_format, utc=True, errors="coerce").notna().all()
+            )
+        return False
+
+    def _days(self, name: str) -> np.ndarray:
+        cells = self._cells(name)
+        if dates.has_time_type(cells):
+            return dates.to_days(cells)
+        try:
+            packed = self._packed_dates(name, self._sample(name))
+            days = dates.to_days(cells, "%Y%m%d" if packed else self.date_format)
+        except InputError as error:
+            advice = "" if self._from_file else ", or here with pandas.to_datetime"
+            raise InputError(f"{self.source}, column {name}: {error}{advice}") from None
+        for row in np.flatnonzero(np.isnan(days)):
+            if not self._is_gap(cells[row]):
+                raise self._bad_cell(name, row, "is not a date like the others")
+        return days
+
+    @cached_property
+    def _marks(self) -> dict[str, set[str]]:
+        return {name: decimal_marks(self._sample(name)) for name in self.numeric_columns}
+
+    def _decimal_mark(self, name: str) -> str:
+        """The column's own cells decide, or else the other columns; 1,234 alone does not."""
+        everywhere = set().union(*self._marks.values())
+        cells = self.columns[name]
+        if own := self._marks.get(name) or decimal_marks(cells):
+            return min(own, key=".,".index)
+        for row, cell in enumerate(cells):
+            if parse_number(cell, ".") == parse_number(cell, ","):
+                continue
+            if "." in cell and "," not in everywhere:
+                return "."
+            if "," in cell and len(everywhere) == 1:
+                return everywhere.pop()
+            raise InputError(
+                f"{self.place(row)}: {cell!r} in column {name} may have a decimal mark or a thousands "
+                "separator. Say which with decimal=',' or decimal='.'"
+            )
+        return "."
+
+    def _bad_cell(self, name: str, row: Any, problem: str) -> InputError:
+        cell = self.columns[name][row]
+        text = str(cell).strip()[:60]
+        start = f"{self.place(row)}: {text!r} in column {name}"
+        if isinstance(cell, Formula):
+            return InputError(
+                f"{start} is a formula whose result was never saved. Open the workbook in a spreadsheet "
+                "program, and save it again"
+            )
+        if is_censored(cell):
+            return InputError(
+                f"{start} marks a value beyond a detection limit. Keep such rows, as they show where values "
+                "are lowest or highest: give each a number, such as half of a lower limit"
+            )
+        if dates.is_date(cell) != (self.kind(name) == "date") and (is_number(cell) or dates.is_date(cell)):
+            return InputError(f"{start} is out of place: the column mixes dates and numbers")
+        if not (isinstance(cell, str) or is_number(cell)):
+            return InputTypeError(
+                f"{start} is a {type(cell).__name__}, but this argument must be a string, a date or a number"
+            )
+        advice = f", or drop such rows with missing={text!r}" if self._from_file else ""
+        return InputError(f"{start} {problem}. Mend it{advice}")
+
+
+def _label(cell: Any) -> str:
+    return re.sub(r"^(-?\d+)[.,]0*$", r"\1", str(cell).strip())
+
+
+def _may_round(code: float, values: np.ndarray) -> np.ndarray:
+    """Single precision holds small whole codes exactly, and rounds the others."""
+    return (values == code) | (float(np.float32(min(abs(code), 3e38))) != abs(code))
