@@ -16,7 +16,7 @@ from hmle.inference.observations import Sample
 from hmle.io.coordinates import declared_coordinates
 from hmle.io.frames import as_frame, as_table, row_word
 from hmle.io.names import GEOGRAPHIC, is_pair
-from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates
+from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates, read_variables
 from hmle.io.table import Table
 from hmle.placement import coordinate_names, covariate_names, into_model_crs
 from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_values
@@ -56,11 +56,9 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
         axes = tuple(columns[k] for k in places)
     extra = _table_of_covariates(covariates, len(table))
     sources = [*((table, columns[k]) for k in chosen), *((extra, name) for name in extra.columns)]
-    variables = [Variable.of_covariate(*source) for source in sources]
-    if options["trend"] == "zero" and options["transform"] != "tukey":
-        variables = _without_reference(variables)
+    variables = read_variables(sources, options["trend"], options["transform"])
     coordinates = tuple(Variable.of_coordinate(table, name) for name in axes)
-    schema = Schema(coordinates, tuple(variables), tuple(places), tuple(chosen))
+    schema = Schema(coordinates, variables, tuple(places), tuple(chosen))
     sites, geometry = as_sites(encode(coordinates, table, axes)), {}
     if table.crs:
         geometry = _geometry(table.crs, sites, options)
@@ -147,12 +145,6 @@ def _in_model_order(places: list[int], table: Table, metric: str) -> list[int]:
             "metric='sphere', or pass a plain array if a plane is meant."
         )
     return places
-
-
-def _without_reference(variables: list[Variable]) -> list[Variable]:
-    """With no constant in the trend, every level of the first category needs a coefficient."""
-    first = next((one for one in variables if one.levels), None)
-    return [replace(one, reference=False) if one is first else one for one in variables]
 
 
 def _geometry(crs: str, sites: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli import options
+from hmle.cli import options, surveys
 from hmle.cli.score import LABELS, print_table
 from hmle.errors import InputError
 
@@ -33,9 +33,9 @@ def add_parser(commands: Any) -> None:
     add("--seed", type=int, default=0, help="for the split and the baselines (default: 0)")
     add("--json", action="store_true", help="print one JSON object")
     add("--plot", metavar="PICTURE", help="draw the errors and times")
-    options.add_column_options(parser)
+    surveys.add_column_options(parser)
     options.add_model_options(parser)
-    options.add_table_options(parser)
+    surveys.add_table_options(parser)
     options.add_solver_options(parser)
     parser.set_defaults(run=run)
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     train, test = _split(args)
     with options.solver_settings(args) as keywords:
         rows = compare(
-            {name: _model(name, args, train.metric, keywords) for name in args.methods},
+            {name: _model(name, args, train, keywords) for name in args.methods},
             train.X,
             train.y,
             test.X,
@@ -78,38 +78,62 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")
     if args.test and (args.holdout is not None or args.blocks):
         raise InputError("--holdout and --blocks split the training file, so they cannot go with a test file")
-    check_outputs([args.plot], [args.train, args.test])
+    check_outputs([args.plot], [args.train, args.test, *dict(args.covariate_grid).values()])
     check_picture(args.plot)
 
 
-def _model(name: str, args: argparse.Namespace, metric: str, keywords: dict[str, Any]) -> Any:
+def _model(name: str, args: argparse.Namespace, survey: "Survey", keywords: dict[str, Any]) -> Any:
     from hmle.baselines import BASELINES
 
     if name == "gp":
-        return options.build_model(args, metric, **keywords)
+        return options.build_model(args, survey, **keywords)
     extra = {"epochs": args.epochs} if name == "network" else {}
-    return BASELINES[name](metric=metric, tune=args.tune, random_state=args.seed, **extra)
+    return BASELINES[name](metric=survey.metric, tune=args.tune, random_state=args.seed, **extra)
 
 
 def _split(args: argparse.Namespace) -> tuple["Survey", "Survey"]:
     from hmle.baselines import holdout
-    from hmle.io import select_survey
-    from hmle.io.columns import match_coordinates
 
-    survey = options.load_survey(args.train, args)
+    survey = surveys.load_survey(surveys.load_table(args.train, args), args)
     if args.test:
-        table = options.load_table(args.test, args)
-        return survey, select_survey(
-            table,
-            coords=match_coordinates(table, survey.coords),
-            value=(table.find(survey.value) if table.has_header else None) or args.value,
-            covariates=args.covariates,
-            noise=args.noise and table.find(args.noise),
-            metric=survey.metric,
-        )
+        return _as_numbers(survey, _test_survey(survey, args), args)
     fraction = 0.1 if args.holdout is None else args.holdout
     held = holdout(survey.X, fraction, blocks=args.blocks, metric=survey.metric, random_state=args.seed)
-    return _subset(survey, ~held), _subset(survey, held)
+    return _as_numbers(_subset(survey, ~held), _subset(survey, held), args)
+
+
+def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
+    from hmle.geometry.crs import reproject
+    from hmle.io import select_survey
+    from hmle.io.coordinates import match_coordinates
+
+    table = surveys.load_table(args.test, args)
+    test = select_survey(
+        table,
+        coords=match_coordinates(table, train.coords),
+        value=(table.find(train.value) if table.has_header else None) or args.value,
+        covariates=train.covariate_names if table.has_header else args.covariates,
+        categorical=args.categorical,
+        covariate_grids=surveys.load_grids(args),
+        noise=args.noise and table.find(args.noise),
+        metric=None if table.crs else train.metric,
+        crs=None if table.crs else train.crs,
+    )
+    globe = "EPSG:4326" if train.metric == "sphere" else None
+    return test._replace(X=reproject(test.X, test.crs, train.crs or globe))
+
+
+def _as_numbers(train: "Survey", test: "Survey", args: argparse.Namespace) -> tuple["Survey", "Survey"]:
+    """Both with their dates and categories as numbers, which is what the baselines take."""
+    from hmle.io.frames import as_table
+    from hmle.io.schema import encode, read_variables
+
+    if train.covariates is None:
+        return train, test
+    known, new = as_table(train.covariates, "the training data"), as_table(test.covariates, "the test data")
+    variables = read_variables([(known, name) for name in known.columns], args.trend, args.transform)
+    first, second = (encode(variables, table, list(table.columns)) for table in (known, new))
+    return train._replace(covariates=first), test._replace(covariates=second)
 
 
 def _subset(survey: "Survey", mask: Any) -> "Survey":

@@ -10,7 +10,7 @@ from hmle.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from hmle.io.grid_writer import Arrays
+    from hmle.io.formats.base import Arrays
 
 _ROWS, _COLUMNS = slice(170, 320), slice(40, 230)
 _FEWEST = 20
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     from scipy.spatial import KDTree
 
     from hmle import GaussianProcess, plot
-    from hmle.io.maps import grid_sites
+    from hmle.maps import grid_sites
     from hmle.plot.figures import check_picture
     from hmle.plot.spatial import terrain_figure
     from hmle.runtime.files import check_output

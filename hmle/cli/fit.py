@@ -4,8 +4,8 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli import options
-from hmle.cli.targets import write_beside, write_columns
+from hmle.cli import options, surveys
+from hmle.cli.results import write_beside, write_columns
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,9 +17,11 @@ _PARAMETER = re.compile(r"(variance|length_scale|nu|nugget|angle|ratio)(_\w+)?")
 def add_parser(commands: Any) -> None:
     summary = "fit a Gaussian process to a table of points"
     parser = commands.add_parser("fit", help=summary, description=summary)
-    parser.add_argument("train", help="a table with coordinates and values: text, .xlsx, Parquet or .npy")
+    parser.add_argument(
+        "train", help="a table with coordinates and values: text, .xlsx, Parquet, .npy or a vector file"
+    )
     parser.add_argument("-o", "--output", metavar="FILE", help="save the model, for hmle predict")
-    options.add_column_options(parser)
+    surveys.add_column_options(parser)
     options.add_model_options(parser)
     add = parser.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print JSON")
@@ -36,7 +38,7 @@ def add_parser(commands: Any) -> None:
     add("--plot", metavar="PICTURE", help="draw the variogram, the leave-one-out checks and any profiles")
     add("--checkpoint", metavar="FILE", help="record progress here, and resume from it")
     options.add_solver_options(parser)
-    options.add_table_options(parser)
+    surveys.add_table_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -47,15 +49,16 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(
                 f"--profile needs an estimated parameter, such as nu or length_scale, not {name!r}"
             )
-    table = options.load_table(args.train, args)
-    survey = options.load_survey(args.train, args, table)
-    # Its cells are strings, which would hold on to much memory during a large fit.
+    table = surveys.load_table(args.train, args)
+    survey = surveys.load_survey(table, args)
+    arguments = surveys.fit_arguments(table, survey)
+    # Its cells may be strings, which would hold on to much memory during a large fit.
     kept = table if args.leave_one_out else None
     del table
     with options.solver_settings(args) as keywords:
-        gp = options.build_model(args, survey.metric, checkpoint=args.checkpoint, **keywords)
-        gp.fit(survey.X, survey.y, covariates=survey.covariates, noise=survey.noise)
+        gp = options.build_model(args, survey, checkpoint=args.checkpoint, **keywords).fit(**arguments)
         gp.metadata_.update(coords=[*survey.coords], value=survey.value, covariates=[*survey.covariate_names])
+        gp.crs_ = survey.crs
         # Saved first, so that nothing below can lose a long fit.
         if args.output:
             gp.save(args.output)
@@ -69,7 +72,9 @@ def _check_outputs(args: argparse.Namespace) -> None:
     from hmle.runtime.files import check_outputs
 
     tables = [args.leave_one_out, args.variogram]
-    check_outputs([args.output, args.checkpoint, args.plot, *tables], [args.train])
+    check_outputs(
+        [args.output, args.checkpoint, args.plot, *tables], [args.train, *dict(args.covariate_grid).values()]
+    )
     check_picture(args.plot)
     for path in filter(None, tables):
         check_table_output(path)
@@ -78,7 +83,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
     """Print the fit, and return the profiles that were asked for."""
     if not args.json:
-        print(gp.summary(), flush=True)
+        options.print_summary(gp.summary())
     intervals = gp.confidence_intervals(args.intervals, method=args.interval_method) if args.intervals else {}
     profiles = {name: gp.profile_likelihood(name) for name in args.profile}
     if args.json:
@@ -103,8 +108,12 @@ def _write_checks(
     if args.variogram:
         write_columns(gp.variogram()._asdict(), args.variogram)
     if table is not None:
+        from hmle.cli.targets import model_sites
+        from hmle.placement import working_crs
+
         mean, std = gp.leave_one_out()
-        write_beside(table, survey.rows, {"mean": mean, "std": std}, args.leave_one_out)
+        sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
+        write_beside(sites, {"mean": mean, "std": std}, args.leave_one_out, working_crs(gp))
     if args.plot:
         from hmle.plot.checks import checks_figure
         from hmle.plot.figures import save

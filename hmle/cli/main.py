@@ -14,6 +14,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from hmle import __version__
+from hmle.cli.spelling import with_flags
 from hmle.errors import HmleError, HmleWarning, NumericalError
 
 COMMANDS = ("fit", "predict", "simulate", "whittle", "score", "compare", "demo")
@@ -51,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 2 for bad input, 1 for a numerical failure or 130 for Ctrl-C."""
     args = None
     try:
+        _speak_utf8()
         parser = build_parser()
         args = parser.parse_args(argv)
         if "run" not in args:
@@ -80,17 +82,21 @@ def _run(args: argparse.Namespace) -> None:
     if args.verbose:
         logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s")
         logging.getLogger("hmle").setLevel(logging.DEBUG)
-    # Symbols such as ν must not stop a run whose output goes to a legacy code page.
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     progress = not (args.quiet or args.verbose)
     with _plain_warnings(), _interruptible(), show_progress(progress), num_threads(args.threads):
         args.run(args)
     sys.stdout.flush()
 
 
+def _speak_utf8() -> None:
+    """Windows gives a redirected stream a legacy code page, which has no ν and garbles names."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
 def _say(message: str) -> None:
-    print(f"hmle: {message}", file=sys.stderr)
+    print(f"hmle: {with_flags(message)}", file=sys.stderr)
 
 
 @contextmanager

@@ -6,12 +6,10 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from hmle.cli.spelling import with_flags
 from hmle.errors import InputError
-
-if TYPE_CHECKING:
-    from hmle.io import Survey, Table
 
 
 def names(text: str) -> list[str]:
@@ -48,64 +46,6 @@ def probability(text: str) -> float:
 def probabilities(text: str) -> list[float]:
     """An argument such as ``0.025,0.975``."""
     return [probability(part) for part in text.split(",")]
-
-
-def add_table_options(parser: argparse.ArgumentParser) -> None:
-    """The flags that settle how a table is read."""
-    add = parser.add_argument_group("reading tables (found from the file by default)").add_argument
-    add("--delimiter", metavar="CHAR", help="one character, tab or space")
-    add("--decimal", choices=("point", "comma", ".", ","), metavar="{point,comma}", help="the decimal mark")
-    add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1250")
-    add("--header-row", type=int, metavar="LINE", help="the line with the column names; 0 for none")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--missing", action="append", default=[], metavar="CODE", help="a code for no value; repeatable")
-
-
-def load_table(path: str, args: argparse.Namespace) -> "Table":
-    """Read a table as the flags of `add_table_options` say."""
-    from hmle.io import read_table
-
-    return read_table(
-        path,
-        delimiter=args.delimiter,
-        decimal={"point": ".", "comma": ","}.get(args.decimal, args.decimal),
-        encoding=args.encoding,
-        header_row=args.header_row,
-        sheet=args.sheet,
-        missing=args.missing,
-    )
-
-
-def add_column_options(parser: argparse.ArgumentParser) -> None:
-    """The flags that say what each column of a training table is."""
-    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
-    add(
-        "--coords",
-        type=names,
-        metavar="X,Y",
-        help="1 to 3 coordinates (default: x/y, easting/northing, lon/lat)",
-    )
-    add("--value", metavar="COLUMN", help="the values (default: the only other column of numbers)")
-    add("--covariates", type=names, default=[], metavar="A,B", help="columns that enter the trend linearly")
-    add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
-    add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
-
-
-def load_survey(path: str, args: argparse.Namespace, table: "Table | None" = None) -> "Survey":
-    """Read training data as the table and column flags say, and tell which columns are used."""
-    from hmle.io import select_survey
-    from hmle.runtime.progress import notify
-
-    survey = select_survey(
-        load_table(path, args) if table is None else table,
-        coords=args.coords,
-        value=args.value,
-        covariates=args.covariates,
-        noise=args.noise,
-        metric=args.metric,
-    )
-    notify(f"{path}: {survey.describe()}")
-    return survey
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -159,16 +99,22 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
 
-@contextmanager
-def solver_settings(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """Yield the keywords that the flags of `add_solver_options` set; a cluster stays connected meanwhile."""
-    from hmle.runtime.cluster import connect
+def memory_limit(args: argparse.Namespace) -> float | None:
+    """The bytes that --memory-limit allows."""
     from hmle.runtime.memory import parse_size
 
     limit = None if args.memory_limit is None else parse_size(args.memory_limit)
     if limit is not None and limit < 1000:
         raise InputError(f"--memory-limit {args.memory_limit} is in bytes; add a unit, as in 4GB")
-    keywords = given(solver=args.solver, tol=args.tol, memory_limit=limit)
+    return limit
+
+
+@contextmanager
+def solver_settings(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Yield the keywords that the flags of `add_solver_options` set; a cluster stays connected meanwhile."""
+    from hmle.runtime.cluster import connect
+
+    keywords = given(solver=args.solver, tol=args.tol, memory_limit=memory_limit(args))
     if args.scheduler is None:
         yield keywords
         return
@@ -181,23 +127,30 @@ def given(**keywords: Any) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def build_model(args: argparse.Namespace, metric: str, **keywords: Any) -> Any:
+def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
     """The unfitted `GaussianProcess` that the flags of `add_model_options` describe."""
     from hmle import GaussianProcess
+    from hmle.geometry.crs import crs_radius
 
+    own_body = args.radius is None and survey.crs and survey.metric == "sphere"
     return GaussianProcess(
         covariance=dict(args.start) or None,
         fixed=dict(args.fix) or (),
         bounds=dict(args.bounds) or None,
         trend=args.trend,
         method=args.method,
-        metric=metric,
+        metric=survey.metric,
         anisotropic=args.anisotropic,
         n_structures=args.structures,
         transform=args.transform,
-        **given(radius=args.radius),
+        **given(radius=crs_radius(survey.crs) if own_body else args.radius),
         **keywords,
     )
+
+
+def print_summary(text: str) -> None:
+    """Print a fit's summary, whose warnings and notes may name options."""
+    print(re.sub(r"(?im)^(warning|note): .*", lambda line: with_flags(line[0]), text), flush=True)
 
 
 def print_json(result: Any) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from hmle.cli import targets
+from hmle.cli import results, targets
 from hmle.cli.options import add_solver_options, probabilities, solver_settings
 from hmle.errors import InputError
 
@@ -32,45 +32,48 @@ def run(args: argparse.Namespace) -> None:
     wanted = {"std": not args.no_std, "quantiles": args.quantiles, "include_noise": args.include_noise}
     with solver_settings(args) as keywords:
         gp = targets.load_model(args.model, keywords)
-        (_on_grid if args.grid else _at_sites)(gp, args, wanted)
+        (_on_grid if targets.is_grid(args) else _at_sites)(gp, args, wanted)
 
 
 def _check(args: argparse.Namespace) -> None:
     from hmle.plot.figures import check_picture
     from hmle.runtime.files import check_outputs, output_format
 
-    if bool(args.sites) == bool(args.grid):
-        raise InputError("give either a table of sites or --grid, as in --grid 500x500")
+    if bool(args.sites) == targets.is_grid(args):
+        raise InputError("give either a table of sites or a grid, as in --grid 500x500 or --like dem.tif")
     if args.covariance is not None:
         output_format(args.covariance, [".npy"], "a covariance matrix")
-        if args.grid:
-            raise InputError("--covariance needs a table of sites, not --grid")
-    check_outputs([args.output, args.plot, args.covariance], [args.model, args.sites])
+        if not args.sites:
+            raise InputError("--covariance needs a table of sites, not a grid")
+    check_outputs([args.output, args.plot, args.covariance], targets.inputs(args))
     check_picture(args.plot)
     targets.check_target(args, 2 + len(args.quantiles))
 
 
 def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
-    from hmle.io.maps import predict_layers
+    from hmle.maps import dated_axes, predict_layers
+    from hmle.placement import working_crs
 
-    axes = targets.model_grid(gp, args.grid, args.extent)
-    layers = predict_layers(gp, axes, **wanted)
-    targets.write_layers(layers, axes, args)
+    canvas = targets.model_canvas(gp, args, 2 + len(args.quantiles))
+    layers = predict_layers(gp, canvas, **wanted)
+    results.write_layers(layers, dated_axes(gp, canvas.axes), args.output, canvas.crs, working_crs(gp))
     if args.plot:
         from hmle.plot import save
         from hmle.plot.spatial import grid_figure
 
-        save(grid_figure(gp, layers, axes), args.plot)
+        save(grid_figure(gp, layers, canvas), args.plot)
 
 
 def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
-    from hmle.io.maps import predict_columns
+    from hmle.arguments import ModelSites
+    from hmle.maps import predict_columns
+    from hmle.placement import working_crs
 
     sites = targets.model_table(gp, args)
     if args.covariance:
         _write_covariance(gp, sites, args)
-    columns = predict_columns(gp, sites.X, sites.covariates, **wanted)
-    targets.write_beside(sites.table, sites.rows, columns, args.output)
+    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, **wanted)
+    results.write_beside(sites, columns, args.output, working_crs(gp))
     if args.plot:
         from hmle.plot import save
         from hmle.plot.spatial import sites_figure
@@ -82,11 +85,11 @@ def _write_covariance(gp: Any, sites: targets.Sites, args: argparse.Namespace) -
     """Row i of the matrix is row i of the table, so a site without coordinates gets NaN."""
     import numpy as np
 
-    from hmle.io.maps import as_model_input
+    from hmle.arguments import ModelSites
     from hmle.runtime.files import atomic_path
 
     _, joint = gp.predict(
-        as_model_input(gp, sites.X),
+        ModelSites(sites.X),
         return_cov=True,
         covariates=sites.covariates,
         include_noise=args.include_noise,

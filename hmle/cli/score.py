@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli import options
+from hmle.cli import options, surveys
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def add_parser(commands: Any) -> None:
         help="use the first N sites (default: 1000)",
     )
     add("--exclude-noise", action="store_true", help="leave the nugget out of the target, as ExaGeoStat does")
-    options.add_table_options(parser)
+    surveys.add_table_options(parser)
     options.add_solver_options(parser)
     parser.set_defaults(run=run)
 
@@ -72,7 +72,9 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
 
 def _score_model(args: argparse.Namespace) -> dict[str, Any]:
     from hmle import Matern, load, metrics
-    from hmle.io.columns import complete_rows, match_coordinates, read_sites, site_columns
+    from hmle.cli.targets import model_sites
+    from hmle.io.columns import complete_rows
+    from hmle.io.coordinates import site_columns
 
     given, needed = dict(args.true), {"variance", "length_scale", "nu"}
     if not needed <= set(given) <= needed | {"nugget", "angle", "ratio"}:
@@ -82,13 +84,12 @@ def _score_model(args: argparse.Namespace) -> dict[str, Any]:
         )
     if args.test is None:
         raise InputError("MLOE and MMOM need a table of sites to predict at, after the model")
-    true, gp, table = Matern(**given), load(args.source), options.load_table(args.test, args)
-    fitted = gp.metadata_.get("coords")
-    coords = match_coordinates(table, fitted, args.coords) if fitted else site_columns(table, args.coords)
-    sites = read_sites(table, coords, gp.metric)
-    sites = sites[complete_rows(table, sites, "were left out")][: args.n_sites]
+    true, gp, table = Matern(**given), load(args.source), surveys.load_table(args.test, args)
+    named = "coords" in gp.metadata_ or table.points
+    sites = model_sites(gp, table, args.coords if named else site_columns(table, args.coords)).X
+    sites = sites[complete_rows(table, sites.T, "were left out")][: args.n_sites]
     with options.solver_settings(args) as keywords:
-        keywords |= {"metric": gp.metric, "radius": gp.radius, "noise": gp.noise_train_}
+        keywords |= {"metric": gp.metric_, "radius": gp.radius_, "noise": gp.noise_train_}
         result = metrics.mloe_mmom(
             gp.X_train_, sites, true, gp.covariance_, not args.exclude_noise, **keywords
         )
@@ -103,10 +104,10 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
 
     if args.source.endswith(".hmle"):
         raise InputError(f"{args.source} is a model: give the true parameters with --true, or predict first")
-    table = options.load_table(args.source, args)
+    table = surveys.load_table(args.source, args)
     mean = table.resolve(args.mean) if args.mean else table.find("mean")
     std = table.resolve(args.std) if args.std else table.find("std")
-    truth = table if args.test is None else options.load_table(args.test, args)
+    truth = table if args.test is None else surveys.load_table(args.test, args)
     if len(table) != len(truth):
         raise InputError(
             f"the lengths differ: {table.source} has {len(table):,} rows, "
@@ -120,7 +121,7 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
         mean = others[0]
     numbers = np.column_stack([truth.numbers(value), *(table.numbers(name) for name in (mean, std) if name)])
-    numbers = numbers[complete_rows(table, numbers, "were not scored")]
+    numbers = numbers[complete_rows(table, numbers.T, "were not scored")]
     spread = numbers[:, 2] if std else None
     return {"n": len(numbers), **metrics.scores(numbers[:, 0], numbers[:, 1], spread, level=args.level)}
 
@@ -129,11 +130,10 @@ def _truth_columns(
     truth: "Table", args: argparse.Namespace, taken: Sequence[str | None]
 ) -> tuple[tuple[str, ...], str]:
     """The coordinates, if there are any, and the measured values."""
-    from dataclasses import replace
-
     from hmle.io import select_survey
+    from hmle.io.points import without_columns
 
-    rest = replace(truth, columns={name: cells for name, cells in truth.columns.items() if name not in taken})
+    rest = without_columns(truth, taken)
     if len(rest.numeric_columns) == 1 and not args.coords:
         return (), rest.resolve(args.value or rest.numeric_columns[0])
     survey = select_survey(rest, coords=args.coords, value=args.value)
@@ -146,7 +146,8 @@ def _check_sites(
     """The coordinates of the predictions, which must be those of the truth where both tables have some."""
     import numpy as np
 
-    from hmle.io.columns import match_coordinates, read_sites
+    from hmle.geometry.crs import reproject
+    from hmle.io.coordinates import match_coordinates, read_sites
     from hmle.runtime.progress import notify
 
     if not coords or len(table.numeric_columns) <= max(1, len(list(filter(None, taken)))):
@@ -154,6 +155,7 @@ def _check_sites(
         return ()
     own = match_coordinates(table, coords)
     sites, wanted = read_sites(table, own), read_sites(truth, coords)
+    sites = reproject(sites, table.crs, truth.crs)
     # Allow for a program that wrote fewer digits.
     slack = 1e-5 * np.nanmax(np.nanmax(wanted, axis=0) - np.nanmin(wanted, axis=0))
     if (wrong := np.flatnonzero((np.abs(sites - wanted) > slack).any(axis=1))).size:

@@ -3,14 +3,16 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli import targets
-from hmle.cli.options import add_solver_options, count, given, load_table, numbers, solver_settings
+from hmle.cli import results, targets
+from hmle.cli.options import add_solver_options, count, given, memory_limit, numbers, solver_settings
+from hmle.cli.surveys import load_table
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from hmle.io.grid_writer import Arrays
+    from hmle.io.formats.base import Arrays
+    from hmle.maps import Canvas
 
 _PARAMETERS = {
     "variance": (1.0, "the variance of the field"),
@@ -52,7 +54,6 @@ def run(args: argparse.Namespace) -> None:
     _check(args)
     import numpy as np
 
-    from hmle.io.maps import grid_shape
     from hmle.validation import as_generator
 
     random = as_generator(args.seed)
@@ -61,16 +62,17 @@ def run(args: argparse.Namespace) -> None:
         field = _Conditional(gp, args, random) if gp else _Free(args, random, keywords)
         if args.sites:
             sites = field.table()
-            draws = _named(field.draw(sites.X, sites.covariates))
-            targets.write_beside(sites.table, sites.rows, draws, args.output)
-        elif args.grid:
-            axes = field.axes(args.grid)
-            draws = _named(field.draw_grid(axes))
-            targets.write_layers({name: a.reshape(grid_shape(axes)) for name, a in draws.items()}, axes, args)
+            results.write_beside(
+                sites, _named(field.draw(sites.X, sites.covariates)), args.output, field.globe
+            )
+        elif args.n:
+            corners = field.canvas(corners=True)
+            columns = _random_sites(corners.axes, args.n, field.metric, random)
+            draws = field.draw_places(np.column_stack(list(columns.values())), corners.crs)
+            results.write_columns(columns | _named(draws), args.output, list(columns), corners.crs)
         else:
-            columns = _random_sites(field.axes(), args.n, field.metric, random)
-            X = np.column_stack(list(columns.values()))
-            targets.write_columns(columns | _named(field.draw(X)), args.output)
+            canvas = field.canvas()
+            results.write_layers(*field.draw_grid(canvas), args.output, canvas.crs, field.globe)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -78,13 +80,15 @@ def _check(args: argparse.Namespace) -> None:
     from hmle.runtime.files import check_outputs
     from hmle.runtime.memory import memory_budget, require_memory
 
-    if sum(map(bool, (args.sites, args.grid, args.n))) != 1:
+    if sum(map(bool, (args.sites, targets.is_grid(args), args.n))) != 1:
         raise InputError("give one of a table of sites, -n and --grid, as in -n 1000 or --grid 500x500")
     if args.model and (
         clash := [p for p in (*_PARAMETERS, "metric", "radius") if getattr(args, p) is not None]
     ):
         raise InputError(f"--{clash[0].replace('_', '-')} cannot be set with --model, which has its own")
-    check_outputs([args.output], [args.model, args.sites])
+    if (args.n and args.mask) or (args.covariate_grid and not args.model):
+        raise InputError("--mask needs a table of sites or a grid, and --covariate-grid needs --model")
+    check_outputs([args.output], targets.inputs(args))
     targets.check_target(args, args.samples)
     if args.n:
         need = 8 * args.n * (args.samples + 20)
@@ -97,25 +101,43 @@ class _Conditional:
     """Draws from a fitted model, given its data."""
 
     def __init__(self, gp: Any, args: argparse.Namespace, random: Any) -> None:
-        self.gp, self.args, self.random, self.metric = gp, args, random, gp.metric
+        from hmle.placement import working_crs
+
+        self.gp, self.args, self.random = gp, args, random
+        self.metric, self.globe = gp.metric_, working_crs(gp)
 
     def table(self) -> targets.Sites:
         return targets.model_table(self.gp, self.args)
 
-    def axes(self, shape: Any = None) -> "Arrays":
-        return targets.model_grid(self.gp, shape or (2,) * self.gp.X_train_.shape[1], self.args.extent)
+    def canvas(self, corners: bool = False) -> "Canvas":
+        from hmle.geometry.crs import is_geographic
 
-    def draw(self, X: "np.ndarray", covariates: "np.ndarray | None" = None) -> "np.ndarray":
-        from hmle.io.maps import as_model_input
+        shape = (2,) * self.gp.X_train_.shape[1] if corners else None
+        canvas = targets.model_canvas(self.gp, self.args, self.args.samples, shape)
+        if canvas.crs:
+            self.metric = "sphere" if is_geographic(canvas.crs) else "euclidean"
+        return canvas
 
-        X = as_model_input(self.gp, X)
+    def draw(self, X: Any, covariates: Any = None) -> "np.ndarray":
+        from hmle.arguments import ModelSites
+
         options = {"covariates": covariates, "include_noise": self.args.include_noise}
+        X = X if isinstance(X, ModelSites) else ModelSites(X)
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
-    def draw_grid(self, axes: "Arrays") -> "np.ndarray":
-        from hmle.io.maps import grid_sites
+    def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
+        from hmle.placement import into_model_crs, map_order
 
-        return self.draw(grid_sites(axes))
+        return self.draw(into_model_crs(self.gp, places[:, map_order(self.gp)], crs))
+
+    def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
+        from hmle.maps import MAX_CELLS, dated_axes, fill_canvas
+
+        # In one piece, as the cells of a draw depend on each other.
+        layers = fill_canvas(
+            self.gp, canvas, lambda X, covariates: _named(self.draw(X, covariates)), MAX_CELLS
+        )
+        return layers, dated_axes(self.gp, canvas.axes)
 
 
 class _Free:
@@ -128,28 +150,51 @@ class _Free:
         values |= given(**{name: getattr(args, name) for name in _PARAMETERS})
         lengths = values.pop("length_scale")
         self.cov = Matern(length_scale=lengths[0] if len(lengths) == 1 else lengths, **values)
-        self.args, self.random, self.metric = args, random, args.metric or "euclidean"
+        self.args, self.random, self.metric = args, random, args.metric
         self.keywords = keywords | given(radius=args.radius)
 
+    @property
+    def globe(self) -> str | None:
+        from hmle.geometry.crs import sphere_crs
+        from hmle.geometry.metric import EARTH_RADIUS
+
+        return sphere_crs(self.args.radius or EARTH_RADIUS) if self.metric == "sphere" else None
+
     def table(self) -> targets.Sites:
-        from hmle.io.columns import default_metric, site_columns
+        import numpy as np
+
+        from hmle.io.columns import locate
+        from hmle.io.coordinates import site_columns
 
         table = load_table(self.args.sites, self.args)
         coords = site_columns(table, self.args.coords)
-        self.metric = self.args.metric or default_metric(coords)
-        return targets.table_sites(table, coords, self.metric, self.args.output)
+        X, self.metric, crs = locate(table, coords, self.metric, self.args.crs)
+        sites = targets.Sites(table, np.arange(len(table)), X, None, coords, X, crs)
+        return targets.usable_sites(sites, self.args, self.metric, crs or self.globe, {})
 
-    def axes(self, shape: Any = None) -> "Arrays":
-        from hmle.io.maps import grid_axes
+    def canvas(self, corners: bool = False) -> "Canvas":
+        from hmle.geometry.crs import as_wkt
+        from hmle.io.overlay import placed_grid
+        from hmle.maps import Canvas, check_grid_size, grid_axes, lattice_axes
 
-        if self.metric == "sphere":
-            return grid_axes(shape or (2, 2), self.args.extent or (-180, 180, -90, 90), ("lon", "lat"))
-        d = len(shape) if shape else len(self.args.extent or range(4)) // 2
-        if not 1 <= d <= 3:
-            raise InputError(
-                "--extent needs a low and a high end for 1, 2 or 3 dimensions, which is the limit"
-            )
-        return grid_axes(shape or (2,) * d, self.args.extent or (0, 1) * d, "xyz"[:d])
+        args, crs = self.args, as_wkt(self.args.crs)
+        if args.like:
+            like = placed_grid(args.like, "--like", memory_limit(args), values=False)
+            check_grid_size(like.values.shape, args.samples, args.memory_limit)
+            self.metric = self.metric or ("sphere" if like.geographic else None)
+            axes = lattice_axes(like, ("lon", "lat", "z") if like.geographic else "xyz")
+            crs = like.crs or crs
+        elif self.metric == "sphere":
+            axes = grid_axes(args.grid or (2, 2), args.extent or (-180, 180, -90, 90), ("lon", "lat"), True)
+        else:
+            d = len(args.extent or range(4)) // 2 if corners else len(args.grid)
+            if not 1 <= d <= 3:
+                raise InputError(
+                    "--extent needs a low and a high end for 1, 2 or 3 dimensions, which is the limit"
+                )
+            axes = grid_axes(args.grid or (2,) * d, args.extent or (0, 1) * d, "xyz"[:d])
+        self.metric = self.metric or "euclidean"
+        return Canvas(axes, crs, targets.load_mask(args))
 
     def draw(self, X: "np.ndarray", _: Any = None) -> "np.ndarray":
         import numpy as np
@@ -164,17 +209,24 @@ class _Free:
             X, copies = np.unique(X, axis=0, return_inverse=True)
         return factorize(X, self.cov, **options).sample(self.args.samples, self.random)[copies]
 
-    def draw_grid(self, axes: "Arrays") -> "np.ndarray":
+    draw_places = draw
+
+    def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
+        import numpy as np
 
         from hmle import whittle
-        from hmle.io.maps import grid_shape, grid_sites
+        from hmle.maps import grid_shape, grid_sites
 
-        shape = grid_shape(axes)
+        axes, shape = canvas.axes, grid_shape(canvas.axes)
         if self.metric == "sphere" or self.args.solver or min(shape) < 2:
-            return self.draw(grid_sites(axes))
-        spacing = [axis[1] - axis[0] for axis in axes.values()]
-        fields = whittle.simulate(shape, self.cov, spacing, self.random, size=self.args.samples)
-        return fields.reshape(len(fields), -1).T
+            draws = self.draw(grid_sites(axes))
+        else:
+            steps = np.array([axis[1] - axis[0] for axis in axes.values()])
+            fields = whittle.simulate(shape, self.cov, np.abs(steps), self.random, size=self.args.samples)
+            draws = np.flip(fields, tuple(1 + np.flatnonzero(steps < 0))).reshape(len(fields), -1).T
+        if canvas.mask:
+            draws[~canvas.mask(grid_sites(axes), canvas.crs or self.globe)] = np.nan
+        return {name: draw.reshape(shape) for name, draw in _named(draws).items()}, axes
 
 
 def _random_sites(corners: "Arrays", n: int, metric: str, random: Any) -> "Arrays":

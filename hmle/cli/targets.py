@@ -1,36 +1,42 @@
-"""Where `predict` and `simulate` work, a table of sites or a grid, and how their results are written."""
+"""Where `predict` and `simulate` work: a table of sites, or a grid."""
 
 import argparse
 import re
-import sys
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hmle.cli.options import add_table_options, load_table, names, numbers
-from hmle.errors import HmleWarning, InputError
+from hmle.cli.options import memory_limit, names, numbers
+from hmle.cli.surveys import add_covariate_grid, add_table_options, load_grids, load_table
+from hmle.errors import InputError
 from hmle.runtime.progress import notify
 
 if TYPE_CHECKING:
     import numpy as np
 
     from hmle.io import Table
-    from hmle.io.grid_writer import Arrays
+    from hmle.maps import Canvas
 
 
 class Sites(NamedTuple):
-    """The complete rows of a table of sites."""
+    """A table of sites, and those of its rows that can have a result."""
 
     table: "Table"
     rows: "np.ndarray"
-    X: "np.ndarray"
-    covariates: "np.ndarray | None"
+    X: "np.ndarray"  # of those rows, in the model's order and system
+    covariates: Any
+    coords: Sequence[str]  # x first, as are
+    points: "np.ndarray"  # every row's coordinates
+    crs: str | None
 
 
 def _shape(text: str) -> tuple[int, ...]:
     if not re.fullmatch(r"[1-9]\d*([x×,][1-9]\d*)*", text.lower()):
         raise argparse.ArgumentTypeError(f"{text!r} must be the cells along each axis, as in 500x400")
     return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _ends(text: str) -> list[Any]:
+    return [part if re.match(r"\d{4}-\d\d", part) else numbers(part)[0] for part in names(text)]
 
 
 def add_target_options(parser: argparse.ArgumentParser) -> None:
@@ -45,31 +51,47 @@ def add_target_options(parser: argparse.ArgumentParser) -> None:
     add("--grid", type=_shape, metavar="NXxNY", help="a regular grid in place of sites, as in 500x400")
     add(
         "--extent",
-        type=numbers,
+        type=_ends,
         metavar="XMIN,XMAX,YMIN,YMAX",
         help="the outer cell centres (default: the data's)",
     )
-    add("--crs", help="the grid's coordinate system, as in EPSG:32633")
+    add("--like", metavar="RASTER", help="a grid with the cells and the coordinate system of this raster")
+    add("--mask", metavar="FILE", help="polygons, or a raster of 1 and 0: no results outside")
+    add_covariate_grid(add)
+    add("--crs", metavar="NAME", help="the system of the sites or the grid, as in EPSG:32633")
     add_table_options(parser)
+
+
+def is_grid(args: argparse.Namespace) -> bool:
+    """Whether the flags ask for a grid. Covariates' rasters alone lend it their cells."""
+    return bool(args.grid or args.like or (args.covariate_grid and not args.sites))
+
+
+def inputs(args: argparse.Namespace) -> list[str | None]:
+    """The files that these flags read."""
+    return [args.model, args.sites, args.like, args.mask, *(path for _, path in args.covariate_grid)]
 
 
 def check_target(args: argparse.Namespace, layers: int) -> None:
     """Refuse an output or a grid that cannot be made, before any work."""
+    from hmle.geometry.crs import as_wkt
     from hmle.io.grid_writer import check_grid_output
-    from hmle.io.maps import check_grid_size
     from hmle.io.table_writer import check_table_output
+    from hmle.maps import check_grid_size
 
     if args.grid:
         check_grid_size(args.grid, layers, args.memory_limit)
+    if is_grid(args):
         if args.output is None:
-            raise InputError("--grid needs an output file, as in -o map.nc")
-        check_grid_output(args.output, args.grid, args.crs)
+            raise InputError("a grid needs an output file, as in -o map.nc")
+        check_grid_output(args.output, args.grid or (2, 2))
     elif args.output is not None:
         check_table_output(args.output)
-    if args.crs and not args.grid:
-        raise InputError("--crs applies to --grid only")
     if args.sites and args.extent:
         raise InputError("--extent does not apply to a table of sites")
+    if args.like and (args.grid or args.extent):
+        raise InputError("--like sets the cells, so it cannot go with --grid or --extent")
+    as_wkt(args.crs)
 
 
 def load_model(path: str, keywords: dict[str, Any]) -> Any:
@@ -79,84 +101,87 @@ def load_model(path: str, keywords: dict[str, Any]) -> Any:
     return load(path).set_params(**keywords)
 
 
-def model_grid(gp: Any, shape: Sequence[int], extent: Sequence[float] | None) -> "Arrays":
-    """The axes of a grid for a model, which must have no covariates."""
-    from hmle.io.maps import model_axes
+def load_mask(args: argparse.Namespace) -> Any:
+    """The mask that the flags give, or None."""
+    from hmle.io.overlay import as_mask
 
-    if needed := gp.metadata_.get("covariates"):
-        raise InputError(
-            f"a grid has no values of {', '.join(needed)}; give a table of sites with these covariates"
-        )
-    return model_axes(gp, shape, extent)
+    return args.mask and as_mask(args.mask, None if args.sites else args.layer, memory_limit(args))
+
+
+def model_canvas(gp: Any, args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
+    """The cells of a grid for a model."""
+    from hmle.io.grid_writer import check_grid_output
+    from hmle.maps import grid_shape, make_canvas
+
+    given = {"like": args.like, "mask": load_mask(args), "covariate_grids": dict(args.covariate_grid)}
+    canvas = make_canvas(gp, args.grid or shape, args.extent, crs=args.crs, layers=layers, **given)
+    if shape is None:
+        check_grid_output(args.output, grid_shape(canvas.axes))
+    return canvas
 
 
 def model_table(gp: Any, args: argparse.Namespace) -> Sites:
     """The table of sites, with its columns matched to those that the model was fitted to."""
-    from hmle.io.columns import match_coordinates
-    from hmle.io.maps import coordinate_names
+    from hmle import placement
+    from hmle.io.columns import read_covariates
+    from hmle.io.schema import match_covariates
 
-    table = load_table(args.sites, args)
-    coords = match_coordinates(table, coordinate_names(gp), args.coords)
-    covariates = args.covariates or gp.metadata_.get("covariates", [])
-    if not args.covariates and (absent := [name for name in covariates if table.find(name) is None]):
-        raise InputError(
-            f"the model needs the covariates {', '.join(absent)}, which {args.sites} lacks; "
-            "if they have other names there, give these with --covariates"
-        )
-    return table_sites(table, coords, gp.metric, args.output, covariates)
+    table, grids, fitted = load_table(args.sites, args), load_grids(args), placement.covariate_names(gp)
+    sites = model_sites(gp, table, args.coords, args.crs)
+    if unknown := grids.keys() - set(fitted):
+        raise InputError(f"the model has no covariate {unknown.pop()}; it has {', '.join(fitted) or 'none'}")
+    listed = [name or f"covariate {k}" for k, name in enumerate(fitted, 1) if name not in grids]
+    given = args.covariates and [name for name in args.covariates if name not in grids]
+    try:
+        found = iter(match_covariates(table, listed, given or None))
+    except InputError as error:
+        advice = "" if given else ". Name them with --covariates, or give rasters with --covariate-grid"
+        raise InputError(f"{error}{advice}") from None
+    columns = [name if name in grids else next(found) for name in fitted]
+    labels = [name for name, one in zip(columns, gp._schema.covariates, strict=True) if one.levels]
+    crs = sites.crs or (placement.working_crs(gp) if grids or args.mask else None)
+    values = read_covariates(table, columns, labels, grids, sites.points, crs)
+    named = {
+        name or f"covariate {k}": cells
+        for k, (name, cells) in enumerate(zip(fitted, values.values(), strict=True), 1)
+    }
+    return usable_sites(sites, args, gp.metric_, crs, named)
 
 
-def table_sites(
-    table: "Table", coords: Sequence[str], metric: str, output: str | None, covariates: Sequence[str] = ()
-) -> Sites:
-    """The sites in these columns. Rows that lack a number are left out here, and stay empty in the output."""
+def model_sites(gp: Any, table: "Table", coords: Sequence[str] | None, crs: str | None = None) -> Sites:
+    """Every row of a table as a site of a model, with NaN where it lacks a coordinate."""
     import numpy as np
 
-    from hmle.io.columns import complete_rows, read_sites
+    from hmle import placement
+    from hmle.io.columns import locate
+    from hmle.io.coordinates import match_coordinates
+
+    order, fitted = placement.map_order(gp), placement.coordinate_names(gp)
+    coords = match_coordinates(table, fitted, coords, any_pair=crs is not None)
+    for name, variable in zip(coords, gp._schema.coordinates, strict=True):
+        variable.check_kind(table, name)
+    coords = [coords[k] for k in order]
+    points, _, crs = locate(table, coords, None if crs or table.crs else gp.metric_, crs)
+    X = placement.into_model_crs(gp, points[:, order], crs)
+    return Sites(table, np.arange(len(table)), X, None, coords, points, crs or gp._schema.crs)
+
+
+def usable_sites(
+    sites: Sites, args: argparse.Namespace, metric: str, crs: Any, covariates: dict[str, Any]
+) -> Sites:
+    """Rows that lack a number or lie outside the mask are left out here, and stay empty in the output."""
+    import pandas as pd
+
+    from hmle.io.columns import complete_rows
     from hmle.io.table_writer import check_table_output
 
-    if output is not None:
-        check_table_output(output, len(table))
-    both = np.column_stack([read_sites(table, coords, metric), *map(table.numbers, covariates)])
-    rows = complete_rows(table, both, "get no result")
-    notify(f"{table.source}: {len(rows):,} sites; coordinates {', '.join(coords)}; metric {metric}")
-    return Sites(table, rows, both[rows, : len(coords)], both[rows, len(coords) :] if covariates else None)
-
-
-def write_beside(table: "Table", rows: "np.ndarray", results: "Arrays", path: str | None) -> None:
-    """Write a table's own columns, then results for some of its rows."""
-    import numpy as np
-
-    from hmle.io.table_writer import carried_columns
-
-    columns = {}
-    for name, cells in carried_columns(table, path).items():
-        free = name
-        while free in results or (free != name and free in table.columns):
-            free += "_input"
-        if free != name:
-            warnings.warn(f"The input's column {name} is written as {free}.", HmleWarning, stacklevel=2)
-        columns[free] = cells
-    for name, values in results.items():
-        columns[name] = np.full(len(table), np.nan)
-        columns[name][rows] = values
-    write_columns(columns, path)
-
-
-def write_columns(columns: "Arrays", path: str | None) -> None:
-    """Write a table to a file, or as CSV to standard output."""
-    from hmle.io.table_writer import write_delimited, write_table
-
-    if path is None:
-        write_delimited(sys.stdout, columns)
-    else:
-        write_table(path, columns)
-        notify(f"Wrote {len(next(iter(columns.values()))):,} rows to {path}")
-
-
-def write_layers(layers: "Arrays", axes: "Arrays", args: argparse.Namespace) -> None:
-    """Write a grid to the output file."""
-    from hmle.io import write_grid
-
-    write_grid(args.output, layers, axes, crs=args.crs)
-    notify(f"Wrote a grid of {'x'.join(map(str, args.grid))} cells to {args.output}")
+    table = sites.table
+    if args.output is not None:
+        check_table_output(args.output, len(table))
+    rows = complete_rows(table, [*sites.X.T, *covariates.values()], "get no result")
+    if args.mask and not (rows := rows[load_mask(args)(sites.points[rows], crs)]).size:
+        raise InputError(f"no site lies inside {args.mask}. Are they in one coordinate system?")
+    notify(f"{table.source}: {len(rows):,} sites; coordinates {', '.join(sites.coords)}; metric {metric}")
+    index = pd.Index(table.lines, name=table._row_word)
+    frame = pd.DataFrame(covariates, index).iloc[rows] if covariates else None
+    return sites._replace(rows=rows, X=sites.X[rows], covariates=frame)

@@ -1,13 +1,26 @@
 """``hmle whittle``: fit a grid, or each of its patches."""
 
 import argparse
+import warnings
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli.options import add_solver_options, count, given, numbers, print_json, settings, solver_settings
+from hmle.cli.options import (
+    add_solver_options,
+    count,
+    given,
+    memory_limit,
+    numbers,
+    print_json,
+    print_summary,
+    settings,
+    solver_settings,
+)
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
     from hmle.whittle import Grid
+
+_LEAST_BYTES_PER_CELL = 150
 
 
 def add_parser(subparsers: Any) -> None:
@@ -16,7 +29,9 @@ def add_parser(subparsers: Any) -> None:
         help="fit a grid by the debiased Whittle likelihood",
         description="Fit a Matérn covariance to a grid, with standard errors and a test of the model.",
     )
-    parser.add_argument("grid", help=".npy, .npz, .mat, a matrix as text, NetCDF or GeoTIFF")
+    parser.add_argument(
+        "grid", help="GeoTIFF or another raster, NetCDF, .npy, .npz, .mat or a matrix as text"
+    )
     _add_grid_options(parser.add_argument_group("grid").add_argument)
     _add_model_options(parser.add_argument_group("model").add_argument)
     add = parser.add_argument_group("results").add_argument
@@ -49,7 +64,11 @@ def _add_grid_options(add: Any) -> None:
     add("--km", action="store_true", help="convert a grid of longitude and latitude to kilometres")
     add("--radius", type=float, help="of the planet for --km (default: the Earth's)")
     add("--variable", metavar="NAME", help="the array in a NetCDF, .mat or .npz file")
-    add("--band", type=count, metavar="N", help="the band, time or layer, from 1")
+    add(
+        "--band", type=_counts, metavar="N[,M]", help="the band, or the place along each leading axis, from 1"
+    )
+    layer = "a layer of a NetCDF file, as in time=2020-06-01,level=500"
+    add("--select", type=_selection, action="extend", default=[], metavar="AXIS=VALUE", help=layer)
     add(
         "--nodata",
         "--missing",
@@ -59,7 +78,7 @@ def _add_grid_options(add: Any) -> None:
         metavar="CODE",
         help="a value that marks gaps",
     )
-    add("--mask", metavar="FILE", help="a grid of 1 for the cells to use and 0 for the others")
+    add("--mask", metavar="FILE", help="polygons, or a grid of 1 for the cells to use and 0 for the others")
     add("--delimiter", metavar="CHAR", help="of a text matrix: one character, tab or space")
     add("--decimal", choices=("point", "comma"), help="the decimal mark of a text matrix")
     add("--encoding", metavar="NAME", help="of a text matrix")
@@ -94,20 +113,29 @@ def _taper(text: str) -> str | float | None:
         return None if text == "none" else text
 
 
+def _counts(text: str) -> list[int]:
+    return [count(part) for part in text.replace("x", ",").split(",")]
+
+
+def _selection(text: str) -> list[tuple[str, str]]:
+    pairs = [part.partition("=") for part in text.split(",")]
+    if not all(name and value for name, _, value in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be an axis and a value, as in level=500")
+    return [(name.strip(), value.strip()) for name, _, value in pairs]
+
+
 def _sizes(text: str) -> int | list[int]:
-    sizes = [count(part) for part in text.replace("x", ",").split(",")]
+    sizes = _counts(text)
     return sizes[0] if len(sizes) == 1 else sizes
 
 
 def run(args: argparse.Namespace) -> None:
-    from hmle.io.grid_reader import read_grid, read_overlay
-    from hmle.whittle import as_grid
+    from hmle.geometry.grid import as_grid
+    from hmle.io.overlay import read_overlay
 
     _check_flags(args)
-    decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    text = {"delimiter": args.delimiter, "decimal": decimal, "encoding": args.encoding}
-    source = read_grid(args.grid, variable=args.variable, band=args.band, nodata=args.nodata, **text)
     spacing = args.spacing[0] if args.spacing and len(args.spacing) == 1 else args.spacing
+    source, limit = _read(args, spacing), memory_limit(args)
     grid = as_grid(source, spacing, north_up=args.north_up)
     # Maps keep the file's own coordinates, whatever units the fit uses.
     placed = source if source.lattice.is_placed else grid
@@ -116,13 +144,30 @@ def run(args: argparse.Namespace) -> None:
     names = ("taper", "trend", "max_wavenumber", "min_wavenumber", "nugget", "anisotropic", "method")
     options = {name: getattr(args, name) for name in names}
     options |= {"fixed": dict(args.fix), "n_simulations": args.simulations, "random_state": args.seed}
-    options["mask"] = None if args.mask is None else read_overlay(args.mask, source)
+    options["mask"] = None if args.mask is None else read_overlay(args.mask, source, limit)
     with solver_settings(args) as solving:
         if args.tile or args.labels:
-            labels = None if args.labels is None else read_overlay(args.labels, source)
+            labels = None if args.labels is None else read_overlay(args.labels, source, limit)
             _fit_patches(args, grid, options | {"labels": labels, "client": solving.get("client")})
         else:
             _fit_whole(args, grid, placed, options, solving)
+
+
+def _read(args: argparse.Namespace, spacing: Any) -> "Grid":
+    """The grid with the file's own geometry; with the given spacing only if that geometry is of no use."""
+    from hmle.io import read_grid
+
+    options = {name: getattr(args, name) for name in ("variable", "band", "nodata", "delimiter", "encoding")}
+    options |= {"decimal": {"point": ".", "comma": ","}.get(args.decimal), "select": dict(args.select)}
+    try:
+        with warnings.catch_warnings():
+            if spacing is not None:
+                warnings.filterwarnings("ignore", ".*spacing is 1")
+            return read_grid(args.grid, memory_limit=memory_limit(args), **options)
+    except InputError as error:
+        if spacing is None or "spacing=" not in str(error):
+            raise
+        return read_grid(args.grid, memory_limit=memory_limit(args), spacing=spacing, **options)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -161,18 +206,28 @@ def _fit_whole(
     args: argparse.Namespace, grid: "Grid", placed: "Grid", options: dict[str, Any], solving: dict[str, Any]
 ) -> None:
     from hmle import whittle
-    from hmle.io.grid_writer import check_grid_output, write_grid
+    from hmle.cli.results import write_layers
+    from hmle.geometry.crs import sphere_crs
+    from hmle.geometry.metric import EARTH_RADIUS
+    from hmle.io.grid_writer import check_grid_output
+    from hmle.maps import lattice_axes
     from hmle.plot.figures import save
     from hmle.plot.whittle import whittle_diagnostics, whittle_model
+    from hmle.runtime.memory import memory_budget, require_memory
 
     if args.fill:
-        check_grid_output(args.fill, grid.values.shape, placed.crs)
+        check_grid_output(args.fill, grid.values.shape)
+    need, job = (
+        _LEAST_BYTES_PER_CELL * grid.values.size,
+        f"a fit to {grid.values.size:,} cells, at the very least,",
+    )
+    require_memory(need, memory_budget(solving.get("memory_limit")), job, "Fit it in parts, with --tile.")
     fit = whittle.fit(grid, **options)
     wanted = {"errors": not args.no_errors, "test": not args.no_test}
     if args.json:
         print_json(fit.to_dict(**wanted))
     else:
-        print(fit.summary(**wanted), flush=True)
+        print_summary(fit.summary(**wanted))
     if args.plot:
         save(whittle_diagnostics(fit, test=not args.no_test), args.plot)
     if args.plot_model:
@@ -181,10 +236,10 @@ def _fit_whole(
         mean, std = fit.fill(refit=args.refit, **solving)
         # Grid files have x along the last axis.
         order = sorted(range(mean.ndim), key=lambda axis: -placed.lattice.columns[axis])
-        names = ("lon", "lat", "z") if placed.geographic else "xyz"
-        axes = {names[placed.lattice.columns[axis]]: placed.lattice.coordinates()[axis] for axis in order}
-        write_grid(
-            args.fill, {"mean": mean.transpose(order), "std": std.transpose(order)}, axes, crs=placed.crs
+        axes = lattice_axes(placed, ("lon", "lat", "z") if placed.geographic else "xyz")
+        globe = sphere_crs(args.radius or EARTH_RADIUS) if placed.geographic else None
+        write_layers(
+            {"mean": mean.transpose(order), "std": std.transpose(order)}, axes, args.fill, placed.crs, globe
         )
 
 
@@ -196,7 +251,7 @@ def _fit_patches(args: argparse.Namespace, grid: "Grid", options: dict[str, Any]
         grid, tile=args.tile, standard_errors=not args.no_errors, test=not args.no_test, **options
     )
     if args.output:
-        write_table(args.output, {name: column.to_numpy() for name, column in table.items()})
+        write_table(args.output, table, crs=grid.crs if "y" in table else None)
     if args.json:
         print_json(table.to_dict("records"))
     elif not args.output:

@@ -1,5 +1,8 @@
 """Coordinate reference systems, through pyproj. x is always east, whatever order a system declares."""
 
+import re
+import warnings
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -24,6 +27,28 @@ def as_crs(crs: Any) -> Any:
 def as_wkt(crs: Any) -> str | None:
     """Well-known text, in which files and models keep a system."""
     return None if crs is None else as_crs(crs).to_wkt()
+
+
+def from_cf(text: str | None, mapping: Mapping[str, Any], in_km: bool) -> str:
+    """The system of a CF grid mapping, from its text if it has one. The grid's axes may be in km."""
+    pyproj = require("pyproj", "gis")
+    offsets = {key: 1000 * value for key, value in mapping.items() if in_km and key.startswith("false_")}
+    try:
+        system = as_crs(text) if text else pyproj.CRS.from_cf({**mapping, **offsets})
+    except (pyproj.exceptions.CRSError, KeyError) as error:
+        raise InputError(f"its grid mapping is not understood ({error})") from error
+    if in_km and system.is_projected:
+        plain = system.to_json_dict()
+        plain.pop("id", None)
+        for axis in plain.get("source_crs", plain)["coordinate_system"]["axis"]:
+            axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
+        return as_crs(plain).to_wkt()
+    # A mapping often gives just the shape of WGS 84, and a GIS is happier with a code.
+    if not text and system.ellipsoid == as_crs("EPSG:4326").ellipsoid:
+        with warnings.catch_warnings(action="ignore"):
+            code = as_crs(re.sub(r"\+(ellps|a|b|rf)=\S+", "", system.to_proj4()) + " +datum=WGS84").to_epsg()
+        system = as_crs(code) if code else system
+    return system.to_wkt()
 
 
 def crs_name(crs: Any) -> str:

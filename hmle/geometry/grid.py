@@ -11,11 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
+from hmle.geometry import cf
 from hmle.geometry.metric import EARTH_RADIUS
 from hmle.validation import as_positive
-
-_X_NAMES = {"x", "lon", "long", "longitude", "easting", "east", "rlon", "projection_x_coordinate"}
-_Y_NAMES = {"y", "lat", "latitude", "northing", "north", "rlat", "projection_y_coordinate"}
 
 
 @dataclass(frozen=True)
@@ -181,57 +179,6 @@ def _as_spacing(spacing: Any, d: int) -> tuple[float, ...]:
 
 def _from_data_array(array: Any, check_steps: bool) -> Grid:
     array = array.squeeze()
-    values = as_cells(array.values)
-    for name in ("_FillValue", "missing_value", "nodata", "nodatavals"):
-        markers = [marker for marker in np.ravel(array.attrs.get(name, [])) if marker is not None]
-        if markers and array.dtype.kind == "f":
-            markers = list(np.array(markers, array.dtype))  # a float32 file holds its marker rounded
-        values[np.isin(values, markers)] = np.nan
-    axes = [array[dim] for dim in array.dims]
-    origin, steps = zip(*(_origin_and_step(axis, check_steps) for axis in axes), strict=True)
-    columns = _columns(axes)
-    geographic = values.ndim > 1 and all(_in_degrees(axes[columns.index(column)]) for column in (0, 1))
-    mapping = array.coords.get(array.encoding.get("grid_mapping", "spatial_ref"))
-    crs = None if mapping is None else mapping.attrs.get("crs_wkt")
-    return Grid(values, Lattice(values.shape, steps, columns, origin), geographic, crs)
-
-
-def _origin_and_step(axis: Any, check_steps: bool) -> tuple[float, float]:
-    if axis.dtype.kind not in "iuf":
-        if check_steps:
-            raise InputError(
-                f"the coordinate '{axis.name}' holds {axis.dtype}, not distances: "
-                "choose one layer along it, or give the spacing"
-            )
-        return 0.0, 1.0
-    places = axis.values.astype(float)
-    if _in_degrees(axis):
-        places = np.unwrap(places, period=360)
-    step = (places[-1] - places[0]) / (len(places) - 1)
-    rounding = np.spacing(np.abs(axis.values).max()) if axis.dtype.kind == "f" else 0
-    drift = np.abs(places - places[0] - step * np.arange(len(places))).max()
-    if check_steps and not (step and drift <= 0.01 * abs(step) + 2 * rounding):
-        gaps = np.diff(places)
-        raise InputError(
-            f"the coordinate '{axis.name}' is not evenly spaced (steps {gaps.min():g} to {gaps.max():g}): "
-            "give the spacing, or fit the cells as points with GaussianProcess"
-        )
-    return float(places[0]), float(step) or 1.0
-
-
-def _labels(axis: Any) -> set[str]:
-    return {str(label).lower() for label in (axis.name, *map(axis.attrs.get, ("axis", "standard_name")))}
-
-
-def _in_degrees(axis: Any) -> bool:
-    named = _labels(axis) & {"lon", "long", "longitude", "lat", "latitude"}
-    return str(axis.attrs.get("units", "degrees" if named else "")).startswith("degree")
-
-
-def _columns(axes: list[Any]) -> tuple[int, ...]:
-    """Axes named like x come first, then those named like y, then the rest from the last to the first."""
-    ranks = [0 if _labels(axis) & _X_NAMES else 1 if _labels(axis) & _Y_NAMES else 2 for axis in axes]
-    if 0 not in ranks and 2 in ranks:
-        ranks[len(ranks) - 1 - ranks[::-1].index(2)] = 0
-    order = sorted(range(len(axes)), key=lambda axis: (ranks[axis], -axis))
-    return tuple(np.argsort(order).tolist())
+    values = as_cells(cf.unpacked(array) if array.ndim else array.values)
+    *lattice, geographic, crs = cf.placement(array, check_steps)
+    return Grid(values, Lattice(values.shape, *lattice), geographic, crs)  # type: ignore[arg-type]

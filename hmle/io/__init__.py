@@ -1,12 +1,14 @@
-"""Files: tables of points in, tables and grids out."""
+"""Files: tables, frames and grids in, and tables and grids out."""
+
+from importlib import import_module
+from typing import Any
 
 from hmle.io.columns import Survey, select_survey
 from hmle.io.grid_reader import read_grid
 from hmle.io.grid_writer import to_xarray, write_grid
-from hmle.io.maps import predict_grid
 from hmle.io.table import Table
+from hmle.io.table_reader import read_table
 from hmle.io.table_writer import write_table
-from hmle.io.tables import read_table
 
 __all__ = [
     "Survey",
@@ -19,3 +21,13 @@ __all__ = [
     "write_grid",
     "write_table",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "predict_grid":  # it kriges, so it lives above this package
+        return import_module("hmle.maps").predict_grid
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

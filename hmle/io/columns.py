@@ -1,237 +1,252 @@
-"""Which columns are the coordinates, and which the values."""
+"""From a table to a survey: its sites, values and covariates."""
 
-import re
-import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from hmle.errors import HmleWarning, InputError
-from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, is_label, role
+from hmle.errors import InputError, warn
+from hmle.geometry.crs import as_wkt, crs_metric, crs_name, same_crs, sphere_crs
+from hmle.geometry.metric import EARTH_RADIUS
+from hmle.io import coordinates
+from hmle.io.dates import from_days
+from hmle.io.frames import as_table
+from hmle.io.names import GEOGRAPHIC, is_compass_point, is_north_first, is_pair, role
+from hmle.io.numerals import is_missing, is_number
+from hmle.io.overlay import placed_grid, sample
 from hmle.io.table import Table
 
 
 class Survey(NamedTuple):
-    """The complete rows of a table, as arrays, with the names of the columns that they came from."""
+    """The complete rows of a table, with the names of the columns that they came from.
+
+    Attributes
+    ----------
+    X, y : array
+        The sites and the values. Dates count in days since 1970.
+    covariates : array, DataFrame or None
+        A DataFrame if any of them holds categories or dates.
+    noise : array or None
+    metric : str
+    coords, value, covariate_names
+        The columns' names.
+    rows : array of int
+        The positions of these rows in the table.
+    crs : str or None
+        The sites' coordinate system, as well-known text.
+    """
 
     X: np.ndarray
     y: np.ndarray
-    covariates: np.ndarray | None
+    covariates: Any
     noise: np.ndarray | None
     metric: str
     coords: tuple[str, ...]
     value: str
     covariate_names: tuple[str, ...]
-    rows: np.ndarray  # the positions of these rows in the table
+    rows: np.ndarray
+    crs: str | None = None
 
     def describe(self) -> str:
         """Which columns and metric are used."""
         parts = [f"coordinates {', '.join(self.coords)}", f"value {self.value}"]
         if self.covariate_names:
             parts.append(f"covariates {', '.join(self.covariate_names)}")
-        return f"{len(self.y):,} rows; {'; '.join(parts)}; metric {self.metric}"
+        system = f"; system {crs_name(self.crs)}" if self.crs else ""
+        return f"{len(self.y):,} rows; {'; '.join(parts)}; metric {self.metric}{system}"
 
 
 def select_survey(
-    table: Table,
+    table: Any,
     *,
     coords: Sequence[str] | None = None,
     value: str | None = None,
     covariates: Sequence[str] = (),
     noise: str | None = None,
     metric: str | None = None,
+    categorical: Sequence[str] = (),
+    covariate_grids: Mapping[str, Any] | None = None,
+    crs: Any = None,
 ) -> Survey:
     """Take the sites and values from a table. Rows with a missing value are dropped, with a warning.
 
     Parameters
     ----------
-    table : Table
+    table : Table, DataFrame or GeoDataFrame
     coords : sequence of str, optional
-        One to three columns, by name or by number from 1. By default x/y, easting/northing or lon/lat.
+        One to three columns, by name or by number from 1. By default a geometry's points, x/y,
+        easting/northing or lon/lat.
     value : str, optional
         By default the only other column of numbers.
     covariates : sequence of str
+        Columns of numbers, dates or text. Text is taken as categories.
     noise : str, optional
         The column with each observation's known variance.
     metric : {"euclidean", "sphere"}, optional
         By default the sphere for longitude and latitude.
+    categorical : sequence of str
+        Covariates whose numbers are only labels.
+    covariate_grids : dict, optional
+        More covariates by name: each a raster's path, a `Grid` or a DataArray, sampled at the sites.
+    crs : str or pyproj.CRS, optional
+        The coordinates' system, if the table does not give it.
+
+    Returns
+    -------
+    Survey
+
+    Examples
+    --------
+    >>> select_survey({"Lat": [51.0, 51.2], "Lon": [5.7, 5.8], "zinc": [640, 257]}).describe()
+    '2 rows; coordinates Lon, Lat; value zinc; metric sphere'
     """
+    table, grids = as_table(table, "the table"), dict(covariate_grids or {})
     if not len(table):
         raise InputError(f"{table.source} has no rows of data")
-    extras = [table.resolve(name) for name in (*covariates, *([noise] if noise else ()))]
-    value = table.resolve(value) if value else None
-    free = [name for name in table.numeric_columns if name not in (value, *extras) and not is_label(name)]
-    axes = _given(table, coords) if coords else _find_coordinates(table, free, value)
-    value = value or _find_value(table, [name for name in free if name not in axes])
-    if value in (*axes, *extras):
+    if metric not in (None, "euclidean", "sphere"):
+        raise InputError(f"metric must be 'euclidean' or 'sphere', not {metric!r}")
+
+    def resolved(names: Sequence[str]) -> list[str]:
+        return [n if n in grids else table.resolve(n) for n in ([names] if isinstance(names, str) else names)]
+
+    extras = list(dict.fromkeys([*resolved(covariates), *grids, *resolved(categorical)]))
+    noise, value = (table.resolve(name) if name else None for name in (noise, value))
+    free = [name for name in coordinates.usable_columns(table) if name not in (value, noise, *extras)]
+    axes = (
+        coordinates.given_coordinates(table, coords)
+        if coords
+        else coordinates.find_coordinates(table, free, value)
+    )
+    value = value or _find_value(table, [name for name in free if name not in (*axes, *table.points)])
+    if value in (*axes, *extras, noise):
         raise InputError(f"the column {value} cannot be both the value and a coordinate, covariate or noise")
-    metric = metric or default_metric(axes)
-    X = read_sites(table, axes, metric)
-    others = np.column_stack([table.numbers(name) for name in (value, *extras)])
-    rows = complete_rows(table, np.column_stack([X, others]), "were dropped")
+    if table.kind(value) == "date":
+        raise InputError(f"the column {value} holds dates, which can be a coordinate but not the value")
+    if not coords:
+        dated = [name for name in table.columns if table.kind(name) == "date"]
+        unused = [name for name in (*free, *dated) if name not in (*axes, value, *extras)]
+        coordinates.warn_of_unused_axis(table, axes, unused)
+    X, metric, crs = locate(table, axes, metric, crs)
+    globe = sphere_crs(EARTH_RADIUS) if metric == "sphere" else None
+    columns = read_covariates(table, extras, resolved(categorical), grids, _east_first(X, axes), crs or globe)
+    y, variances = table.numbers(value), [table.numbers(noise)] if noise else []
+    rows = complete_rows(table, [*X.T, y, *columns.values(), *variances], "were dropped")
     if not rows.size:
         raise InputError(
             f"no row of {table.source} has numbers in all of {', '.join((*axes, value, *extras))}"
         )
-    count = len(covariates)
+    kept = rows if len(rows) < len(table) else slice(None)
+    frame = pd.DataFrame({name: cells[kept] for name, cells in columns.items()})
+    given = None if not extras else frame.to_numpy() if (frame.dtypes == "float64").all() else frame
     return Survey(
-        X[rows],
-        others[rows, 0],
-        others[rows, 1 : 1 + count] if count else None,
-        others[rows, -1] if noise else None,
+        X[kept],
+        y[kept],
+        given,
+        variances[0][kept] if noise else None,
         metric,
         axes,
         value,
-        tuple(extras[:count]),
+        tuple(extras),
         rows,
+        crs,
     )
 
 
-def default_metric(coords: Sequence[str]) -> str:
-    """The sphere for columns named as longitude and latitude."""
-    return "sphere" if _is_geographic(coords) else "euclidean"
+def locate(
+    table: Table, coords: Sequence[str], metric: str | None, crs: Any
+) -> tuple[np.ndarray, str, str | None]:
+    """The sites in these columns, with their metric and system: those given, or else the table's."""
+    crs, own = as_wkt(crs), table.crs if set(coords[:2]) == set(table.points[:2]) else None
+    if crs and own and not same_crs(crs, own):
+        raise InputError(
+            f"{table.source} is in {crs_name(own)}, but crs= names {crs_name(crs)}. Leave it out"
+        )
+    crs, degrees = crs or own, is_pair(coords, GEOGRAPHIC)
+    X = coordinates.read_sites(table, coords, metric or ("sphere" if degrees else "euclidean"))
+    if crs is None:
+        return X, metric or ("sphere" if degrees else "euclidean"), None
+    if len(coords) < 2:
+        raise InputError("a coordinate system needs two coordinates")
+    if degrees:
+        crs_metric(crs, X, "sphere")
+    return X, crs_metric(crs, _east_first(X, coords), metric), crs
 
 
-def site_columns(table: Table, coords: Sequence[str] | None = None) -> tuple[str, ...]:
-    """The coordinates of a table that need hold no values."""
-    if coords:
-        return _given(table, coords)
-    numeric = [name for name in table.numeric_columns if not is_label(name)]
-    if found := _named_pair(table, list(table.columns)) or (tuple(numeric) if len(numeric) <= 2 else ()):
-        return found
-    raise InputError(f"cannot tell the coordinates among {', '.join(table.columns)}; name them with --coords")
-
-
-def match_coordinates(
-    table: Table, fitted: Sequence[str], coords: Sequence[str] | None = None
-) -> tuple[str, ...]:
-    """The columns of a second table that stand for the coordinates named `fitted` in a first one."""
-    if coords:
-        found = _given(table, coords)
-        if len(found) != len(fitted):
-            raise InputError(f"--coords names {len(found)} columns, but {len(fitted)} are needed")
-        return found
-    numeric = [name for name in table.numeric_columns if not is_label(name)]
-    matches = [table.find(name) or _by_role(table, role(name)) for name in fitted]
-    if all(matches) and (table.has_header or len(numeric) != len(fitted)):
-        return tuple(filter(None, matches))
-    pair = _named_pair(table, list(table.columns))
-    nameless = all(re.fullmatch(r"column\d+", name) for name in fitted)
-    roles = PLANE if nameless and len(fitted) == 2 else tuple(map(role, fitted))
-    # Degrees never stand in for planar coordinates.
-    if pair and not _is_geographic(pair) and {roles, roles[::-1]} & {PLANE, PROJECTED}:
-        return pair if roles in (PLANE, PROJECTED) else pair[::-1]
-    if (not table.has_header or (nameless and not pair)) and len(numeric) - len(fitted) in (0, 1):
-        return tuple(numeric[: len(fitted)])
-    raise InputError(
-        f"{table.source} has no columns for the coordinates {', '.join(fitted)}; its columns are "
-        f"{', '.join(table.columns)}. Name them with --coords"
-    )
-
-
-def read_sites(table: Table, coords: Sequence[str], metric: str = "euclidean") -> np.ndarray:
-    """The coordinates, of shape (n, d), with NaN where one is missing."""
-    X = np.column_stack([table.numbers(name) for name in coords])
-    if metric == "sphere" and len(coords) == 2:
-        for name, degrees, kind, limit in zip(coords, X.T, ("longitude", "latitude"), (360, 90), strict=True):
-            if (outside := np.flatnonzero(np.abs(degrees) > limit)).size:
+def read_covariates(
+    table: Table,
+    names: Sequence[str],
+    categorical: Sequence[str],
+    grids: Mapping[str, Any],
+    points: np.ndarray,
+    crs: Any,
+) -> dict[str, Any]:
+    """Each covariate in every row, as numbers, dates or categories: from its column, or from its raster."""
+    columns: dict[str, Any] = {}
+    for name in names:
+        if name in grids:
+            values = sample(placed_grid(grids[name], f"the grid of {name}"), points, crs)
+            if len(values) and np.isnan(values).all():
                 raise InputError(
-                    f"{table.source}, line {table.lines[outside[0]]}: the {kind} {degrees[outside[0]]:g} in "
-                    f"column {name} is beyond ±{limit}. Are the columns swapped, or not in degrees "
-                    "(--metric euclidean)?"
+                    f"the grid of {name} has no value at any site of {table.source}. Are they in one system?"
                 )
-    return X
+            source = Table(table.source, {name: values}, table.lines)
+            columns[name] = source.categories(name) if name in categorical else values
+        elif name in categorical or table.kind(name) == "category":
+            columns[name] = table.categories(name)
+        else:
+            columns[name] = (
+                from_days(table.numbers(name)) if table.kind(name) == "date" else table.numbers(name)
+            )
+    return columns
 
 
-def complete_rows(table: Table, numbers: np.ndarray, fate: str) -> np.ndarray:
-    """The positions of the rows without NaN. A warning counts the others, and tells their fate."""
-    gaps = np.isnan(numbers).any(axis=1)
+def complete_rows(table: Table, columns: Iterable[Any], fate: str) -> np.ndarray:
+    """The positions of the rows without a gap. A warning counts the others, and tells their fate."""
+    gaps = np.zeros(len(table), bool)
+    for cells in columns:
+        gaps |= pd.isna(cells)
     if gaps.any():
-        warnings.warn(
+        warn(
             f"{table.source}: {gaps.sum():,} of {len(table):,} rows have a missing value and {fate} "
-            f"(the first on line {table.lines[gaps.argmax()]}).",
-            HmleWarning,
-            stacklevel=3,
+            f"(the first on {table._row_word} {table.lines[gaps.argmax()]})."
         )
     return np.flatnonzero(~gaps)
 
 
-def _is_geographic(names: Sequence[str]) -> bool:
-    return tuple(map(role, names)) == GEOGRAPHIC
-
-
-def _given(table: Table, coords: Sequence[str]) -> tuple[str, ...]:
-    names = tuple(table.resolve(name) for name in coords)
-    if not 1 <= len(names) <= 3:
-        raise InputError(f"--coords names {len(names)} columns, but the limit is 3 dimensions")
-    if len(set(names)) < len(names):
-        raise InputError(f"--coords names a column twice: {', '.join(names)}")
-    return names[::-1] if _is_geographic(names[::-1]) else names
-
-
-def _by_role(table: Table, wanted: str | None, among: Sequence[str] | None = None) -> str | None:
-    found = [name for name in (table.columns if among is None else among) if wanted and role(name) == wanted]
-    if len(found) > 1:
-        raise InputError(
-            f"{table.source}: {' and '.join(found)} could each be {wanted}; choose with --coords"
-        )
-    return found[0] if found else None
-
-
-def _named_pair(table: Table, among: Sequence[str]) -> tuple[str, ...] | None:
-    roles = set(map(role, among))
-    for pair in (PLANE, PROJECTED, GEOGRAPHIC):
-        if roles.issuperset(pair):
-            return tuple(filter(None, (_by_role(table, wanted, among) for wanted in pair)))
-    return None
-
-
-def _find_coordinates(table: Table, free: list[str], value: str | None) -> tuple[str, ...]:
-    pair = _named_pair(table, [name for name in table.columns if name != value])
-    # With nothing else beside them, x and y are a position on a line and its value.
-    if pair and (value or tuple(map(role, table.columns)) != PLANE):
-        height = _by_role(table, "z", free)
-        if height and not _is_geographic(pair):
-            if _by_role(table, "value"):
-                return (*pair, height)
-            if value:
-                message = (
-                    f"{table.source}: {height} is not used; for 3-D add --coords {','.join((*pair, height))}"
-                )
-                warnings.warn(message, HmleWarning, stacklevel=3)
-        return pair
-    spare = [name for name in free if role(name) != "value"]
-    if not value and len(spare) == len(free):
-        spare = spare[:-1]
-    misplaced = any(role(name) in (*PROJECTED, *GEOGRAPHIC, "x") for name in free if name not in spare)
-    if 1 <= len(spare) <= 2 and not misplaced:
-        if len(spare) == 1 and not value:
-            message = f"{table.source} has two columns of numbers, so its sites lie on a line, {spare[0]}."
-            warnings.warn(message, HmleWarning, stacklevel=3)
-        return tuple(spare)
-    advice = "Name them with --coords and --value"
-    if len(free) > 20:
-        advice += "; if the file is a grid, use `hmle whittle`"
-    elif len(table.columns) == 1:
-        advice = "A table needs coordinates and a value; if it has them, set --delimiter"
-    raise InputError(
-        f"cannot tell the coordinates and the value in {table.source} from its columns "
-        f"({', '.join(list(table.columns)[:20])}). {advice}"
-    )
+def _east_first(X: np.ndarray, coords: Sequence[str]) -> np.ndarray:
+    return X[:, [1, 0, *range(2, len(coords))]] if is_north_first(coords) else X
 
 
 def _find_value(table: Table, free: list[str]) -> str:
-    second_pair = _named_pair(table, free) or ()
-    candidates = [name for name in free if name not in second_pair]
+    pairs = coordinates.other_pairs(free)
+    candidates = [name for name in free if name not in pairs]
     candidates = [name for name in candidates if role(name) == "value"] or candidates
-    if len(candidates) == 1:
-        return candidates[0]
+    if len(candidates) > 1:
+        candidates = [
+            n for n in candidates if not (coordinates.counts_rows(table, n) or _is_note(table, n))
+        ] or candidates
+    if len(candidates) > 1:
+        raise InputError(
+            f"{table.source}: any of {', '.join(candidates)} could be the value; choose with value="
+        )
     if not candidates:
         raise InputError(
             f"{table.source} has no column of numbers beside the coordinates; its columns are "
-            f"{', '.join(table.columns)}. Name the values with --value"
+            f"{', '.join(table.columns)}. Name the values with value="
         )
-    raise InputError(
-        f"{table.source}: any of {', '.join(candidates)} could be the value; choose with --value"
+    if parts := [name for name in pairs if is_compass_point(name)]:
+        warn(
+            f"{table.source}: {candidates[0]} was taken as the value, not {' or '.join(parts)}. "
+            "Choose with value=."
+        )
+    return candidates[0]
+
+
+def _is_note(table: Table, name: str) -> bool:
+    """A number or two beside a long table, of which the first was taken for a name."""
+    return (
+        len(table) >= 10
+        and sum(not is_missing(cell) for cell in table._cells(name)[:1000]) < 3
+        and is_number(name)
     )

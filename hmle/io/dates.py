@@ -58,7 +58,8 @@ def to_days(cells: Any, date_format: str | None = None) -> np.ndarray:
 def from_days(days: np.ndarray) -> np.ndarray:
     """The dates of these days since 1970, to the microsecond."""
     whole = np.floor(days)
-    return whole.astype("M8[D]") + np.round((days - whole) * 86_400e6).astype("m8[us]")
+    with np.errstate(invalid="ignore"):
+        return whole.astype("M8[D]") + np.round((days - whole) * 86_400e6).astype("m8[us]")
 
 
 def _as_text(cell: Any) -> str:

@@ -57,7 +57,7 @@ def as_table(data: Any, source: str) -> Table:
 
 def row_word(index: pd.Index) -> str:
     """What a frame's rows are called. Those that `select_survey` took from a file keep their lines."""
-    return index.name if index.name in ("line", "feature") else "row"
+    return index.name if index.name in ("line", "feature", "cell") else "row"
 
 
 def _cells(column: pd.Series) -> Any:

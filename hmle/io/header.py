@@ -1,19 +1,21 @@
 """Finding the table in a sheet of cells: its header and its rows."""
 
 import itertools
-import warnings
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
 from hmle.io.layout import SAMPLE_LINES, Row, column_names, mostly_numbers
 from hmle.io.names import fold, role
-from hmle.io.numerals import is_missing, is_number
+from hmle.io.numerals import is_censored, is_missing, is_number
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean", "average", "median"}
+
+Remark = Callable[[str], None]
 
 
 class Layout(NamedTuple):
@@ -22,19 +24,22 @@ class Layout(NamedTuple):
     lines: np.ndarray
 
 
-def find_layout(rows: list[Row], source: str, header_row: int | None, *, by_blanks: bool = False) -> Layout:
+def find_layout(
+    rows: list[Row], source: str, header_row: int | None, *, by_blanks: bool = False, remark: Remark = warn
+) -> Layout:
     """Tell the header and the data from titles, units, comments and footnotes."""
+    rows = [row for row in rows if not _is_furniture(row)]
     if not rows:
         raise InputError(f"{source} is empty")
     if header_row is None:
-        header, body = _find_header(rows, source)
+        header, body = _find_header(rows, source, remark)
     else:
         header = next((row for row in rows if row.line == header_row), None)
         body = [row for row in rows if row.line > header_row]
         if header is None and header_row != 0:
-            raise InputError(f"--header-row is {header_row}, but line {header_row} of {source} is empty")
+            raise InputError(f"header_row={header_row} names a line of {source} that is empty")
     names = None if header is None else column_names(header.cells)
-    body = _without_remarks(body, header, source)
+    body = _without_remarks(body, header, source, remark)
     usual = Counter(len(row.cells) for row in body[:SAMPLE_LINES]).most_common(1)[0][0] if body else 0
     if names and usual == len(names) + 1 and _has_row_names(body):
         names = ["", *names]
@@ -43,7 +48,7 @@ def find_layout(rows: list[Row], source: str, header_row: int | None, *, by_blan
     return Layout(names, list(cells.reshape(len(body), width).T), np.array([row.line for row in body], int))
 
 
-def _find_header(rows: list[Row], source: str) -> tuple[Row | None, list[Row]]:
+def _find_header(rows: list[Row], source: str, remark: Remark) -> tuple[Row | None, list[Row]]:
     sample = rows[:SAMPLE_LINES]
     numeric = _numeric_positions(sample)
     top = next((i for i, row in enumerate(sample) if _is_data(row, numeric)), len(sample))
@@ -56,11 +61,11 @@ def _find_header(rows: list[Row], source: str) -> tuple[Row | None, list[Row]]:
     elif wide:
         at = wide[-1] if numeric else wide[0]
     elif len(rows) > 1 and _counts_columns(rows[top:], width):
-        _warn(f"{source}: the first row, 0, 1, 2…, was read as a header. If it is data, set --header-row 0.")
+        remark(f"{source}: the first row, 0, 1, 2…, was read as a header. If it is data, set header_row=0.")
         return rows[top], rows[top + 1 :]
     else:
         if top and not _is_comment(rows[top - 1]):
-            _warn(
+            remark(
                 f"{source}: line {rows[top - 1].line} does not name each column, so it was read as a title."
             )
         return None, rows[top:]
@@ -119,12 +124,24 @@ def _counts_columns(rows: list[Row], width: int) -> bool:
     return all("." in str(cell) for row in rows[1:10] for cell in row.cells)
 
 
+def _is_furniture(row: Row) -> bool:
+    """The start of a segment in GMT, the widths under the header of a USGS file, or a ruled line."""
+    first = row.cells[0]
+    if not isinstance(first, str) or (first[-1:].isdigit() and not first.startswith(">")):
+        return False
+    if len(row.cells) > 1 and all(
+        re.fullmatch(r"\d+[sdnSDN]|\s*[-=]{3,}\s*", str(cell)) for cell in row.cells
+    ):
+        return True
+    return first.startswith(">") and not is_censored(first)
+
+
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
     return isinstance(first, str) and first.startswith("#") and not is_missing(first)
 
 
-def _without_remarks(body: list[Row], header: Row | None, source: str) -> list[Row]:
+def _without_remarks(body: list[Row], header: Row | None, source: str, remark: Remark) -> list[Row]:
     """Drop comments, repeats of the header and footnotes."""
     comments = [row for row in body if _is_comment(row)]
     numbered = [row for row in comments if any(map(is_number, row.cells[1:]))]
@@ -132,13 +149,13 @@ def _without_remarks(body: list[Row], header: Row | None, source: str) -> list[R
     kept = {row.line for row in numbered} if 2 * len(numbered) > len(body) else set()
     dropped = {row.line for row in comments} - kept
     if numbered and not kept:
-        _warn(
+        remark(
             f"{source}: {len(numbered):,} rows that begin with # were skipped, the first on line "
             f"{numbered[0].line}."
         )
     body = [row for row in body if row.line not in dropped and not (header and row.cells == header.cells)]
-    while len(body) > 1 and (_is_footnote(body[-1], body[0]) or _is_total(body[-1])):
-        _warn(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
+    while len(body) > 1 and (_is_footnote(body[-1], body[0]) or is_total(body[-1].cells)):
+        remark(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
     return body
 
 
@@ -148,8 +165,9 @@ def _is_footnote(row: Row, typical: Row) -> bool:
     )
 
 
-def _is_total(row: Row) -> bool:
-    label = next((str(cell) for cell in row.cells if not is_missing(cell)), "")
+def is_total(cells: Sequence[Any]) -> bool:
+    """Whether a row is labelled as a sum or a mean of those above it."""
+    label = next((str(cell) for cell in cells if not is_missing(cell)), "")
     return fold(label) in _TOTALS
 
 
@@ -158,6 +176,9 @@ def _has_row_names(body: list[Row]) -> bool:
     labels = [row.cells[0] for row in body]
     if all(is_missing(row.cells[-1]) for row in body):
         return False
+    # The numbers of a subset's rows have gaps, and only their quotation marks tell them from data.
+    if body[0].quoted and all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels):
+        return True
     return labels == [str(i + 1) for i in range(len(body))] or not any(map(is_number, labels))
 
 
@@ -169,10 +190,6 @@ def _fitted(row: Row, width: int, source: str, by_blanks: bool) -> Sequence[Any]
     if (count < width and by_blanks) or any(str(cell or "").strip() for cell in row.cells[width:]):
         raise InputError(
             f"{source}, line {row.line}: {count} cells where the table has {width} columns. "
-            "Mend the line, or set --delimiter or --header-row"
+            "Mend the line, or set delimiter= or header_row="
         )
     return (*row.cells, *[""] * width)[:width]
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, HmleWarning, stacklevel=2)

@@ -19,6 +19,7 @@ _UNIT = re.compile(r"(?<=[A-Za-z]) (?=[(\[][^\d\s]\S*[)\]])")
 class Row(NamedTuple):
     line: int
     cells: Sequence[Any]
+    quoted: bool = False  # whether its first cell is in quotation marks; known for the first rows only
 
 
 def mostly_numbers(cells: Iterable[Any]) -> bool:
@@ -38,7 +39,6 @@ def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row]
     first, _, rest = text.partition("\n")
     if len(first) == 5 and first.lower().startswith("sep="):  # Excel's own hint
         text, delimiter = "\n" + rest, delimiter or first[4]
-    text = _with_gslib_header(text)
     delimiter = delimiter or _find_delimiter(text)
     rows: list[Row] = []
     try:
@@ -49,24 +49,10 @@ def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row]
         if "expected after" not in str(error):
             raise InputError(f"{place}: a quotation mark is never closed ({error})") from error
         rows = list(_split(text, delimiter))
+    starts = [line.lstrip()[:1] for line in text[:100_000].split("\n")]
+    for k, row in enumerate(rows[:SAMPLE_LINES]):
+        rows[k] = row._replace(quoted=starts[row.line - 1 : row.line] == ['"'])
     return rows, delimiter
-
-
-def _with_gslib_header(text: str) -> str:
-    """GSLIB has a title, the number of columns and a name on each line. Put the names on one."""
-    start = re.match(r".*\n[ \t]*([2-9]|[1-9]\d)[ \t]*\n", text)
-    if not start:
-        return text
-    count = int(start[1])
-    *names, rest = text[start.end() :].split("\n", count)
-    first = rest.partition("\n")[0].split()
-    if (
-        len(first) != count
-        or not all(map(is_number, first))
-        or any(is_number((n.split() or "0")[0]) for n in names)
-    ):
-        return text
-    return "\n" * (count + 1) + " ".join(f'"{name.strip()}"' for name in names) + "\n" + rest
 
 
 def _split(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
@@ -90,7 +76,8 @@ def _find_delimiter(text: str) -> str:
         widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if count)
         width = widths.most_common(1)[0][0]
         top = next(i for i, row in enumerate(rows) if counts[i] and len(row.cells) == width)
-        headed = top > 0 and len(column_names(rows[top - 1].cells)) == width
+        # One column is what any delimiter gives that is not there at all.
+        headed = top > 0 and len(column_names(rows[top - 1].cells)) == width > 1
         # Cutting a label such as "site 4" at its blank would give more numbers too.
         regular = delimiter in "\t;|" and len(widths) == 1 and max(counts) > 1
         return headed, regular, sum(counts), 0

@@ -1,6 +1,7 @@
-"""From a column of geometries to columns of coordinates."""
+"""From a column of geometries to columns of coordinates, and back."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -58,7 +59,12 @@ def with_shapes(table: Table, shapes: np.ndarray, crs: Any) -> Table:
     except TypeError as error:
         raise InputError(f"the geometry of {table.source} holds other things than shapes") from error
     if (others := np.flatnonzero(filled & (shapely.get_num_coordinates(shapes) != 1))).size:
-        return replace(table, _shapes=f"{table.place(others[0])} is a {shapes[others[0]].geom_type}")
+        return replace(
+            table,
+            _shapes=f"{table.place(others[0])} is a {shapes[others[0]].geom_type}",
+            _outlines=shapes,
+            crs=as_wkt(crs),
+        )
     coordinates = np.full((len(shapes), 3), np.nan)
     coordinates[filled] = shapely.get_coordinates(shapes, include_z=True)
     return with_coordinates(table, coordinates, crs)
@@ -73,7 +79,11 @@ def _with_text(table: Table, name: str, cells: np.ndarray, filled: np.ndarray) -
     unread = np.isnan(coordinates[:, :2]).any(axis=1) & ~texts.str.upper().str.endswith("EMPTY").to_numpy()
     if unread.any():
         row = unread.argmax()
-        return replace(table, _shapes=f"{table.place(row)} has {texts[row][:30]!r} in column {name}")
+        return replace(
+            table,
+            _shapes=f"{table.place(row)} has {texts[row][:30]!r} in column {name}",
+            _outlines=cells[filled],
+        )
     if len(codes := code.dropna().unique()) > 1:
         return replace(table, _shapes=f"column {name} of {table.source} mixes the SRIDs {', '.join(codes)}")
     return with_coordinates(table, coordinates, f"EPSG:{codes[0]}" if len(codes) else None)
@@ -112,6 +122,24 @@ def with_columns(table: Table, added: dict[str, np.ndarray]) -> Table:
         columns.parsed | added, lambda name: added[name] if name in added else columns[name]
     )
     return replace(table, columns=spelled)
+
+
+def without_columns(table: Table, names: Collection[str | None]) -> Table:
+    """A table without these columns."""
+    columns = table.columns
+    kept = {name: table._cells(name) for name in columns if name not in names}
+    lazy = isinstance(columns, ParsedColumns)
+    return replace(table, columns=ParsedColumns(kept, columns.__getitem__) if lazy else kept)
+
+
+def as_wkb(points: np.ndarray) -> np.ndarray:
+    """Points as well-known binary; None for one that lacks a coordinate."""
+    d = points.shape[1]
+    records = np.empty(len(points), [("order", "u1"), ("kind", "<u4"), ("place", "<f8", d)])
+    records["order"], records["kind"], records["place"] = 1, 1001 if d == 3 else 1, points
+    shapes = np.array(records.view(f"V{records.itemsize}").tolist(), object)
+    shapes[np.isnan(points).any(axis=1)] = None
+    return shapes
 
 
 def _holds(table: Table, name: str, values: np.ndarray) -> bool:

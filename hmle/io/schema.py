@@ -1,7 +1,7 @@
 """How a model's columns became numbers at the fit, so that new sites become numbers in the same way."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -66,19 +66,24 @@ class Variable:
         return (values[:, None] == np.arange(self.reference, len(self.levels))).astype(float)
 
     def _numbers(self, table: Table, column: str) -> np.ndarray:
-        kind, cells = table.kind(column), table._cells(column)
+        cells = table._cells(column)
         if self.kind == "unknown" and cells.dtype.kind in "mM":
             warn(
                 "This model's file does not say in what unit its times were, so these count in their own "
                 f"({cells.dtype}). Fit it again to be safe."
             )
             return np.where(pd.isna(cells), np.nan, pd.Series(cells).astype("int64"))
+        self.check_kind(table, column)
+        return table.parse(column)
+
+    def check_kind(self, table: Table, column: str) -> None:
+        """Refuse numbers where the fit had dates, and dates where it had numbers."""
+        kind = table.kind(column)
         if kind != "nothing" and (kind == "date") != (self.kind == "date"):
             fitted, given = ("numbers", "dates") if kind == "date" else ("dates", "none")
             raise InputError(
                 f"the model was fitted with {fitted} where column {column} of {table.source} holds {given}"
             )
-        return table.parse(column)
 
     def _level_numbers(self, table: Table, column: str) -> np.ndarray:
         given = table.categories(column)
@@ -115,6 +120,13 @@ class Schema:
     def terms(self) -> list[str]:
         """The names of the covariates' coefficients."""
         return [term for number, one in enumerate(self.covariates, 1) for term in one.terms(number)]
+
+
+def read_variables(sources: Sequence[tuple[Table, str]], trend: str, transform: Any) -> tuple[Variable, ...]:
+    """The covariates in these columns. In a trend with no constant, the first category keeps every level."""
+    variables = [Variable.of_covariate(*source) for source in sources]
+    first = next((one for one in variables if one.levels and trend == "zero" and transform != "tukey"), None)
+    return tuple(replace(one, reference=False) if one is first else one for one in variables)
 
 
 def encode(variables: Sequence[Variable], table: Table, columns: Sequence[str]) -> np.ndarray:

@@ -83,6 +83,7 @@ class Table:
     crs: str | None = None
     _derived: tuple[str, ...] = field(default=(), repr=False)  # columns made here, from a geometry
     _shapes: str | None = field(default=None, repr=False)  # what the geometry holds, if not points
+    _outlines: Any = field(default=None, repr=False)  # those shapes, or their well-known text
     _row_word: str = field(default="line", repr=False)
     _from_file: bool = field(default=True, repr=False)
 

@@ -1,154 +1,132 @@
-"""Writing tables, so that text stays text in a spreadsheet."""
+"""Writing a table, in the format that its name asks for."""
 
-import csv
-import gzip
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from datetime import datetime
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from hmle.errors import InputError, require
-from hmle.io.names import is_label
-from hmle.io.numerals import is_missing, is_number
+from hmle.errors import HmleError, InputError
+from hmle.geometry.crs import as_wkt, crs_metric
+from hmle.io import formats
+from hmle.io.coordinates import read_sites, site_columns
+from hmle.io.formats.base import Arrays, Format, Rows
+from hmle.io.frames import as_table
+from hmle.io.names import GEOGRAPHIC, is_label, is_north_first, is_pair
+from hmle.io.points import geometry_column
 from hmle.io.table import Table
-from hmle.runtime.files import PathLike, atomic_path, output_format
-from hmle.runtime.threads import spans
+from hmle.runtime.files import PathLike, atomic_path
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".csv.gz": ",", ".tsv.gz": "\t", ".txt.gz": "\t"}
-TABLE_FORMATS = (*_DELIMITERS, ".xlsx", ".parquet", ".npy")
-_EXCEL_ROWS = 1_048_575
-_CHUNK = 50_000
 _CODE = re.compile(r"\s*(0\d+|\d{16,})\s*")  # digits that a number would not keep
 
 
-def check_table_output(path: PathLike, rows: int = 0) -> str:
-    """Refuse an unknown format, one whose library is missing, or one too small. Returns the ending."""
-    ending = output_format(path, TABLE_FORMATS, "a table")
-    if ending == ".parquet":
-        require("pyarrow.parquet", "parquet")
-    if ending == ".xlsx":
-        require("openpyxl", "excel")
-        if rows > _EXCEL_ROWS:
-            raise InputError(f"{rows:,} rows are past Excel's limit of {_EXCEL_ROWS:,}; write CSV or Parquet")
-    return ending
+def check_table_output(path: PathLike, rows: int = 0) -> Format:
+    """Refuse an unknown format, one whose library is missing, or one too small."""
+    return formats.for_output(path, "table", (rows,))
 
 
-def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
-    """Write columns atomically as .csv, .tsv or .txt (each also .gz), .xlsx, .parquet or .npy.
+def write_table(
+    path: PathLike, columns: Mapping[str, ArrayLike], *, coords: Sequence[str] | None = None, crs: Any = None
+) -> None:
+    """Write a table whole, or not at all, in the format that the path's ending names.
 
     In delimited text, a cell that a spreadsheet would run as a formula gets a leading apostrophe.
 
     Parameters
     ----------
     path : path
-    columns : mapping of str to array
-        Of equal lengths; a DataFrame will do. NaN is written as an empty cell.
+        .csv, .tsv or .txt (each also .gz), .xlsx, .parquet or .npy; or a vector file: .gpkg, .shp, .geojson,
+        .fgb or .geoparquet.
+    columns : mapping of str to array, DataFrame or GeoDataFrame
+        Of equal lengths. NaN is written as an empty cell, and dates stay dates.
+    coords : sequence of str, optional
+        The columns that place the points of a vector file; found from their names by default.
+    crs : str or pyproj.CRS, optional
+        Their coordinate system, such as "EPSG:32633". With one, Parquet is written as GeoParquet.
     """
-    arrays = {str(name): np.asarray(columns[name]) for name in columns}
-    shapes = {array.shape for array in arrays.values()}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
+    if not (isinstance(columns, Mapping | pd.DataFrame) and len(columns.keys())):
         raise InputError("a table needs one or more flat columns of one length")
-    ending = check_table_output(path, shape[0])
-    with atomic_path(path) as temporary:
-        if ending in _DELIMITERS:
-            # Without the mark, Excel reads UTF-8 as a legacy code page.
-            encoding = "utf-8" if _is_ascii(arrays) else "utf-8-sig"
-            opener: Any = gzip.open if ending.endswith(".gz") else open
-            with opener(temporary, "wt", encoding=encoding, newline="") as file:
-                write_delimited(file, arrays, _DELIMITERS[ending])
-        else:
-            {".xlsx": _write_excel, ".parquet": _write_parquet, ".npy": _write_npy}[ending](temporary, arrays)
+    arrays = {str(name): plain_cells(columns[name]) for name in columns}
+    if len(shapes := {array.shape for array in arrays.values()}) != 1 or len(shape := shapes.pop()) != 1:
+        raise InputError("a table needs one or more flat columns of one length")
+    form, rows = check_table_output(path, shape[0]), Rows(arrays)
+    has_shapes = hasattr(columns, "crs") and hasattr(columns, "geom_type")
+    if form.placed or coords or crs is not None or has_shapes or Path(path).suffix == ".geoparquet":
+        table = as_table(columns if has_shapes else arrays, "the table")
+        names = site_columns(table, coords)
+        names = (*names[1::-1], *names[2:]) if is_north_first(names) else names
+        rows = placed_rows(table, carried_columns(table, None), names, read_sites(table, names), crs)
+    write_rows(path, rows)
 
 
-def write_delimited(file: IO[str], columns: Mapping[str, np.ndarray], delimiter: str = ",") -> None:
-    """Write columns to an open text file, with numbers to full precision."""
-    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(map(_inert, columns))
-    writer.writerows(_rows(columns, _inert))
+def placed_rows(table: Table, columns: Arrays, coords: Sequence[str], points: np.ndarray, crs: Any) -> Rows:
+    """Columns with the points that a vector file gives them. `coords` are the table's own, x first."""
+    own = set(coords) <= set(table.points)
+    crs = as_wkt(crs) or (table.crs if own else None)
+    implied = (*table._derived, geometry_column(table) or "") if own else ()
+    if crs:
+        crs_metric(crs, points)
+    return Rows(
+        columns, points if points.shape[1] > 1 else None, crs, implied, is_pair(coords[:2], GEOGRAPHIC)
+    )
 
 
-def carried_columns(table: Table, path: PathLike | None) -> dict[str, np.ndarray]:
+def write_rows(path: PathLike, rows: Rows) -> None:
+    """Write plain columns, and their points where the format has any."""
+    form = check_table_output(path, len(next(iter(rows.columns.values()))))
+    if form.placed and rows.degrees and not rows.crs:
+        rows = rows._replace(crs=as_wkt("EPSG:4326"))
+    assert form.write_table is not None
+    with whole_file(path, form) as temporary:
+        form.write_table(temporary, rows)
+
+
+@contextmanager
+def whole_file(path: PathLike, form: Format) -> Iterator[Path]:
+    """`atomic_path` for a format, whose library has errors of its own for a full disk."""
+    with atomic_path(path, form.companions) as temporary:
+        try:
+            yield temporary
+        except (HmleError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or error.__cause__ or error
+            raise InputError(f"cannot write {path}: {cause}".replace(str(temporary), str(path))) from error
+
+
+def plain_cells(cells: Any) -> np.ndarray:
+    """A column as a NumPy array that loses nothing: neither a time zone, nor a whole number beside a gap."""
+    dtype = getattr(cells, "dtype", None)
+    if isinstance(dtype, pd.api.extensions.ExtensionDtype):
+        cells = pd.Series(cells)
+        if isinstance(dtype, pd.PeriodDtype):
+            return cells.dt.to_timestamp().to_numpy()
+        if dtype.kind not in "fiub" or cells.hasnans:
+            return np.where(cells.isna(), np.array(None), cells.astype(object))
+    try:
+        array = np.ma.filled(cells.astype(float), np.nan) if np.ma.is_masked(cells) else np.asarray(cells)
+    except ValueError as error:
+        raise InputError("a table needs one or more flat columns of one length") from error
+    coarse = array.dtype.kind == "M" and np.datetime_data(array.dtype)[0] in set("YMWhm")
+    return array.astype("M8[s]") if coarse else array
+
+
+def carried_columns(table: Table, path: PathLike | None) -> Arrays:
     """A table's columns, to be written again to this path; None stands for delimited text.
 
     Delimited text keeps each cell's spelling, but for decimal commas. Typed formats get numbers where
     nothing is lost by that.
     """
-    typed = path is not None and check_table_output(path) not in _DELIMITERS
-    columns = dict(table.columns)
-    for name in table.numeric_columns:
+    typed = path is not None and check_table_output(path).typed
+    columns = {name: plain_cells(cells) for name, cells in table.columns.items()}
+    for name in table.numeric_columns if table._from_file else ():
         text = [cell for cell in columns[name] if isinstance(cell, str)]
         wanted = typed or any("," in cell for cell in text)
         if text and wanted and not is_label(name) and not any(map(_CODE.fullmatch, text)):
             with suppress(InputError):
                 columns[name] = table.parse(name)
     return columns
-
-
-def _rows(columns: Mapping[str, np.ndarray], convert: Any) -> Iterator[tuple[Any, ...]]:
-    for part in spans(len(next(iter(columns.values()))), _CHUNK):
-        chunks = [cells[part] for cells in columns.values()]
-        plain = [chunk.dtype.kind in "fiu" and not np.isnan(chunk).any() for chunk in chunks]
-        lists = [c.tolist() if ok else map(convert, c.tolist()) for c, ok in zip(chunks, plain, strict=True)]
-        yield from zip(*lists, strict=True)
-
-
-def _is_ascii(columns: Mapping[str, np.ndarray]) -> bool:
-    texts = (cells for cells in columns.values() if cells.dtype.kind in "OU")
-    return all("".join(map(str, cells)).isascii() for cells in (columns, *texts))
-
-
-def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return None if is_missing(cell) else cell
-    formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell) and not is_missing(cell)
-    return "'" + cell if formula else cell
-
-
-def _write_excel(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, KNOWN_TYPES, WriteOnlyCell
-
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("hmle")
-
-    def convert(content: Any) -> Any:
-        if not isinstance(content, str) and is_missing(content):
-            return None
-        zoned = isinstance(content, datetime) and content.tzinfo is not None
-        if isinstance(content, KNOWN_TYPES) and not isinstance(content, str | bytes) and not zoned:
-            return content
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(content)))
-        cell.data_type = "s"
-        return cell
-
-    # Excel keeps 15 digits of a number.
-    long = [
-        name for name, cells in columns.items() if cells.dtype.kind in "iu" and (abs(cells) >= 1e15).any()
-    ]
-    sheet.append([convert(name) for name in columns])
-    for row in _rows({**columns, **{name: columns[name].astype(str) for name in long}}, convert):
-        sheet.append(row)
-    book.save(path)
-
-
-def _write_parquet(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    import pyarrow
-    import pyarrow.parquet
-
-    def convert(cells: np.ndarray) -> Any:
-        try:
-            return pyarrow.array(cells, from_pandas=True)
-        except (pyarrow.ArrowException, OverflowError):  # a spreadsheet column may mix numbers and text
-            return pyarrow.array([None if cell is None else str(cell) for cell in cells])
-
-    pyarrow.parquet.write_table(pyarrow.table({name: convert(c) for name, c in columns.items()}), path)
-
-
-def _write_npy(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    fields = [cells.astype(str) if cells.dtype == object else cells for cells in columns.values()]
-    np.save(path, np.rec.fromarrays(fields, names=list(columns)), allow_pickle=False)  # type: ignore[call-overload]

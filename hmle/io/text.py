@@ -1,13 +1,9 @@
-"""From a file to its bytes, and from bytes to text."""
+"""From bytes to text."""
 
 import codecs
-import gzip
-import warnings
-import zlib
-from pathlib import Path
+import re
 
-from hmle.errors import HmleWarning, InputError
-from hmle.runtime.files import PathLike
+from hmle.errors import InputError, warn
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -20,20 +16,11 @@ _MARKS = (
 _OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """A file's content, unpacked if it is gzipped."""
-    try:
-        content = Path(path).read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged or truncated gzip file: {error}") from error
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-
-
-def read_text(path: PathLike, encoding: str | None = None) -> str:
-    """A text file's content, in whatever encoding, with every line ending in "\\n"."""
-    return decode(read_bytes(path), str(path), encoding)
+def glimpse(head: bytes) -> str:
+    """A file's first bytes as text, with no care for rare letters; "" if they are not text."""
+    text = head.decode(_marked_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
+    odd = len(re.findall(r"[\0-\x08\x0e-\x19\x1c\x1d\x1f]", text[:4096]))
+    return "" if odd > len(text[:4096]) / 100 else re.sub(r"\r+\n?", "\n", text) or " "
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
@@ -44,7 +31,7 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     except LookupError as error:
         raise InputError(f"unknown encoding {encoding!r}; try utf-8, utf-16 or cp1252") from error
     except UnicodeError as error:
-        raise InputError(f"{source} is not {encoding} text ({error}); set --encoding") from error
+        raise InputError(f"{source} is not {encoding} text ({error}); set encoding=") from error
     if "\0" in text:
         raise InputError(f"{source} is not text in a known encoding, or is damaged: it holds zero bytes")
     # Joined files have a byte-order mark at each joint, and DOS ended a file with Ctrl-Z.
@@ -52,7 +39,7 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unicode_encoding(content: bytes) -> str | None:
+def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -60,6 +47,12 @@ def _unicode_encoding(content: bytes) -> str | None:
     even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
     if max(even, odd) > min(len(content), 4096) / 4 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    if marked := _marked_encoding(content):
+        return marked
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
@@ -78,10 +71,8 @@ def _code_page(content: bytes, source: str) -> str:
     if match is None or foreign_words:
         match = from_bytes(sample, cp_isolation=_OTHER_CODE_PAGES).best()
     encoding = match.encoding if match else "latin-1" if "\ufffd" in western else "cp1252"
-    warnings.warn(
-        f"{source} is not UTF-8 and was read as {encoding}. Numbers are not affected; "
-        "if names look wrong, set --encoding.",
-        HmleWarning,
-        stacklevel=2,
+    warn(
+        f"{source} is not UTF-8 and was read as {encoding}. Numbers are not affected; if names look wrong, "
+        "set encoding=."
     )
     return encoding

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
-from hmle.io.grid_writer import Arrays
-from hmle.io.maps import check_grid_size, coordinate_names, model_axes, model_sites, predict_layers
+from hmle.geometry.crs import is_geographic, reproject
+from hmle.io.formats.base import Arrays
+from hmle.maps import Canvas, make_canvas, predict_layers
+from hmle.placement import coordinate_names, map_order, model_sites, working_crs
 from hmle.plot.figures import literal, new_figure
 
 if TYPE_CHECKING:
@@ -32,13 +34,15 @@ def maps(gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | Non
         (xmin, xmax, ymin, ymax); by default the data's.
     """
     shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
-    check_grid_size(shape)
-    axes = model_axes(gp, shape, extent)
-    return grid_figure(gp, predict_layers(gp, axes), axes)
+    canvas = make_canvas(gp, shape, extent)
+    return grid_figure(gp, predict_layers(gp, canvas), canvas)
 
 
-def grid_figure(gp: Any, layers: Arrays, axes: Arrays) -> "Figure":
+def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     """The figure of `maps` for layers that are already computed."""
+    rising = tuple(slice(None, None, 1 if axis[0] <= axis[-1] else -1) for axis in canvas.axes.values())
+    axes = {name: axis[order] for (name, axis), order in zip(canvas.axes.items(), rising, strict=True)}
+    layers = {name: layer[rising] for name, layer in layers.items()}
     if len(axes) == 1:
         return _curve(gp, layers, *axes.values())
     *levels, y, x = axes.values()
@@ -47,10 +51,11 @@ def grid_figure(gp: Any, layers: Arrays, axes: Arrays) -> "Figure":
     figure, panels = _panels(layers, np.ptp(x), np.ptp(y))
     for name, ax in panels.items():
         _draw_image(ax, layers[name][level], x, y, title=_PANELS[name][0] + note, cmap=_PANELS[name][1])
-        _label_axes(ax, gp)
-    sites = model_sites(gp)
+        _label_axes(ax, list(axes)[::-1])
+    sites = reproject(model_sites(gp)[:, map_order(gp)], canvas.crs and working_crs(gp), canvas.crs)
     if len(sites) <= _MOST_MARKED and len(axes) == 2:
-        east = x[0] + (sites[:, 0] - x[0]) % 360 if gp.metric == "sphere" else sites[:, 0]
+        degrees = is_geographic(canvas.crs) if canvas.crs else gp.metric_ == "sphere"
+        east = x[0] + (sites[:, 0] - x[0]) % 360 if degrees else sites[:, 0]
         panels["mean"].plot(east, sites[:, 1], "k.", markersize=1.5, scalex=False, scaley=False)
     return figure
 
@@ -62,10 +67,11 @@ def sites_figure(gp: Any, columns: Arrays, X: np.ndarray) -> "Figure":
     if X.shape[1] == 1:
         order = np.argsort(X[:, 0])
         return _curve(gp, {name: column[order] for name, column in columns.items()}, X[order, 0])
+    X, names = X[:, map_order(gp)], [coordinate_names(gp)[k] for k in map_order(gp)]
     figure, panels = _panels(columns, *np.ptp(X[:, :2], axis=0))
     for name, ax in panels.items():
         _draw_points(ax, X, columns[name], title=_PANELS[name][0], cmap=_PANELS[name][1])
-        _label_axes(ax, gp)
+        _label_axes(ax, names)
     return figure
 
 
@@ -109,9 +115,8 @@ def _draw_points(ax: Any, X: np.ndarray, values: np.ndarray, *, title: str, **st
     _finish(ax, ax.scatter(X[:, 0], X[:, 1], size, values, linewidths=0, rasterized=True, **style), title)
 
 
-def _label_axes(ax: Any, gp: Any) -> None:
-    """Name the axes after the model's coordinates."""
-    ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, coordinate_names(gp)), strict=False)))
+def _label_axes(ax: Any, names: Sequence[str]) -> None:
+    ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, names), strict=False)))
 
 
 def _finish(ax: Any, artist: Any, title: str) -> None:
@@ -139,6 +144,6 @@ def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
         model_sites(gp)[:, 0], gp.y_train_, "k.", markersize=3, label="data", scalex=False, rasterized=True
     )
     ax.set(ylabel=literal(gp.metadata_.get("value", "value")))
-    _label_axes(ax, gp)
+    _label_axes(ax, coordinate_names(gp))
     ax.legend()
     return figure

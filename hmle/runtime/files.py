@@ -1,9 +1,9 @@
 """Safe output: paths are checked before the work, and a file appears whole or not at all."""
 
+import itertools
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +13,16 @@ from hmle.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A file's name, checked for its type."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"a file must be given by its path, not as {type(path).__name__}")
+    return Path(path)
+
+
 def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path:
     """Refuse a path that cannot be written, or that is one of the inputs."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(as_path(path)))
     if any(other is not None and same_file(target, other) for other in inputs):
         raise InputError(f"the output {path} would replace an input file; choose another name")
     try:
@@ -27,7 +34,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path
             raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"cannot write {path}: the file is read-only")
-        tempfile.TemporaryFile(dir=target.parent).close()
+        scratch_folder(target.parent).rmdir()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     return Path(path)
@@ -58,19 +65,41 @@ def output_format(path: PathLike, known: Collection[str], kind: str) -> str:
     raise InputError(f"cannot write {kind} to {path}: the name must end in one of {', '.join(known)}")
 
 
+def scratch_folder(parent: Path) -> Path:
+    """A new folder. `tempfile` would try one name after another in a folder that Windows protects."""
+    folder = parent / f".hmle-{secrets.token_hex(6)}"
+    folder.mkdir()
+    return folder
+
+
 @contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path with the same ending, which replaces `path` if the block succeeds."""
-    target = Path(os.path.realpath(check_output(path)))
-    temporary = target.with_name(f".hmle-{secrets.token_hex(6)}{Path(path).suffix.lower()}")
+def atomic_path(path: PathLike, companions: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a temporary path with the same name, which replaces `path` if the block succeeds.
+
+    Files that the block leaves beside it go along. Earlier `companions`, such as "{name}.ovr" or
+    "{stem}.prj", are removed, as they describe the earlier file.
+    """
+    given, target = check_output(path), Path(os.path.realpath(path))
+    folder = None
     try:
+        folder = scratch_folder(target.parent)
+        temporary = folder / (given.stem + given.suffix.lower())
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
+        for written in folder.iterdir():
+            with written.open("rb+") as file:
+                os.fsync(file.fileno())
+        # A name that shares only the stem may belong to another file, unless there was one of ours.
+        stale = [form for form in companions if target.exists() or "{name}" in form]
         if target.exists():
             shutil.copymode(target, temporary)
+        for place, form in itertools.product({given, target}, stale):
+            place.with_name(form.format(name=place.name, stem=place.stem)).unlink(missing_ok=True)
+        for written in sorted(set(folder.iterdir()) - {temporary}):
+            ending = written.name.removeprefix(given.stem).replace(temporary.suffix, target.suffix, 1)
+            written.replace(target.with_name(target.stem + ending))
         temporary.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        temporary.unlink(missing_ok=True)
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)

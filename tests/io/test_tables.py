@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hmle import HmleWarning, InputError
 from hmle.io import read_table, select_survey, write_table
-from hmle.io.columns import match_coordinates
+from hmle.io.coordinates import match_coordinates
 
 DATA = np.array([[10.5, 7.25, 1022.5], [11.75, 8.0, -14.25], [12.0, 6.5, 0.257], [9.125, 5.75, 269.0]])
 BODY = "".join(f"{x},{y},{z}\n" for x, y, z in DATA)
@@ -100,7 +100,7 @@ def test_variant_reads_as_the_clean_file(read, name):
         (LABELLED + "Total,43.375,27.5,1277.507,\n", "total"),
         (CLEAN + "Source: the survey office\n", "footnote"),
         (CLEAN + "#1,2,3\n", "begin with #"),
-        ("0,1,2\n" + BODY, "--header-row 0"),
+        ("0,1,2\n" + BODY, "header_row=0"),
         (CLEAN + "1,2,NA\n3,,4\n#N/A,5,6\n", "3 of 7 rows.*line 6"),
         ("x,y,zinc\n1,2,\n" + BODY, "1 of 5 rows.*line 2"),
     ],
@@ -115,7 +115,7 @@ def test_variant_reads_with_a_warning(read, content, message):
     [
         ("", "is empty"),
         ("x,y,z\n", "no rows"),
-        (CLEAN.replace("1022.5", "<0.5"), "line 2: '<0.5' in column zinc.*--missing"),
+        (CLEAN.replace("1022.5", "<0.5"), "line 2: '<0.5' in column zinc.*detection limit"),
         (BODY.replace("10.5", "1O.5"), "line 1: '1O.5'"),
         (CLEAN.replace("0.257", "inf"), "line 4: 'inf'.*finite"),
         (CLEAN.replace("0.257", "1e999"), "line 4.*infinite"),
@@ -123,13 +123,13 @@ def test_variant_reads_with_a_warning(read, content, message):
         (CLEAN.replace("0.257", "0,257"), "line 4: 4 cells"),
         (CLEAN.replace("8.0,", "").replace(",", " "), "line 3: 2 cells"),
         (GERMAN.replace("0,257", "0.25"), "another decimal mark"),
-        ("x;y;z\n1;2;1,234\n3;4;5,678\n", "--decimal"),
-        ("x;y;z\n1,5;2;1.234\n3;4;5.678\n", "--decimal"),
+        ("x;y;z\n1;2;1,234\n3;4;5,678\n", "decimal="),
+        ("x;y;z\n1,5;2;1.234\n3;4;5.678\n", "decimal="),
         (LABELLED.replace("Zürich 1", '"Zürich 1'), "never closed"),
-        ("x,y,zinc,lead\n1,2,3,4\n", "zinc, lead.*--value"),
-        ("x,y,height,lead\n1,2,3,<1\n4,5,6,<1\n", "height, lead.*--value"),
-        ("1,2,3,4\n5,6,7,8\n", "--coords"),
-        ("x,x,y,z\n1,2,3,4\n", "--coords"),
+        ("x,y,zinc,lead\n1,2,3,4\n", "zinc, lead.*value="),
+        ("x,y,height,lead\n1,2,3,<1\n4,5,6,<1\n", "height, lead.*value="),
+        ("1,2,3,4\n5,6,7,8\n", "coords="),
+        ("x,x,y,z\n1,2,3,4\n", "coords="),
         ("lon,lat\n1,2\n", "no column of numbers"),
         ("lon,lat,t\n10,95,1\n", "line 2: the latitude 95"),
         (gzip.compress(CLEAN.encode())[:-9], "truncated gzip"),
@@ -169,10 +169,10 @@ def test_cyrillic_code_page_is_recognised(read):
 @pytest.mark.parametrize("code", ["-9999", "-9999.9", "99999", "-3.4028235e+38"])
 def test_suspected_code_gets_a_warning_and_a_flag(read, code):
     content = CLEAN + f"1,2,{code}\n"
-    with pytest.warns(HmleWarning, match="--missing") as caught:
+    with pytest.warns(HmleWarning, match="missing=") as caught:
         assert len(read(content).y) == 5
     with pytest.warns(HmleWarning, match="1 of 5 rows"):
-        assert_clean(read(content, missing=[str(caught[0].message).split()[-1]]))
+        assert_clean(read(content, missing=[str(caught[0].message).split("'")[-2]]))
 
 
 def test_a_code_among_ordinary_values_is_not_suspected(read):
@@ -217,7 +217,7 @@ def test_sites_are_matched_to_the_fitted_coordinates(tmp_path, fitted, content, 
     if expected:
         assert match_coordinates(table, fitted) == expected
     else:
-        with pytest.raises(InputError, match="--coords"):
+        with pytest.raises(InputError, match="coords="):
             match_coordinates(table, fitted)
 
 
@@ -231,7 +231,7 @@ def test_workbook_with_notes_a_title_and_two_tables(tmp_path):
         book.save(tmp_path / f"{title}.xlsx")
     assert_clean(select_survey(read_table(tmp_path / "Soil.xlsx")))
     assert_clean(select_survey(read_table(tmp_path / "Water.xlsx", sheet="water")))
-    with pytest.raises(InputError, match=r"Soil, Water.*--sheet"):
+    with pytest.raises(InputError, match=r"Soil, Water.*sheet="):
         read_table(tmp_path / "Water.xlsx")
 
 

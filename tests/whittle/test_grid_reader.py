@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 
 from hmle import HmleWarning, InputError, Matern, MissingExtraError, whittle
-from hmle.io.grid_reader import read_grid, read_overlay
+from hmle.io import read_grid
+from hmle.io.overlay import read_overlay
 
 Z = np.random.default_rng(0).normal(size=(7, 9)).round(4) * 100
 Z[0, 0] = Z[3, 4] = Z[6, 8] = np.nan
@@ -90,7 +91,7 @@ def test_a_series_is_one_column_with_or_without_its_times(tmp_path, times):
         (as_text().replace(repr(Z[2, 2].item()), "12 m"), "line 3: '12 m' is not a number"),
         ("x,y,z\n" + as_text(Z[:, 1:4]), "table of points"),
         (as_text(Z[:, 1:4]), "table of points"),
-        ("1,234;2,345;7,111;4,222;9,000\n" * 6, "--decimal"),
+        ("1,234;2,345;7,111;4,222;9,000\n" * 6, "decimal="),
     ],
 )
 def test_bad_text_is_named(tmp_path, content, message):

@@ -1,20 +1,27 @@
 """A matrix written as text, with or without titles and labels."""
 
-import warnings
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
+from hmle.geometry.grid import Grid, Lattice
+from hmle.io.formats.base import Request
 from hmle.io.layout import Row, mostly_numbers, split_text
-from hmle.io.names import role
+from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, role, twins
 from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number
 from hmle.runtime.progress import notify
 
 _FEWEST_COLUMNS = 5  # a narrower matrix is far more likely to be a table of points
+_GEOMETRY = re.compile(
+    r"(?i)\b(cell ?size|spacing|resolution|d[xy]|[xy]_?(ll\w*|min|max|inc|0|origin)|origin|north|west)\b"
+    r"\W*-?\d"
+)
 
 
 class Matrix(NamedTuple):
@@ -23,23 +30,40 @@ class Matrix(NamedTuple):
     column_labels: np.ndarray | None
 
 
-def parse_matrix(text: str, source: str, delimiter: str | None, decimal: str | None) -> Matrix:
+def parse_matrix(text: str, source: str, request: Request) -> Grid:
     """The numbers, with NaN in the gaps. An evenly spaced first row or column holds coordinates."""
-    rows, delimiter = split_text(text, source, {"tab": "\t", "space": " "}.get(delimiter or "", delimiter))
+    rows, delimiter = split_text(text, source, request.delimiter)
     body = _body([row for row in rows if not _is_comment(row)], source)
     if delimiter != " ":
         body = _with_empty_rows(body, text.split("\n"), delimiter, source)
     cells = _rectangle(body, source)
-    matrix = _without_labels(_numbers(cells, body, source, decimal), source)
+    matrix = _without_labels(_numbers(cells, body, source, request.decimal), source)
     height, width = matrix.values.shape
     if 1 < width < _FEWEST_COLUMNS < height:
         raise _table_of_points(source)
-    return matrix
+    above = text.split("\n", body[0].line - 1)[: body[0].line - 1]
+    hint = next((line.strip() for line in above if _GEOMETRY.search(line)), None)
+    if hint and request.spacing is None and matrix.column_labels is None:
+        warn(
+            f"{source} has a header that hmle does not read ({hint[:60]!r}), so the spacing is 1. "
+            "Set spacing=."
+        )
+    return _as_grid(matrix)
+
+
+def _as_grid(matrix: Matrix) -> Grid:
+    values, *labels = matrix
+    axes = [(0.0, 1.0) if along is None else (along[0], np.diff(along).mean()) for along in labels]
+    kept = [axis for axis in (0, 1) if values.shape[axis] > 1] or [0]
+    origin, steps = (tuple(float(axes[axis][part]) for axis in kept) for part in (0, 1))
+    lattice = Lattice.regular([values.shape[axis] for axis in kept])
+    return Grid(values.reshape(lattice.shape), replace(lattice, steps=steps, origin=origin))
 
 
 def _table_of_points(source: str) -> InputError:
     return InputError(
-        f"{source} looks like a table of points, not a matrix with a number in each cell; use hmle fit"
+        f"{source} looks like a table of points, not a matrix with a number in each cell; "
+        "hmle.GaussianProcess fits points"
     )
 
 
@@ -73,7 +97,10 @@ def _body(rows: list[Row], source: str) -> list[Row]:
     first = next((i for i, row in enumerate(rows) if belongs(row)), None)
     if first is None:
         raise InputError(f"{source} holds no matrix of numbers")
-    if first and len(set(map(role, rows[first - 1].cells)) - {None}) > 1:
+    header = rows[first - 1].cells if first else ()
+    if len(set(map(role, header)) - {None}) > 1 or any(
+        twins(header, pair) for pair in (PLANE, PROJECTED, GEOGRAPHIC)
+    ):
         raise _table_of_points(source)
     last = next(i for i in reversed(range(len(rows))) if _is_data(rows[i]))
     return rows[first : last + 1]
@@ -88,8 +115,7 @@ def _with_empty_rows(body: list[Row], lines: list[str], delimiter: str, source: 
         if not lines[number - 1].strip(f'{delimiter} "') and lines[number - 1].count(delimiter) == width - 1
     ]
     if empty:
-        message = f"{source}: {len(empty)} empty rows were read as gaps, the first on line {empty[0].line}"
-        warnings.warn(message, HmleWarning, stacklevel=2)
+        warn(f"{source}: {len(empty)} empty rows were read as gaps, the first on line {empty[0].line}")
     return sorted(body + empty)
 
 
@@ -148,7 +174,7 @@ def _decimal_mark(cells: np.ndarray, source: str) -> str:
     if len(marks) != 1:
         marks = decimal_marks(cells.flat)
     if len(marks) != 1:
-        raise InputError(f"{source}: the comma in {with_comma[0]!r} could be read two ways; set --decimal")
+        raise InputError(f"{source}: the comma in {with_comma[0]!r} could be read two ways; set decimal=")
     return marks.pop()
 
 

@@ -1,0 +1,44 @@
+"""The library's messages name keywords, and the command line's name flags."""
+
+import re
+
+# Keywords whose flag is the same but for its dashes, and then the others.
+_SAME = (
+    "anisotropic band bounds categorical coords covariates crs date_format decimal delimiter encoding extent "
+    "header_row include_noise layer like mask max_wavenumber memory_limit method metric min_wavenumber "
+    "missing nodata noise north_up radius select sheet solver spacing taper tol transform trend value "
+    "variable"
+)
+_FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
+    "client": "--scheduler",
+    "covariance": "--start",
+    "covariate_grids": "--covariate-grid",
+    "fixed": "--fix",
+    "n_simulations": "--simulations",
+    "n_structures": "--structures",
+    "random_state": "--seed",
+}
+_NAMES = {"hmle.whittle": "hmle whittle", "hmle.GaussianProcess": "hmle fit"}
+_WORDS = {"'.'": "point", "','": "comma", "True": ""}
+_KEYWORD = re.compile(
+    rf"(?<![\w'(/.-])({'|'.join(_FLAGS)})(=(?:'[^']*'|\{{[^}}]*\}}|True|\d+(?:,\d+)*)?|(?![\w'/.-]\w|'))"
+)
+
+
+def with_flags(message: str) -> str:
+    """A message with ``sheet=`` as --sheet, ``metric='sphere'`` as --metric sphere, and so on."""
+    for python, command in _NAMES.items():
+        message = message.replace(python, command)
+    return _KEYWORD.sub(_as_flag, message)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    name, value = match[1], match[2][1:]
+    if not match[2] and "_" not in name:  # a plain word, such as "value"
+        return match[0]
+    if value.startswith("{"):
+        value = re.sub(r"[{}' ]", "", re.sub(r"'?: ", "=", value))
+    value = _WORDS.get(value) or ("" if value in _WORDS else value)
+    if re.fullmatch(r"'[\w.,%/+-]+'", value):  # no shell needs these quotation marks
+        value = value[1:-1]
+    return f"{_FLAGS[name]} {value}".rstrip()

@@ -1,0 +1,102 @@
+"""The flags that say how a table is read and what its columns are, and the survey that they describe."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+from hmle.cli.options import memory_limit, names
+
+if TYPE_CHECKING:
+    from hmle.io import Survey, Table
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that settle how a table is read."""
+    add = parser.add_argument_group("reading tables (found from the file by default)").add_argument
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", choices=("point", "comma", ".", ","), metavar="{point,comma}", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="such as utf-8, utf-16 or cp1250")
+    add("--header-row", type=int, metavar="LINE", help="the line with the column names; 0 for none")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--layer", metavar="NAME", help="the layer of a GeoPackage")
+    add("--missing", action="append", default=[], metavar="CODE", help="a code for no value; repeatable")
+    add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
+
+
+def load_table(path: str, args: argparse.Namespace) -> "Table":
+    """Read a table as the flags of `add_table_options` say."""
+    from hmle.io import read_table
+
+    same = ("delimiter", "encoding", "header_row", "sheet", "layer", "missing", "date_format")
+    decimal = {"point": ".", "comma": ","}.get(args.decimal, args.decimal)
+    return read_table(
+        path, decimal=decimal, memory_limit=memory_limit(args), **{k: getattr(args, k) for k in same}
+    )
+
+
+def _named_files(text: str) -> list[tuple[str, str]]:
+    pairs = [part.partition("=") for part in re.split(r",(?=[^,=/\\]+=)", text)]
+    if not all(name.strip() and path for name, _, path in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a name and a file, as in elev=dem.tif")
+    return [(name.strip(), path) for name, _, path in pairs]
+
+
+def add_covariate_grid(add: Any) -> None:
+    """The flag for covariates that come as rasters."""
+    purpose = "a covariate from a raster, as in elev=dem.tif; repeatable"
+    add("--covariate-grid", type=_named_files, action="extend", default=[], metavar="NAME=FILE", help=purpose)
+
+
+def load_grids(args: argparse.Namespace) -> dict[str, Any]:
+    """The rasters of `add_covariate_grid`, by name."""
+    from hmle.io.overlay import placed_grid
+
+    return {name: placed_grid(path, name, memory_limit(args)) for name, path in args.covariate_grid}
+
+
+def add_column_options(parser: argparse.ArgumentParser) -> None:
+    """The flags that say what each column of a training table is."""
+    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
+    found = "a geometry, x/y, easting/northing, lon/lat"
+    add("--coords", type=names, metavar="X,Y", help=f"1 to 3 coordinates (default: {found})")
+    add("--value", metavar="COLUMN", help="the values (default: the only other column of numbers)")
+    add("--covariates", type=names, default=[], metavar="A,B", help="columns that enter the trend")
+    add(
+        "--categorical",
+        type=names,
+        default=[],
+        metavar="A,B",
+        help="covariates whose numbers are only labels",
+    )
+    add_covariate_grid(add)
+    add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
+    add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
+    add("--crs", metavar="NAME", help="the coordinates' system, as in EPSG:32633 (default: the file's)")
+
+
+def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
+    """Take the training data as the column flags say, and tell which columns are used."""
+    from hmle.io import select_survey
+    from hmle.runtime.progress import notify
+
+    same = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs")
+    survey = select_survey(table, covariate_grids=load_grids(args), **{k: getattr(args, k) for k in same})
+    notify(f"{table.source}: {survey.describe()}")
+    return survey
+
+
+def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:
+    """The arguments of `GaussianProcess.fit`, labelled so that its messages name the file's lines."""
+    import pandas as pd
+
+    from hmle.io.dates import from_days
+
+    X: Any = survey.X
+    index = pd.Index(table.lines[survey.rows], name=table._row_word)
+    if dated := [name for name in survey.coords if table.kind(name) == "date"]:
+        X = pd.DataFrame(X, index, survey.coords)
+        X = X.assign(**{name: from_days(X[name].to_numpy()) for name in dated})
+    covariates = None
+    if survey.covariate_names:
+        covariates = pd.DataFrame(survey.covariates, columns=survey.covariate_names).set_axis(index)
+    return {"X": X, "y": pd.Series(survey.y, index), "covariates": covariates, "noise": survey.noise}

@@ -1,0 +1,142 @@
+"""What a format is, what its readers are asked for, and what its writers are given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmle.errors import InputError, require
+from hmle.geometry.grid import Grid
+from hmle.io.numerals import is_missing
+from hmle.io.source import Source
+from hmle.io.table import Table
+
+Arrays = dict[str, np.ndarray]
+BYTES_PER_CELL = 32  # of a grid while it is read: the stored value, its mask, and copies in double precision
+
+
+class Request(NamedTuple):
+    """The options of `read_table` and `read_grid`. A reader heeds those that its format has."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    layer: str | None = None
+    missing: tuple[str, ...] = ()
+    shapes: str = "Point"  # what the wanted layer holds
+    variable: str | None = None
+    bands: tuple[int, ...] = ()
+    select: Mapping[str, Any] = {}
+    spacing: Any = None
+    values: bool = True  # False if only a grid's geometry is wanted
+
+
+class Rows(NamedTuple):
+    """A table to write, and where its rows lie."""
+
+    columns: Arrays
+    points: np.ndarray | None = None  # x first
+    crs: str | None = None
+    implied: Sequence[str] = ()  # columns that only repeat the points
+    degrees: bool = False  # whether the points are named as longitude and latitude
+
+
+class Layers(NamedTuple):
+    """A grid to write. Its axes are in the order of the layers' dimensions: x last."""
+
+    layers: Arrays
+    axes: Arrays
+    crs: str | None = None
+
+
+class Format(NamedTuple):
+    """A row of the table of formats."""
+
+    name: str  # with its article, for messages
+    signature: Callable[[Source], object]  # whether a file's content is of this format
+    suffixes: tuple[str, ...] = ()  # under which it is written
+    read_table: Callable[[Source, Request], Table] | None = None
+    read_grid: Callable[[Source, Request], Grid] | None = None
+    write_table: Callable[[Path, Rows], None] | None = None
+    write_grid: Callable[[Path, Layers], None] | None = None
+    extra: str = ""
+    read_needs: tuple[str, ...] = ()  # the modules from that extra
+    write_needs: tuple[str, ...] = ()
+    choices: tuple[str, ...] = ()  # which of sheet, layer, variable, bands and select apply
+    check: Callable[[Path, tuple[int, ...]], None] | None = None  # refuses an output of this shape
+    companions: tuple[str, ...] = ()  # files that belong to an output, as "{name}.ovr" or "{stem}.prj"
+    placed: bool = False  # whether an output is of little use without a coordinate system
+    typed: bool = True  # whether it tells numbers from text
+    advice: str = ""  # for a format that is only recognised
+
+    def require(self, modules: Sequence[str]) -> None:
+        """Name the extra if one of these modules is missing."""
+        for module in modules:
+            require(module, self.extra)
+
+
+def starts_with(*magic: bytes) -> Callable[[Source], bool]:
+    """The signature of a format whose files begin in one of these ways."""
+    return lambda source: source.head.startswith(magic)
+
+
+def unique_names(names: Sequence[str] | None, empty: Sequence[bool]) -> dict[str, int]:
+    """A name of its own for each column's position, without those that have neither name nor content."""
+    named: dict[str, int] = {}
+    for place, is_empty in enumerate(empty):
+        name = "" if names is None else names[place]
+        if name or not is_empty:
+            name = name or (f"column{place + 1}" if names is None else f"unnamed_{place + 1}")
+            while name in named:
+                name += f" ({place + 1})"
+            named[name] = place
+    return named
+
+
+def make_table(
+    source: Source,
+    names: Sequence[str] | None,
+    columns: Sequence[Any],
+    lines: np.ndarray | None = None,
+    *,
+    rows: int | None = None,
+    word: str = "row",
+) -> Table:
+    """A table of these columns. A format without lines has its rows counted from 1."""
+    places = unique_names(names, [len(cells) > 0 and all(map(is_missing, cells)) for cells in columns])
+    if lines is None:
+        lines = 1 + np.arange(len(columns[0]) if rows is None else rows)
+    else:
+        word = "line"
+    named = {name: columns[place] for name, place in places.items()}
+    return Table(source.name, named, lines, names is not None, _row_word=word)
+
+
+def choose_array(shapes: Mapping[str, tuple[int, ...]], source: Source, request: Request) -> str:
+    """The named array of numbers, or the only one of the most dimensions."""
+    ranks = {name: sum(n > 1 for n in shape) for name, shape in shapes.items()}
+    if not any(ranks.values()):
+        raise InputError(f"{source.name} holds no array of numbers")
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if request.variable is None and len(best) > 1:
+        raise InputError(f"{source.name} holds several grids ({', '.join(best)}); choose one with variable=")
+    if request.variable is not None and request.variable not in ranks:
+        raise InputError(f"{source.name} has no variable {request.variable!r}; it holds {', '.join(ranks)}")
+    return request.variable or best[0]
+
+
+def take_bands(array: Any, bands: Sequence[int]) -> Any:
+    """One layer, by its place from 1 along each of the first axes."""
+    for band in bands:
+        if array.ndim < 3 or not 1 <= band <= len(array):
+            raise InputError(f"there is no band {band} in an array of shape {array.shape}")
+        array = array[band - 1]
+    return array
+
+
+def reserve_cells(source: Source, shape: Sequence[int]) -> None:
+    """Refuse a grid from its declared size."""
+    source.reserve(BYTES_PER_CELL * np.prod(shape, dtype=float), f"the {' × '.join(map(str, shape))} cells")

@@ -1,0 +1,308 @@
+"""Predictions on a regular grid."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hmle import placement
+from hmle.arguments import ModelSites
+from hmle.errors import InputError, require
+from hmle.geometry.crs import as_wkt, crs_metric, crs_name, is_geographic, reproject, same_crs
+from hmle.geometry.grid import Grid
+from hmle.io.dates import from_days, is_date, to_days
+from hmle.io.formats.base import Arrays
+from hmle.io.grid_writer import check_crs, to_xarray
+from hmle.io.names import fold
+from hmle.io.overlay import Mask, as_mask, grid_crs, placed_grid, sample
+from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.threads import spans
+from hmle.validation import as_finite
+
+MAX_CELLS = 100_000_000
+_CHUNK = 1_000_000
+_SAMPLE = 20_000  # cells that stand for a whole map
+
+
+class Canvas(NamedTuple):
+    """The cells of a map, and what lies under them."""
+
+    axes: Arrays  # the cells' centres in the order of an array's dimensions: x last
+    crs: str | None = None  # theirs, where a file, the user or the model's data gave one
+    mask: Mask | None = None
+    grids: Mapping[str, Grid] = {}  # for the model's covariates, in their order
+
+
+def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float | str | None = None) -> None:
+    """Refuse a grid past the limits of dimension, size or memory."""
+    if not all(isinstance(size, Integral) and size >= 1 for size in shape):
+        raise InputError(
+            f"a grid's shape must be the number of cells along each axis, as in (500, 400), not "
+            f"{shape!r:.80}. Place the cells with extent= or like="
+        )
+    if not 1 <= len(shape) <= 3:
+        raise InputError(f"the grid has {len(shape)} dimensions, but the limit is 3")
+    cells = math.prod(map(int, shape))
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"the grid has {cells:,} cells, but the limit is {MAX_CELLS:,}; make it coarser, or split it"
+        )
+    # The writers hold a second copy.
+    need = 2 * 8 * layers * cells
+    require_memory(need, memory_budget(memory_limit), f"a grid of {cells:,} cells", "Make it coarser.")
+
+
+def data_extent(X: np.ndarray, metric: str = "euclidean") -> np.ndarray:
+    """The low and high end of each coordinate; on the sphere, of the shortest arc with every longitude."""
+    extent = np.column_stack([X.min(axis=0), X.max(axis=0)])
+    if metric == "sphere":
+        for wrapped in (X[:, 0] % 360, (X[:, 0] + 180) % 360 - 180):
+            if np.ptp(wrapped) < 0.9 * np.ptp(extent[0]) or np.ptp(extent[0]) > 360:
+                extent[0] = wrapped.min(), wrapped.max()
+    return extent
+
+
+def grid_axes(shape: Sequence[int], extent: Any, names: Sequence[str], degrees: bool = False) -> Arrays:
+    """The cell centres of a grid given with x first, in the order of an array's dimensions: x last."""
+    ends = as_finite([_as_end(end) for end in np.ravel(np.asarray(extent, object))], "extent=")
+    if len(shape) != len(names):
+        raise InputError(f"the grid has {len(shape)} dimensions, but the sites have {len(names)}")
+    if ends.size != 2 * len(shape):
+        raise InputError(
+            f"extent= needs {2 * len(shape)} numbers: the low and high end of {', '.join(names)}"
+        )
+    if degrees and ends[1] < ends[0]:  # eastwards, across the date line
+        ends[1] += 360
+    axes = {}
+    for name, size, (low, high) in zip(names, shape, ends.reshape(-1, 2), strict=True):
+        if high < low or (high == low and size > 1):
+            raise InputError(
+                f"the extent of {name} runs from {low:g} to {high:g}; give the low end, then the high"
+            )
+        axes[name] = np.linspace(low, high, size) if size > 1 else np.array([(low + high) / 2])
+    return dict(reversed(axes.items()))
+
+
+def _as_end(end: Any) -> Any:
+    return to_days(np.array([end], object))[0] if is_date(end) else end
+
+
+def grid_shape(axes: Arrays) -> tuple[int, ...]:
+    """The shape of an array on these axes."""
+    return tuple(map(len, axes.values()))
+
+
+def grid_sites(axes: Arrays, part: slice = slice(None)) -> np.ndarray:
+    """The sites of some cells of the flattened grid, with x first."""
+    shape = grid_shape(axes)
+    indices = np.unravel_index(np.arange(*part.indices(math.prod(shape))), shape)
+    return np.column_stack([axis[index] for axis, index in zip(axes.values(), indices, strict=True)][::-1])
+
+
+def lattice_axes(grid: Grid, names: Sequence[str]) -> Arrays:
+    """A grid's own cell centres under these names, which start with x's."""
+    centres = dict(zip(grid.lattice.columns, grid.lattice.coordinates(), strict=True))
+    return {names[column]: centres[column] for column in sorted(centres, reverse=True)}
+
+
+def make_canvas(
+    gp: Any,
+    shape: Any = None,
+    extent: ArrayLike | None = None,
+    *,
+    like: Any = None,
+    mask: Mask | None = None,
+    covariate_grids: Mapping[str, Any] | None = None,
+    crs: Any = None,
+    layers: int = 2,
+) -> Canvas:
+    """The cells for a fitted model: those of a raster, or so many over an extent or over the data."""
+    order, crs = placement.map_order(gp), as_wkt(crs)
+    names, sites = [placement.coordinate_names(gp)[k] for k in order], gp.X_train_[:, order]
+    grids = _match_grids(gp, covariate_grids or {})
+    if like is not None and (shape is not None or extent is not None):
+        raise InputError("like= sets the cells, so give neither a number of cells nor extent= with it")
+    if like is not None:
+        like = placed_grid(like, "like=", gp.memory_limit, values=False)
+    elif shape is None and extent is None and grids:
+        like = next(iter(grids.values()))
+    elif shape is None:
+        raise InputError("give the number of cells along each axis, or a raster as like=")
+    if like is None:
+        shape = [shape] if np.asarray(shape, object).ndim == 0 else list(shape)
+        check_grid_size(shape, layers, gp.memory_limit)
+        if crs and not gp._schema.crs:  # it can only name the model's own system
+            crs_metric(crs, sites, gp.metric_)
+    else:
+        check_grid_size(like.values.shape, layers, gp.memory_limit)
+        if like.values.ndim != len(names):
+            raise InputError(f"the raster has {like.values.ndim} dimensions, but the sites have {len(names)}")
+        if crs and like.crs and not same_crs(crs, like.crs):
+            raise InputError(f"the raster is in {crs_name(like.crs)}, but crs= names {crs_name(crs)}")
+        own_globe = like.geographic and not like.crs and gp.metric_ == "sphere"
+        crs = crs or (None if own_globe else grid_crs(like))
+    crs = crs or gp._schema.crs or next((grid.crs for grid in grids.values() if gp.metric_ != "sphere"), None)
+    own = placement.working_crs(gp)
+    if crs and own and is_geographic(crs) != is_geographic(own):
+        names[:2] = ("lon", "lat") if is_geographic(crs) else ("x", "y")
+    degrees = is_geographic(crs) if crs else gp.metric_ == "sphere"
+    if like is not None:
+        axes = lattice_axes(like, names)
+    else:
+        box = data_extent(reproject(sites, crs and own, crs), "sphere" if degrees else "euclidean")
+        axes = grid_axes(shape, box if extent is None else extent, names, degrees)
+    if crs:
+        check_crs(axes, crs)
+    return Canvas(axes, crs, mask, grids)
+
+
+def _match_grids(gp: Any, given: Mapping[str, Any]) -> dict[str, Grid]:
+    if not isinstance(given, Mapping):
+        raise InputError("covariate_grids must be a dict from each covariate's name to its raster")
+    names = [name or f"covariate {k}" for k, name in enumerate(placement.covariate_names(gp), 1)]
+    keys: dict[Any, Any] = {fold(str(key)): key for key in given} | {key: key for key in given}
+    found: dict[str, Any] = {name: keys.get(name, keys.get(fold(name))) for name in names}
+    if absent := [name for name, key in found.items() if key is None]:
+        raise InputError(
+            f"a grid has no values of {', '.join(absent)}; give a raster of each with "
+            f"covariate_grids={{'{absent[0]}': 'FILE'}}, or predict at a table of sites"
+        )
+    if unknown := [key for key in given if key not in found.values()]:
+        raise InputError(f"the model has no covariate {unknown[0]}; it has {', '.join(names) or 'none'}")
+    return {
+        name: placed_grid(given[key], f"the grid of {name}", gp.memory_limit) for name, key in found.items()
+    }
+
+
+def open_cells(gp: Any, canvas: Canvas, part: slice = slice(None)) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Which of some cells can have a value; their sites as the model has them; and their covariates."""
+    places, crs = grid_sites(canvas.axes, part), canvas.crs
+    if crs is None and (canvas.mask or canvas.grids):
+        crs = placement.working_crs(gp)
+    sites = placement.into_model_crs(gp, places[:, placement.map_order(gp)], canvas.crs)
+    values = pd.DataFrame({name: sample(grid, places, crs) for name, grid in canvas.grids.items()})
+    kept = ~np.isnan(sites).any(axis=1) & (canvas.mask(places, crs) if canvas.mask else True)
+    if not canvas.grids:
+        return kept, sites[kept], None
+    kept &= values.notna().all(axis=1).to_numpy()
+    values.index = pd.RangeIndex(*part.indices(math.prod(grid_shape(canvas.axes))), name="cell")
+    return kept, sites[kept], values[kept]
+
+
+def fill_canvas(
+    gp: Any, canvas: Canvas, compute: Callable[[Any, Any], Arrays], chunk: int | None = None
+) -> Arrays:
+    """``compute(X, covariates)`` on a grid, with NaN outside the mask and where a covariate has no value."""
+    shape, layers, count = grid_shape(canvas.axes), {}, 0
+    cells = math.prod(shape)
+    for part in spans(cells, chunk or _CHUNK):
+        kept, sites, covariates = open_cells(gp, canvas, part)
+        count += len(sites)
+        for name, column in compute(ModelSites(sites, whole=False), covariates).items() if len(sites) else ():
+            if name not in layers:
+                layers[name] = np.full(shape, np.nan)
+            layers[name].reshape(-1)[part][kept] = column
+    if not count:
+        raise InputError(
+            "no cell of the grid lies inside the mask and has every covariate. Are they all in one "
+            "coordinate system?"
+        )
+    placement.check_reach(gp, open_cells(gp, canvas, slice(None, None, cells // _SAMPLE | 1))[1])
+    return layers
+
+
+def predict_columns(
+    gp: Any,
+    X: Any,
+    covariates: Any = None,
+    *,
+    std: bool = True,
+    quantiles: Sequence[float] = (),
+    include_noise: bool = False,
+) -> Arrays:
+    """The mean, and what else is asked for, under the names that files give them."""
+    options = {"covariates": covariates, "include_noise": include_noise}
+    if std:
+        columns = dict(zip(("mean", "std"), gp.predict(X, return_std=True, **options), strict=True))
+    else:
+        columns = {"mean": gp.predict(X, **options)}
+    if len(quantiles):
+        names = ["median" if q == 0.5 else f"q{q:.12g}" for q in quantiles]
+        columns |= dict(zip(names, gp.predict_quantiles(X, quantiles, **options).T, strict=True))
+    return columns
+
+
+def predict_layers(gp: Any, canvas: Canvas, **options: Any) -> Arrays:
+    """`predict_columns` on a grid, whose sites never exist all at once."""
+    return fill_canvas(gp, canvas, lambda X, covariates: predict_columns(gp, X, covariates, **options))
+
+
+def dated_axes(gp: Any, axes: Arrays) -> Arrays:
+    """The axes as they are written: with dates where the model's coordinate had them."""
+    kinds = [gp._schema.coordinates[k].kind for k in placement.map_order(gp)][::-1]
+    return {
+        name: from_days(a) if kind == "date" else a
+        for (name, a), kind in zip(axes.items(), kinds, strict=True)
+    }
+
+
+def predict_grid(
+    gp: Any,
+    shape: Sequence[int] | None = None,
+    *,
+    extent: ArrayLike | None = None,
+    quantiles: Sequence[float] = (),
+    include_noise: bool = False,
+    like: Any = None,
+    mask: Any = None,
+    covariate_grids: Mapping[str, Any] | None = None,
+    crs: Any = None,
+) -> Any:
+    """Krige onto a regular grid.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+        A fitted model.
+    shape : sequence of int, optional
+        The number of cells along each coordinate, x first. Without it, the cells are those of `like` or of
+        the first covariate's raster.
+    extent : sequence of float, optional
+        The first and last cell centre of each coordinate: (xmin, xmax, ymin, ymax). By default the data's.
+    quantiles : sequence of float
+        Probabilities, each of which adds a layer such as ``q0.975`` or ``median``.
+    include_noise : bool
+        Describe a new observation, not the field.
+    like : path, Grid or DataArray, optional
+        A raster whose cells and coordinate system the map takes.
+    mask : path, GeoDataFrame, shapely polygon, Grid or DataArray, optional
+        Cells whose centres lie outside these polygons, or where this raster is 0 or empty, get NaN.
+    covariate_grids : dict, optional
+        A raster for each of the model's covariates, by name. Cells that one does not cover get NaN.
+    crs : str or pyproj.CRS, optional
+        The grid's coordinate system; by default the model's.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean`` and ``std``, with the dimensions (y, x), and any coordinate system in ``spatial_ref``.
+
+    Examples
+    --------
+    >>> import hmle
+    >>> gp = hmle.GaussianProcess(hmle.Matern(), fixed="all").fit([[0, 0], [2, 1]], [1.0, 3.0])
+    >>> dict(hmle.io.predict_grid(gp, (5, 3)).sizes)
+    {'y': 3, 'x': 5}
+    """
+    require("xarray", "netcdf")
+    placement.model_sites(gp)
+    quantiles = as_finite(quantiles, "quantiles").ravel().tolist()
+    mask = None if mask is None else as_mask(mask, memory_limit=gp.memory_limit)
+    options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs}
+    canvas = make_canvas(gp, shape, extent, layers=2 + len(quantiles), **options)
+    layers = predict_layers(gp, canvas, quantiles=quantiles, include_noise=include_noise)
+    return to_xarray(layers, dated_axes(gp, canvas.axes), crs=canvas.crs)
