@@ -62,7 +62,8 @@ def unpacked(array: Any) -> np.ndarray:
     packed = packed.round() if stored.kind in "iu" and packed.dtype.kind == "f" else packed
     with np.errstate(over="ignore"):  # a float32 file holds its marker rounded
         gaps = np.isin(packed, np.array(markers, packed.dtype if packed.dtype.kind == "f" else float))
-    if unsigned := str(attrs.get("_Unsigned")).lower() == "true" and raw.dtype.kind == "i":
+    unsigned = str((encoding | attrs).get("_Unsigned")).lower() == "true" and stored.kind == "i"
+    if unsigned and raw.dtype.kind == "i":
         raw = packed = raw.astype(f"u{raw.itemsize}")
     values = raw.astype(float, order="C")
     values *= float(np.ravel(attrs.get("scale_factor", 1))[0])
@@ -71,7 +72,7 @@ def unpacked(array: Any) -> np.ndarray:
     for limit, key, beyond in zip(limits, ("valid_min", "valid_max"), (np.less, np.greater), strict=False):
         limit = np.asarray(attrs.get(key, limit))
         if limit.dtype.kind in "iuf":
-            limit = limit.astype(raw.dtype) if unsigned and limit.dtype.kind == "i" else limit
+            limit = limit.astype(f"u{stored.itemsize}") if unsigned and limit.dtype.kind == "i" else limit
             # Some files give the limits of packed whole numbers after scaling.
             gaps |= beyond(values if limit.dtype.kind == "f" != stored.kind else packed, limit)
     values[gaps] = np.nan

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.errors import InputError, warn
+from hmle.io.dates import is_date
 from hmle.io.layout import SAMPLE_LINES, Row, column_names, mostly_numbers
 from hmle.io.names import fold, role
 from hmle.io.numerals import is_censored, is_missing, is_number
@@ -86,9 +87,14 @@ def _picked(cells: Sequence[Any], positions: list[int]) -> list[Any]:
     return [cells[j] for j in positions if j < len(cells)]
 
 
+def _is_value(cell: Any) -> bool:
+    """A number, a date, or a limit such as <0.5; but not ND, which also names an element."""
+    return is_number(cell) or is_date(cell) or (is_censored(cell) and not cell.strip()[0].isalpha())
+
+
 def _is_data(row: Row, numeric: list[int]) -> bool:
     cells = _picked(row.cells, numeric)
-    numbers, gaps = sum(map(is_number, cells)), sum(map(is_missing, cells))
+    numbers, gaps = sum(map(_is_value, cells)), sum(map(is_missing, cells))
     if _is_comment(row) and 0 in numeric:
         return False
     return 2 * numbers > len(numeric) or (numbers > 0 and numbers + gaps == len(numeric))
@@ -110,7 +116,7 @@ def _could_be_header(row: Row, numeric: list[int], named: bool = False) -> bool:
     if _is_comment(row) and not any(map(role, names)):
         return False
     words = [name for name in _picked(names, numeric) if not is_missing(name)]
-    if numeric and not any(not is_number(word) for word in words):
+    if numeric and all(map(_is_value, words)):
         return False
     if named:
         return sum(role(word) is not None for word in words) >= min(2, len(numeric) - 1)

@@ -216,7 +216,7 @@ class Table:
             return "nothing"
         if self._packed_dates(name, sample):
             return "date"
-        if cells.dtype.kind in "fiub":
+        if cells.dtype.kind in "fiubc":
             return "number"
         count = sum(map(dates.is_date, sample))
         if 2 * count > len(sample) or (self.date_format and self._has_date_format(sample)):

@@ -1,9 +1,11 @@
 """Files are written whole, never over an input, and other programs read them back."""
 
 import csv
+import gc
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from hmle import InputError, MemoryLimitError
@@ -135,3 +137,66 @@ def test_grid_limits_are_named():
 )
 def test_the_default_extent_takes_the_short_way_round(longitudes, ends):
     assert data_extent(np.column_stack([longitudes, [0.0, 1.0]]), "sphere")[0].tolist() == ends
+
+
+@pytest.mark.parametrize(
+    "name", ["m.tif", "m.nc", "m.npz", "m.xlsx", "m.csv", "m.parquet", "m.gpkg", "m.shp", "m.geojson"]
+)
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_full_disk_leaves_the_earlier_file(tmp_path, name):
+    resource = pytest.importorskip("resource")
+    pytest.importorskip("pyogrio"), pytest.importorskip("openpyxl")
+    axes = {"y": np.arange(40.0), "x": np.arange(40.0)}
+    first, second = np.random.default_rng(0).random((2, 40, 40))
+    write_grid(tmp_path / name, {"mean": first}, axes, crs="EPSG:32633")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for share in (0.3, 0.95):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * max(map(len, before.values()))), limits[1]))
+        try:
+            with pytest.raises(InputError, match="cannot write"):
+                write_grid(tmp_path / name, {"mean": second}, axes, crs="EPSG:32633")
+            gc.collect()
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_geotiff_takes_its_companions_along(tmp_path):
+    rasterio, pyproj = pytest.importorskip("rasterio"), pytest.importorskip("pyproj")
+    path, axes = tmp_path / "map.tif", {"y": AXES["lat"], "x": AXES["lon"]}
+    rotated = "+proj=ob_tran +o_proj=longlat +o_lat_p=39 +lon_0=18 +R=6371229"  # GeoTIFF has no keys for it
+    write_grid(path, {"mean": LAYER}, axes, crs=rotated)
+    with rasterio.open(path) as file:
+        assert pyproj.CRS(file.crs).equals(rotated, ignore_axis_order=True)
+    for name in ("map.tif.ovr", "map.tfw", "map.prj"):
+        (tmp_path / name).write_text("old")
+    write_grid(path, {"mean": LAYER}, axes, crs="EPSG:32633")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.prj", "map.tif"]
+
+
+def test_a_protected_folder_is_tried_once(tmp_path, monkeypatch):
+    attempts = []
+
+    def refuse(path, *_):
+        attempts.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "mkdir", refuse)
+    with pytest.raises(InputError, match="Access is denied"):
+        check_output(tmp_path / "out.csv")
+    assert len(attempts) == 1
+
+
+@pytest.mark.parametrize("ending", [".csv", ".xlsx", ".parquet", ".npy", ".gpkg"])
+def test_dates_stay_dates(tmp_path, ending):
+    pytest.importorskip("pyogrio"), pytest.importorskip("openpyxl")
+    times = pd.Series(pd.to_datetime(["1970-01-02 06:00", None, "1970-01-04 00:00"]))
+    dates = {"ns": times.astype("M8[ns]"), "zoned": times.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")}
+    dates |= {"day": times.to_numpy().astype("M8[D]")}
+    write_table(tmp_path / f"t{ending}", {"x": [1.0, 2, 3], "y": [4.0, 5, 6]} | dates)
+    table = read_table(tmp_path / f"t{ending}")
+    assert [table.kind(name) for name in dates] == ["date"] * 3
+    np.testing.assert_array_equal(
+        [table.numbers(name) for name in dates], [[t, np.nan, 3] for t in (1.25, 1.25, 1)]
+    )

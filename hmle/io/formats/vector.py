@@ -99,7 +99,7 @@ def _write(driver: str, path: Path, rows: Rows) -> None:
         }
     fields, masks = zip(*(_field(rows.columns[name]) for name in names), strict=True) if names else ((), ())
     kind = "Point Z" if points.shape[1] == 3 else "Point"
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as remarks:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
             *(path, as_wkb(points), list(fields), names, list(masks)),
@@ -110,8 +110,16 @@ def _write(driver: str, path: Path, rows: Rows) -> None:
         )
     # GDAL reports some failed writes only in its log.
     about, _, shapes, _ = pyogrio.raw.read(path)
-    if len(shapes) != len(points) or len(about["fields"]) != len(names) or (crs and not about["crs"]):
+    unindexed = driver == "GPKG" and not pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"]
+    if (
+        unindexed
+        or len(shapes) != len(points)
+        or len(about["fields"]) != len(names)
+        or (crs and not about["crs"])
+    ):
         raise OSError(errno.EIO, "it does not read back whole; is the disk full?")
+    if remarks:  # GDAL has one for every cell that it shortens
+        warn(f"{path.name}: {remarks[0].message}" + f" (and {len(remarks) - 1:,} more)" * (len(remarks) > 1))
 
 
 def _check_layers(path: Path, _: tuple[int, ...]) -> None:
