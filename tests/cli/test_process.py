@@ -90,6 +90,14 @@ def test_a_closed_pipe_is_no_error():
     assert process.returncode == 141
 
 
+def test_redirected_output_is_utf8_under_a_legacy_code_page(run, survey, monkeypatch):
+    run("fit train.csv -o m.hmle")
+    Path("sites.csv").write_text("name,x,y\nŁódź,0.5,0.5\n", encoding="utf-8")
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")  # as Windows sets it for a pipe
+    for line, expected in (("whittle --help", "‖k‖"), ("predict m.hmle sites.csv --no-std", "Łódź,0.5")):
+        assert expected in subprocess.check_output([*HMLE, *line.split()], encoding="utf-8")
+
+
 def test_the_demo_beats_the_nearest_neighbour(run):
     kriging, nearest = re.search(r"points: ([\d.]+) m .*: ([\d.]+) m", run("demo --points 300").out).groups()
     assert float(kriging) < 0.9 * float(nearest)

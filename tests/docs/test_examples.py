@@ -12,7 +12,7 @@ from hmle.cli.main import main
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Pages whose shell examples need nothing but hmle. Elsewhere they install, measure or start a cluster.
-SHELL_PAGES = ("getting-started.md", "files.md", "commands.md", "plots.md", "limits.md")
+SHELL_PAGES = ("getting-started.md", "files.md", "maps.md", "commands.md", "plots.md", "limits.md")
 BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
