@@ -15,9 +15,9 @@ from hmle.geometry.metric import EARTH_RADIUS
 from hmle.inference.observations import Sample
 from hmle.io.coordinates import declared_coordinates
 from hmle.io.frames import as_frame, as_table, row_word
-from hmle.io.names import GEOGRAPHIC, is_pair
 from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates, read_variables
 from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, is_pair
 from hmle.placement import coordinate_names, covariate_names, into_model_crs
 from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_values
 
@@ -55,6 +55,8 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
         )
         axes = tuple(columns[k] for k in places)
     extra = _table_of_covariates(covariates, len(table))
+    if extra.points or extra._shapes:
+        raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
     sources = [*((table, columns[k]) for k in chosen), *((extra, name) for name in extra.columns)]
     variables = read_variables(sources, options["trend"], options["transform"])
     coordinates = tuple(Variable.of_coordinate(table, name) for name in axes)
@@ -129,8 +131,6 @@ def _table_of_covariates(covariates: Any, n: int) -> Table:
     table = as_table(np.empty((n, 0)) if covariates is None else covariates, "covariates")
     if len(table) != n:
         raise InputError(f"covariates has {len(table)} rows, but there are {n} sites")
-    if table.points or table._shapes:
-        raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
     return table
 
 

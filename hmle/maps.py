@@ -17,8 +17,8 @@ from hmle.geometry.grid import Grid
 from hmle.io.dates import from_days, is_date, to_days
 from hmle.io.formats.base import Arrays
 from hmle.io.grid_writer import check_crs, to_xarray
-from hmle.io.names import fold
 from hmle.io.overlay import Mask, as_mask, grid_crs, placed_grid, sample
+from hmle.names import fold
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import spans
 from hmle.validation import as_finite

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from hmle import names
 from hmle.errors import InputError, warn
 from hmle.geometry.crs import earth_unit, reproject, sphere_crs
 from hmle.geometry.metric import could_be_degrees
 from hmle.inference.diagnostics import far_sites
-from hmle.io import names
 
 
 def model_sites(gp: Any) -> np.ndarray:

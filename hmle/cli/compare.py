@@ -44,10 +44,11 @@ def run(args: argparse.Namespace) -> None:
     _check(args)
     from hmle.baselines import compare
 
-    train, test = _split(args)
+    survey = surveys.load_survey(surveys.load_table(args.train, args), args)
+    train, test = _split(survey, args)
     with options.solver_settings(args) as keywords:
         rows = compare(
-            {name: _model(name, args, train, keywords) for name in args.methods},
+            {name: _model(name, args, survey, keywords) for name in args.methods},
             train.X,
             train.y,
             test.X,
@@ -78,7 +79,7 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")
     if args.test and (args.holdout is not None or args.blocks):
         raise InputError("--holdout and --blocks split the training file, so they cannot go with a test file")
-    check_outputs([args.plot], [args.train, args.test, *dict(args.covariate_grid).values()])
+    check_outputs([args.plot], [args.train, args.test, *surveys.grid_files(args)])
     check_picture(args.plot)
 
 
@@ -91,10 +92,9 @@ def _model(name: str, args: argparse.Namespace, survey: "Survey", keywords: dict
     return BASELINES[name](metric=survey.metric, tune=args.tune, random_state=args.seed, **extra)
 
 
-def _split(args: argparse.Namespace) -> tuple["Survey", "Survey"]:
+def _split(survey: "Survey", args: argparse.Namespace) -> tuple["Survey", "Survey"]:
     from hmle.baselines import holdout
 
-    survey = surveys.load_survey(surveys.load_table(args.train, args), args)
     if args.test:
         return _as_numbers(survey, _test_survey(survey, args), args)
     fraction = 0.1 if args.holdout is None else args.holdout

@@ -72,9 +72,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
     from hmle.runtime.files import check_outputs
 
     tables = [args.leave_one_out, args.variogram]
-    check_outputs(
-        [args.output, args.checkpoint, args.plot, *tables], [args.train, *dict(args.covariate_grid).values()]
-    )
+    check_outputs([args.output, args.checkpoint, args.plot, *tables], [args.train, *surveys.grid_files(args)])
     check_picture(args.plot)
     for path in filter(None, tables):
         check_table_output(path)

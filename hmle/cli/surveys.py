@@ -26,12 +26,14 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 def load_table(path: str, args: argparse.Namespace) -> "Table":
     """Read a table as the flags of `add_table_options` say."""
     from hmle.io import read_table
+    from hmle.io.points import in_crs
 
     same = ("delimiter", "encoding", "header_row", "sheet", "layer", "missing", "date_format")
     decimal = {"point": ".", "comma": ","}.get(args.decimal, args.decimal)
-    return read_table(
+    table = read_table(
         path, decimal=decimal, memory_limit=memory_limit(args), **{k: getattr(args, k) for k in same}
     )
+    return in_crs(table, None if args.coords else getattr(args, "crs", None))
 
 
 def _named_files(text: str) -> list[tuple[str, str]]:
@@ -45,6 +47,13 @@ def add_covariate_grid(add: Any) -> None:
     """The flag for covariates that come as rasters."""
     purpose = "a covariate from a raster, as in elev=dem.tif; repeatable"
     add("--covariate-grid", type=_named_files, action="extend", default=[], metavar="NAME=FILE", help=purpose)
+
+
+def grid_files(args: argparse.Namespace) -> list[str]:
+    """The files that `add_covariate_grid` names."""
+    from hmle.io.overlay import split_layer
+
+    return [split_layer(path)[0] for _, path in args.covariate_grid]
 
 
 def load_grids(args: argparse.Namespace) -> dict[str, Any]:

@@ -3,10 +3,11 @@
 import argparse
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hmle.cli.options import memory_limit, names, numbers
-from hmle.cli.surveys import add_covariate_grid, add_table_options, load_grids, load_table
+from hmle.cli.surveys import add_covariate_grid, add_table_options, grid_files, load_grids, load_table
 from hmle.errors import InputError
 from hmle.runtime.progress import notify
 
@@ -69,7 +70,7 @@ def is_grid(args: argparse.Namespace) -> bool:
 
 def inputs(args: argparse.Namespace) -> list[str | None]:
     """The files that these flags read."""
-    return [args.model, args.sites, args.like, args.mask, *(path for _, path in args.covariate_grid)]
+    return [args.model, args.sites, args.like, args.mask, *grid_files(args)]
 
 
 def check_target(args: argparse.Namespace, layers: int) -> None:
@@ -127,6 +128,8 @@ def model_table(gp: Any, args: argparse.Namespace) -> Sites:
     from hmle.io.schema import match_covariates
 
     table, grids, fitted = load_table(args.sites, args), load_grids(args), placement.covariate_names(gp)
+    if gp._schema.coordinates[0].kind == "unknown":  # a model of version 1 took 20240131 for a number
+        table = replace(table, _packs_dates=False)
     sites = model_sites(gp, table, args.coords, args.crs)
     if unknown := grids.keys() - set(fitted):
         raise InputError(f"the model has no covariate {unknown.pop()}; it has {', '.join(fitted) or 'none'}")

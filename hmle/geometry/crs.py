@@ -116,7 +116,7 @@ def reproject(sites: np.ndarray, source: Any, target: Any) -> np.ndarray:
         return sites
     moved = sites.astype(float)
     moved[:, :2] = np.transpose(transformer.transform(sites[:, 0], sites[:, 1]))
-    moved[~np.isfinite(moved).all(axis=1)] = np.nan
+    moved[~np.isfinite(moved[:, :2]).all(axis=1)] = np.nan
     return moved
 
 

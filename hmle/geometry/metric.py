@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
+from hmle.names import GEOGRAPHIC, is_pair
 from hmle.validation import as_positive, as_sites
 
 EARTH_RADIUS = 6371.0088
@@ -19,7 +20,8 @@ def could_be_degrees(sites: np.ndarray) -> bool:
 def embed(X: ArrayLike, metric: str = "euclidean", radius: float = EARTH_RADIUS) -> np.ndarray:
     """Cartesian points whose straight-line distances are those of the metric.
 
-    On the sphere, X is longitude and latitude in degrees and the distance is the chord.
+    On the sphere, X is longitude and latitude in degrees, or a frame that names them in either order, and
+    the distance is the chord.
     """
     sites = as_sites(X)
     if metric == "euclidean":
@@ -28,7 +30,8 @@ def embed(X: ArrayLike, metric: str = "euclidean", radius: float = EARTH_RADIUS)
         raise InputError(f"metric must be 'euclidean' or 'sphere', not {metric!r}")
     if sites.shape[1] != 2:
         raise InputError(f"the sphere needs 2 columns, longitude and latitude, not {sites.shape[1]}")
-    longitude, latitude = sites.T
+    turned = is_pair([str(name) for name in getattr(X, "columns", ())][::-1], GEOGRAPHIC)
+    longitude, latitude = sites.T[:: -1 if turned else 1]
     for name, degrees in (("latitude", latitude), ("longitude", longitude)):
         if (outside := np.flatnonzero(np.abs(degrees) > (limit := DEGREE_LIMITS[name]))).size:
             raise InputError(

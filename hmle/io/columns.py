@@ -12,13 +12,26 @@ from hmle.geometry.metric import EARTH_RADIUS
 from hmle.io import coordinates
 from hmle.io.dates import from_days
 from hmle.io.frames import as_table
-from hmle.io.names import GEOGRAPHIC, is_compass_point, is_north_first, is_pair, role
 from hmle.io.numerals import is_missing, is_number
 from hmle.io.overlay import placed_grid, sample
+from hmle.io.points import in_crs
 from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, is_compass_point, is_north_first, is_pair, role
 
 
-class Survey(NamedTuple):
+class _SurveyFields(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    covariates: Any
+    noise: np.ndarray | None
+    metric: str
+    coords: tuple[str, ...]
+    value: str
+    covariate_names: tuple[str, ...]
+    rows: np.ndarray
+
+
+class Survey(_SurveyFields):
     """The complete rows of a table, with the names of the columns that they came from.
 
     Attributes
@@ -37,15 +50,7 @@ class Survey(NamedTuple):
         The sites' coordinate system, as well-known text.
     """
 
-    X: np.ndarray
-    y: np.ndarray
-    covariates: Any
-    noise: np.ndarray | None
-    metric: str
-    coords: tuple[str, ...]
-    value: str
-    covariate_names: tuple[str, ...]
-    rows: np.ndarray
+    # Not a field, as programs unpack the nine above.
     crs: str | None = None
 
     def describe(self) -> str:
@@ -90,7 +95,7 @@ def select_survey(
     covariate_grids : dict, optional
         More covariates by name: each a raster's path, a `Grid` or a DataArray, sampled at the sites.
     crs : str or pyproj.CRS, optional
-        The coordinates' system, if the table does not give it.
+        The coordinates' system. A geometry in another one is transformed to it.
 
     Returns
     -------
@@ -101,7 +106,7 @@ def select_survey(
     >>> select_survey({"Lat": [51.0, 51.2], "Lon": [5.7, 5.8], "zinc": [640, 257]}).describe()
     '2 rows; coordinates Lon, Lat; value zinc; metric sphere'
     """
-    table, grids = as_table(table, "the table"), dict(covariate_grids or {})
+    table, grids = in_crs(as_table(table, "the table"), None if coords else crs), dict(covariate_grids or {})
     if not len(table):
         raise InputError(f"{table.source} has no rows of data")
     if metric not in (None, "euclidean", "sphere"):
@@ -118,7 +123,7 @@ def select_survey(
         if coords
         else coordinates.find_coordinates(table, free, value)
     )
-    value = value or _find_value(table, [name for name in free if name not in (*axes, *table.points)])
+    value = value or _find_value(table, free, axes)
     if value in (*axes, *extras, noise):
         raise InputError(f"the column {value} cannot be both the value and a coordinate, covariate or noise")
     if table.kind(value) == "date":
@@ -139,18 +144,10 @@ def select_survey(
     kept = rows if len(rows) < len(table) else slice(None)
     frame = pd.DataFrame({name: cells[kept] for name, cells in columns.items()})
     given = None if not extras else frame.to_numpy() if (frame.dtypes == "float64").all() else frame
-    return Survey(
-        X[kept],
-        y[kept],
-        given,
-        variances[0][kept] if noise else None,
-        metric,
-        axes,
-        value,
-        tuple(extras),
-        rows,
-        crs,
-    )
+    known = variances[0][kept] if noise else None
+    survey = Survey(X[kept], y[kept], given, known, metric, axes, value, tuple(extras), rows)
+    survey.crs = crs
+    return survey
 
 
 def locate(
@@ -218,9 +215,11 @@ def _east_first(X: np.ndarray, coords: Sequence[str]) -> np.ndarray:
     return X[:, [1, 0, *range(2, len(coords))]] if is_north_first(coords) else X
 
 
-def _find_value(table: Table, free: list[str]) -> str:
-    pairs = coordinates.other_pairs(free)
-    candidates = [name for name in free if name not in pairs]
+def _find_value(table: Table, unused: list[str], coords: Sequence[str]) -> str:
+    free = [name for name in unused if name not in (*coords, *table.points)]
+    pairs = coordinates.other_pairs(table, free, coords)
+    parts = [name for name in pairs if is_compass_point(name)]
+    candidates = [name for name in free if name not in pairs] or parts
     candidates = [name for name in candidates if role(name) == "value"] or candidates
     if len(candidates) > 1:
         candidates = [
@@ -235,7 +234,7 @@ def _find_value(table: Table, free: list[str]) -> str:
             f"{table.source} has no column of numbers beside the coordinates; its columns are "
             f"{', '.join(table.columns)}. Name the values with value="
         )
-    if parts := [name for name in pairs if is_compass_point(name)]:
+    if parts:
         warn(
             f"{table.source}: {candidates[0]} was taken as the value, not {' or '.join(parts)}. "
             "Choose with value=."

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hmle import names as spelling
 from hmle.errors import InputError, warn
 from hmle.geometry.metric import DEGREE_LIMITS, could_be_degrees, embed
-from hmle.io import names as spelling
-from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, is_label, is_pair, role
 from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, is_label, is_pair, role
 
 _SAMPLE = 100_000
 _UNITS_IN_A_KM = np.array([1, 1000, 3281])
@@ -35,7 +35,8 @@ def declared_coordinates(table: Table, fitted: Sequence[str] | None = None) -> t
     """The coordinates that a geometry gives: for a fit, or in the order of those `fitted` before."""
     if table._shapes:
         raise InputError(
-            f"the sites must be single points, but {table._shapes}. Take the shapes' centroids first"
+            f"the sites must be single points, but {table._shapes}. Take the shapes' centroids first, "
+            "or name columns of coordinates"
         )
     points = table.points
     if fitted is not None:
@@ -76,7 +77,14 @@ def find_coordinates(table: Table, free: list[str], value: str | None) -> tuple[
 def warn_of_unused_axis(table: Table, coords: Sequence[str], unused: Sequence[str]) -> None:
     """Name a depth or a date that is left out, where it would tell sites apart."""
     for name in unused:
-        is_axis = spelling.is_depth(name) and name not in table.points and not is_pair(coords, GEOGRAPHIC)
+        third = spelling.stem(name, "z") is not None and spelling.stem(name, "z") == spelling.stem(
+            coords[0], "x"
+        )
+        is_axis = (
+            (third or spelling.is_depth(name))
+            and name not in table.points
+            and not is_pair(coords, GEOGRAPHIC)
+        )
         could_be = spelling.is_depth(name) or table.kind(name) == "date" or _is_level(name)
         if len(coords) < 3 and (is_axis or (could_be and _stacked(table, coords, name))):
             cure = "so rows at one place count as repeats"
@@ -144,14 +152,28 @@ def read_sites(table: Table, coords: Sequence[str], metric: str = "euclidean") -
     return X
 
 
-def other_pairs(among: Sequence[str]) -> list[str]:
+def other_pairs(table: Table, among: Sequence[str], coords: Sequence[str]) -> list[str]:
     """The columns that give the sites' places once more, in other systems."""
     found: list[str] = []
     for kind in (PLANE, PROJECTED, GEOGRAPHIC):
         exact = [name for name in among if role(name) in kind]
         found += exact if len(set(map(role, exact))) == 2 else []
-        found += [name for pair in spelling.twins(among, kind) for name in pair]
+        pairs = [
+            pair
+            for pair in spelling.twins(among, kind)
+            if kind == GEOGRAPHIC or _follows(table, pair, coords)
+        ]
+        found += [name for pair in pairs for name in pair]
     return list(dict.fromkeys(found))
+
+
+def _follows(table: Table, pair: Sequence[str], coords: Sequence[str]) -> bool:
+    """Whether two columns are nearly linear in the coordinates."""
+    if (values := _peek(table, *pair, *coords)) is None or len(values) < 5:
+        return False
+    given, known = np.hsplit(values - values.mean(axis=0), [2])
+    misfit = given - known @ np.linalg.lstsq(known, given)[0]
+    return bool((misfit.std(axis=0) < 0.1 * given.std(axis=0)).all())
 
 
 def counts_rows(table: Table, name: str) -> bool:

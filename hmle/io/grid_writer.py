@@ -11,8 +11,8 @@ from hmle.geometry.crs import as_wkt, crs_metric
 from hmle.io import formats
 from hmle.io.formats.base import Arrays, Format, Layers, Rows
 from hmle.io.formats.netcdf import axis_attributes, mapping_attributes
-from hmle.io.names import GEOGRAPHIC, is_north_first, is_pair
 from hmle.io.table_writer import whole_file, write_rows
+from hmle.names import GEOGRAPHIC, is_north_first, is_pair
 from hmle.runtime.files import PathLike
 
 

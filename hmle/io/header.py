@@ -11,8 +11,8 @@ import numpy as np
 from hmle.errors import InputError, warn
 from hmle.io.dates import is_date
 from hmle.io.layout import SAMPLE_LINES, Row, column_names, mostly_numbers
-from hmle.io.names import fold, role
 from hmle.io.numerals import is_censored, is_missing, is_number
+from hmle.names import fold, role
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean", "average", "median"}
 

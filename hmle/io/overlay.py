@@ -1,6 +1,7 @@
 """Rasters and outlines laid over sites: a covariate's value at each, and whether a mask holds it."""
 
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -21,11 +22,27 @@ from hmle.runtime.files import PathLike
 Mask = Callable[[np.ndarray, Any], np.ndarray]
 
 
+def split_layer(path: PathLike) -> tuple[str, dict[str, Any]]:
+    """A raster's file, and the band or variable after its name, as in stack.tif:2 or climate.nc:rain."""
+    file, _, layer = os.fspath(path).rpartition(":")
+    if os.path.exists(path) or not os.path.isfile(file):
+        return os.fspath(path), {}
+    return file, {"band": int(layer)} if layer.isdecimal() else {"variable": layer}
+
+
 def placed_grid(given: Any, what: str, memory_limit: float | str | None = None, values: bool = True) -> Grid:
     """A grid from a path, a `Grid` or a DataArray, which must say where its cells are."""
     if isinstance(given, str | os.PathLike):
-        grid = read_grid(given, memory_limit=memory_limit) if values else read_geometry(given, memory_limit)
-        what = str(given)
+        what, choice = split_layer(given)
+        try:
+            grid = (
+                read_grid(what, memory_limit=memory_limit, **choice)
+                if values
+                else read_geometry(what, memory_limit)
+            )
+        except InputError as error:
+            advice = f"; name its band or variable after it, as in {what}:1"
+            raise InputError(re.sub(r"; choose .*", lambda _: advice, str(error))) from None
     elif isinstance(given, Grid) or (hasattr(given, "dims") and hasattr(given, "dtype")):
         grid = as_grid(given)
     else:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hmle.errors import InputError, require, warn
-from hmle.geometry.crs import as_wkt, is_geographic
+from hmle.geometry.crs import as_wkt, is_geographic, reproject, same_crs
 from hmle.geometry.metric import could_be_degrees
 from hmle.io.numerals import is_missing
-from hmle.io.table import ParsedColumns, Table
+from hmle.io.table import Table
 
 _WKT = re.compile(r"\s*(SRID=\d+;)?\s*(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)", re.I)
 _POINT = (
@@ -99,37 +99,36 @@ def _number(cell: Any) -> float:
 def with_coordinates(table: Table, coordinates: np.ndarray, crs: Any) -> Table:
     """Add x, y and any z as columns, unless the table has them already."""
     if is_geographic(crs) and not could_be_degrees(coordinates):
-        warn(f"{table.source} claims longitude and latitude, but its coordinates cannot be. Set crs=.")
+        warn(f"{table.source} claims longitude and latitude, but its coordinates cannot be degrees.")
         crs = None
     wanted = ("lon", "lat", "z") if is_geographic(crs) else ("x", "y", "z")
     heights = coordinates[:, 2][~np.isnan(coordinates[:, 2])]
-    points, added = [], {}
+    points, added, columns = [], [], table.columns.copy()
     for name, values in zip(wanted[: 2 + bool(len(heights))], coordinates.T, strict=False):
         if (twin := table.find(name)) and not _holds(table, twin, values):
             name, twin = f"geometry_{name}", None
         points.append(twin or name)
         if not twin:
-            added[name] = values
-    return replace(with_columns(table, added), points=tuple(points), crs=as_wkt(crs), _derived=tuple(added))
+            columns[name] = values
+            added.append(name)
+    return replace(table, columns=columns, points=tuple(points), crs=as_wkt(crs), _derived=tuple(added))
 
 
-def with_columns(table: Table, added: dict[str, np.ndarray]) -> Table:
-    """A table with more columns of numbers, which replace any of the same names."""
-    columns = table.columns
-    if not isinstance(columns, ParsedColumns):
-        return replace(table, columns={**columns, **added})
-    spelled = ParsedColumns(
-        columns.parsed | added, lambda name: added[name] if name in added else columns[name]
-    )
-    return replace(table, columns=spelled)
+def in_crs(table: Table, crs: Any) -> Table:
+    """A table whose points, if it has any in a known system, are in this one."""
+    if crs is None or not (table.crs and table.points) or same_crs(table.crs, crs):
+        return table
+    points = [*map(table.parse, table.points), np.full(len(table), np.nan)][:3]
+    moved = reproject(np.column_stack(points), table.crs, crs)
+    return with_coordinates(without_columns(table, table._derived), moved, crs)
 
 
 def without_columns(table: Table, names: Collection[str | None]) -> Table:
     """A table without these columns."""
-    columns = table.columns
-    kept = {name: table._cells(name) for name in columns if name not in names}
-    lazy = isinstance(columns, ParsedColumns)
-    return replace(table, columns=ParsedColumns(kept, columns.__getitem__) if lazy else kept)
+    columns = table.columns.copy()
+    for name in set(columns) & set(names):
+        del columns[name]
+    return replace(table, columns=columns)
 
 
 def as_wkb(points: np.ndarray) -> np.ndarray:

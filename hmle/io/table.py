@@ -1,7 +1,7 @@
 """Named columns of cells, from a file or a frame, and what they hold: numbers, dates or categories."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hmle import names
 from hmle.errors import InputError, InputTypeError, warn
-from hmle.io import dates, names
+from hmle.io import dates
 from hmle.io.numerals import (
     decimal_marks,
     is_censored,
@@ -24,33 +25,48 @@ from hmle.validation import RowNames
 
 _SAMPLE = 500
 _FEW_WORDS = 3
+_AMOUNTS = ("none", "nil")  # a gap among numbers, but a level among categories
 
 
 class Formula(str):
     """A spreadsheet's formula whose result was never saved."""
 
 
-class ParsedColumns(Mapping[str, np.ndarray]):
+class ParsedColumns(dict[str, Any]):
     """The columns of a large file. Its numbers are at hand, and their spelling is read only on demand."""
 
     def __init__(self, parsed: dict[str, np.ndarray], spell: Callable[[str], np.ndarray]) -> None:
-        self.parsed, self._spell = parsed, spell
+        super().__init__(parsed)
+        self._spell, self._unspelled = spell, {name for name in parsed if parsed[name].dtype != object}
+
+    def parsed(self, name: str) -> np.ndarray:
+        """A column as numbers, if it has only those."""
+        return super().__getitem__(name)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        cells = self.parsed[name]
-        return cells if cells.dtype == object else self._spell(name)
+        return self._spell(name) if name in self._unspelled else self.parsed(name)
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.parsed
+    def __setitem__(self, name: str, cells: Any) -> None:
+        self._unspelled.discard(name)
+        super().__setitem__(name, cells)
+
+    def __delitem__(self, name: str) -> None:
+        self._unspelled.discard(name)
+        super().__delitem__(name)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.parsed)
+        return super().__iter__()  # once this is overridden, copies and unions ask for each item
 
-    def __len__(self) -> int:
-        return len(self.parsed)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
 
-    def __or__(self, other: Mapping[str, Any]) -> dict[str, Any]:
-        return {**self, **other}
+    def copy(self) -> "ParsedColumns":
+        other = ParsedColumns({name: self.parsed(name) for name in self}, self._spell)
+        other._unspelled = set(self._unspelled)
+        return other
+
+    # A dict's own would pass over __getitem__.
+    items, values, get, pop = (getattr(MutableMapping, name) for name in ("items", "values", "get", "pop"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +77,7 @@ class Table:
     ----------
     source : str
         The file's name.
-    columns : mapping of str to array
+    columns : dict of str to array
         The cells. Without a header, the names are "column1", "column2" and so on.
     lines : array of int
         Where each row is in the file, counted from 1.
@@ -73,7 +89,7 @@ class Table:
     """
 
     source: str
-    columns: Mapping[str, Any]
+    columns: dict[str, Any]
     lines: np.ndarray
     has_header: bool = True
     decimal: str | None = None
@@ -85,6 +101,7 @@ class Table:
     _shapes: str | None = field(default=None, repr=False)  # what the geometry holds, if not points
     _outlines: Any = field(default=None, repr=False)  # those shapes, or their well-known text
     _row_word: str = field(default="line", repr=False)
+    _packs_dates: bool = field(default=True, repr=False)
     _from_file: bool = field(default=True, repr=False)
 
     def __len__(self) -> int:
@@ -175,7 +192,10 @@ class Table:
             places, distinct = (cells.codes, cells.categories) if given else pd.factorize(cells)
         except TypeError as error:
             raise InputTypeError(f"column {name} of {self.source} holds no categories: {error}") from error
-        labels = [None if self._is_gap(cell, words=not given) else _label(cell) for cell in distinct]
+        labels = [
+            None if self._is_gap(c, words=not (given or _label(c).lower() in _AMOUNTS)) else _label(c)
+            for c in distinct
+        ]
         levels = list(dict.fromkeys(label for label in labels if label is not None))
         if not given:
             levels.sort(key=lambda level: (not is_number(level), parse_number(level, ".") or 0, level))
@@ -184,7 +204,7 @@ class Table:
 
     def _cells(self, name: str) -> Any:
         """The quickest form of a column."""
-        return self.columns.parsed[name] if isinstance(self.columns, ParsedColumns) else self.columns[name]
+        return self.columns.parsed(name) if isinstance(self.columns, ParsedColumns) else self.columns[name]
 
     @cached_property
     def _kinds(self) -> dict[str, str]:
@@ -233,7 +253,10 @@ class Table:
         """20240131 is a date only where the column's name says so."""
         packed = r"[12]\d{3}(0[1-9]|1[0-2])([0-2]\d|3[01])"
         return (
-            self._from_file and names.is_date(name) and all(re.fullmatch(packed, _label(c)) for c in sample)
+            self._packs_dates
+            and self._from_file
+            and names.is_date(name)
+            and all(re.fullmatch(packed, _label(c)) for c in sample)
         )
 
     def _has_date_format(self, sample: list[Any]) -> bool:

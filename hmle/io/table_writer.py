@@ -16,9 +16,9 @@ from hmle.io import formats
 from hmle.io.coordinates import read_sites, site_columns
 from hmle.io.formats.base import Arrays, Format, Rows
 from hmle.io.frames import as_table
-from hmle.io.names import GEOGRAPHIC, is_label, is_north_first, is_pair
 from hmle.io.points import geometry_column
 from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, is_label, is_north_first, is_pair
 from hmle.runtime.files import PathLike, atomic_path
 
 _CODE = re.compile(r"\s*(0\d+|\d{16,})\s*")  # digits that a number would not keep

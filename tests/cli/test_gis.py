@@ -132,6 +132,19 @@ def test_a_template_a_mask_and_a_covariate_in_other_systems(run, field):
     assert "replace an input" in run("predict m.hmle --covariate-grid east=east.tif -o east.tif", 2).err
 
 
+def test_points_are_fitted_in_the_system_that_is_named(run, field):
+    points(field).to_crs(4326).to_file("in.gpkg")
+    xr.Dataset({"a": (("y", "x"), np.eye(20, 25)), "b": (("y", "x"), np.tri(20, 25))}, AXES).to_netcdf(
+        "both.nc"
+    )
+    assert "both.nc:1" in run("fit in.gpkg --covariate-grid b=both.nc", 2).err
+    for source in ("in.gpkg --crs EPSG:32633", "plain.csv"):
+        run(f"fit {source} {HELD} --covariate-grid b=both.nc:b -o {source[:2]}.hmle")
+    assert hmle.load("in.hmle").log_likelihood_ == pytest.approx(hmle.load("pl.hmle").log_likelihood_)
+    run("predict plain.hmle --like both.nc -o map.npy")
+    assert np.load("map.npy").shape == (2, 20, 25)
+
+
 def test_easting_is_the_x_of_a_map(run, field):
     field.rename(columns={"x": "easting", "y": "northing"}).to_csv("t.csv", index=False)
     run(f"fit t.csv --coords northing,easting {HELD} -o m.hmle")

@@ -45,7 +45,9 @@ def test_covariates_are_matched_by_name(tmp_path):
             gp.predict(X, covariates=FRAME[["elev", "soil"]])
 
 
-@pytest.mark.parametrize("labels", [FRAME.soil.astype("category"), FRAME.soil.map({1: "a", 2: "b", 3: "c"})])
+@pytest.mark.parametrize(
+    "labels", [FRAME.soil.astype("category"), FRAME.soil.map({1: "clay", 2: "none", 3: "sand"})]
+)
 def test_categories_are_dummies(labels, tmp_path):
     plain = held().fit(X, y, covariates=DUMMIES)
     for gp in copies(held().fit(X, y, covariates=labels), tmp_path):
@@ -77,6 +79,10 @@ def test_latitude_may_come_first(tmp_path):
     for gp in copies(held(50, metric="sphere").fit(frame, y), tmp_path):
         np.testing.assert_array_equal(gp.predict(frame), plain.predict(degrees))
     np.testing.assert_array_equal(plain.predict(frame), plain.predict(degrees))
+    likelihoods = [
+        hmle.log_likelihood(sites, y, Matern(1, 50), metric="sphere") for sites in (frame, degrees)
+    ]
+    assert likelihoods[0] == likelihoods[1]
     with pytest.warns(HmleWarning, match="look like degrees"):
         planar = held().fit(frame, y)
     pytest.importorskip("xarray")

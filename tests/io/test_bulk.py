@@ -1,9 +1,11 @@
 """A large file takes a quicker way, which must give the careful reader's table."""
 
 import gzip
+import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from hmle import InputError, MemoryLimitError
@@ -77,6 +79,13 @@ def test_both_readers_agree(tmp_path, monkeypatch, name):
 def test_every_digit_is_kept(tmp_path):
     (tmp_path / "t").write_text(PLAIN)
     np.testing.assert_array_equal([read_table(tmp_path / "t").numbers(name) for name in "xyz"], CELLS.T)
+
+
+def test_the_columns_serve_as_a_dict(tmp_path):
+    (tmp_path / "t").write_text(LABELLED)
+    columns = read_table(tmp_path / "t").columns
+    for other in (pd.DataFrame(columns), dict(columns), columns | {}, pickle.loads(pickle.dumps(columns))):
+        assert other["code"][7] == "007"
 
 
 def test_a_file_that_changes_is_not_mixed_with_its_past(tmp_path):

@@ -56,6 +56,8 @@ def zipped(members):
 
 ON_THE_SPHERE = {
     "hemispheres": text({"Lat_N": LAT, "Lon_E": LON, "t": VALUE}),
+    "run together": text({"LATDD": LAT, "LONGDD": LON, "t": VALUE}),
+    "with axes": text({"Y_lat": LAT, "X_long": LON, "t": VALUE}),
     "prefixes": text({"t": VALUE, "gps_lat": LAT, "gps_lon": LON}),
     "camel case": text({"LatitudeMeasure": LAT, "LongitudeMeasure": LON, "t": VALUE}),
     "copies as X and Y": text({"X": LON, "Y": LAT, "longitude": LON, "latitude": LAT, "t": VALUE}),
@@ -183,6 +185,11 @@ def test_non_detects_are_never_to_be_dropped(read, mark):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (
+            text({"x": EAST, "y": NORTH, "tilt_x": VALUE, "tilt_y": OTHER, "t": LON}),
+            "tilt_x, tilt_y, t could",
+        ),
+        (text({"lon": LON, "lat": LAT, "E": VALUE, "N": OTHER}), "E, N could be the value"),
         (text({"grade": VALUE, "RW": EAST, "HW": NORTH}), "coords= and value="),
         (text({"lat1": LAT, "start_lat": LAT, "start_lon": LON, "end_lat": LAT, "end_lon": LON}), "could be"),
         (text({"shape": ["LINESTRING (0 0, 1 1)"] * 30, "a": OTHER, "b": VALUE}), "line 2.*LINESTRING"),

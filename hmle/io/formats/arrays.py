@@ -14,9 +14,9 @@ from hmle.geometry.cf import origin_and_step
 from hmle.geometry.grid import Grid, as_grid
 from hmle.io.formats import base
 from hmle.io.formats.base import Format, Layers, Request, Rows, starts_with
-from hmle.io.names import GEOGRAPHIC, role
 from hmle.io.source import Source
 from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, role
 
 _COLUMNS = {"x": 0, "easting": 0, "lon": 0, "y": 1, "northing": 1, "lat": 1, "z": 2}
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")

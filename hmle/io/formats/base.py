@@ -121,7 +121,7 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], source: Source, request:
     if not any(ranks.values()):
         raise InputError(f"{source.name} holds no array of numbers")
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-    if request.variable is None and len(best) > 1:
+    if request.variable is None and len(best) > 1 and request.values:
         raise InputError(f"{source.name} holds several grids ({', '.join(best)}); choose one with variable=")
     if request.variable is not None and request.variable not in ranks:
         raise InputError(f"{source.name} has no variable {request.variable!r}; it holds {', '.join(ranks)}")

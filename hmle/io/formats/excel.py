@@ -14,10 +14,10 @@ from hmle.io.formats.base import Format, Request, Rows, make_table
 from hmle.io.formats.delimited import plain_rows
 from hmle.io.header import find_layout
 from hmle.io.layout import Row, mostly_numbers
-from hmle.io.names import fold
 from hmle.io.numerals import is_missing
 from hmle.io.source import Source
 from hmle.io.table import Formula, Table
+from hmle.names import fold
 
 _MOST_ROWS = 1_048_575
 _COST = 4  # bytes of memory for each byte of a sheet's XML

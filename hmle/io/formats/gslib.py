@@ -11,11 +11,11 @@ from hmle.io.formats.base import Format, Request
 from hmle.io.formats.delimited import text_cost
 from hmle.io.header import find_layout
 from hmle.io.layout import split_text
-from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, twins
 from hmle.io.numerals import is_number
 from hmle.io.source import Source
 from hmle.io.table import Table
 from hmle.io.text import decode
+from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, twins
 
 
 class Preamble(NamedTuple):

@@ -13,8 +13,8 @@ from hmle.errors import InputError, warn
 from hmle.geometry.grid import Grid, Lattice
 from hmle.io.formats.base import Request
 from hmle.io.layout import Row, mostly_numbers, split_text
-from hmle.io.names import GEOGRAPHIC, PLANE, PROJECTED, role, twins
 from hmle.io.numerals import decimal_marks, is_missing, is_number, parse_number
+from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, role, twins
 from hmle.runtime.progress import notify
 
 _FEWEST_COLUMNS = 5  # a narrower matrix is far more likely to be a table of points

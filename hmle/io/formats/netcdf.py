@@ -13,8 +13,8 @@ from hmle.geometry.crs import as_crs, crs_unit, is_geographic
 from hmle.geometry.grid import Grid, Lattice, as_grid
 from hmle.io.formats import base
 from hmle.io.formats.base import Format, Layers, Request, starts_with
-from hmle.io.names import GEOGRAPHIC, is_pair
 from hmle.io.source import Source
+from hmle.names import GEOGRAPHIC, is_pair
 from hmle.validation import in_days
 
 _DEGREES = (
@@ -64,6 +64,8 @@ def _one_layer(array: Any, source: str, request: Request) -> Any:
         if name not in array.dims:
             raise InputError(f"{source} has no axis {name!r}; its axes are {', '.join(array.dims)}")
         array = array.isel({name: _position(array[name], wanted, source)})
+    if not request.values:
+        array = array.isel({dim: 0 for dim in array.dims if _is_time(array[dim]) and array.ndim > 1})
     if len(request.bands) < array.ndim - 2:  # an axis of one layer needs no choice
         array = array.squeeze() if array.squeeze().ndim > 2 else array
     array = base.take_bands(array, request.bands).squeeze()

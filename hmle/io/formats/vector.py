@@ -14,10 +14,10 @@ from hmle.errors import InputError, warn
 from hmle.geometry.crs import as_crs, crs_name, reproject
 from hmle.io.formats import raster
 from hmle.io.formats.base import Format, Request, Rows, make_table, starts_with
-from hmle.io.names import fold
 from hmle.io.points import as_wkb, with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
+from hmle.names import fold
 
 _NEEDS = ("pyogrio", "shapely", "pyproj")
 _BYTES_PER_FEATURE, _BYTES_PER_FIELD = 400, 40
@@ -89,6 +89,8 @@ def _write(driver: str, path: Path, rows: Rows) -> None:
     if driver == "GeoJSON" and crs and not as_crs(crs).to_authority(min_confidence=100):
         warn(f"GeoJSON cannot name the system {crs_name(crs)}, so the points are written in WGS 84.")
         points, crs = reproject(points, crs, "EPSG:4326"), "EPSG:4326"
+    if driver == "GeoJSON" and not crs:
+        warn(f"{path.name} has no coordinate system, so readers will take it for degrees. Set crs=.")
     if driver == "FlatGeobuf":
         options["SPATIAL_INDEX"] = "NO"  # it would sort the rows
     names = [name for name in rows.columns if name not in rows.implied]

@@ -28,11 +28,11 @@ _LABELS = (
 # What is left of a longer name once its coordinate is taken out, where it is no position after all.
 _NOT_A_PLACE = re.compile(
     r"\b([a-z]|d[a-z]|v[a-z]|vel\w*|speed|sig\w*|sd|std\w*|se|err\w*|unc\w*|acc\w*|var|delta|diff\w*|disp\w*|"
-    r"grad\w*|slope|wind|rate|res\w*|size|off\w*|shift|mag\w*|comp\w*|perm\w*|flux|stress|strain)\b"
+    r"grad\w*|slope|wind|rate|res\w*|size|off\w*|shift|mag\w*|comp\w*|perm\w*|flux|stress|strain|flow|ma)\b"
 )
 _PARTS = {
-    "lon": r"\b(longitude|long?|lng)(?: (?:e|w|east|west)\b)?|longitude",
-    "lat": r"\b(latitude|lat)(?: (?:n|s|north|south)\b)?|latitude",
+    "lon": r"longitude|\b(long?|lng)|(long?|lng)\b",
+    "lat": r"latitude|\blat|lat\b",
     "easting": r"\beast(ing)?|east(ing)?\b|\be\b",
     "northing": r"\bnorth(ing)?|north(ing)?\b|\bn\b",
     **{axis: rf"\b{axis}|{axis}\b" for axis in "xyz"},
@@ -60,7 +60,8 @@ def role(name: str) -> str | None:
 def stem(name: str, coordinate: str) -> str | None:
     """The rest of a name that holds this coordinate: "collar" for XCOLLAR and x. None if it holds none."""
     rest, count = re.subn(_PARTS[coordinate], " ", _words(name), count=1)
-    rest = " ".join(re.sub(rf"\b({_QUALIFIERS}|dec|va)\b", "", rest).split())
+    filler = rf"{_QUALIFIERS}|dec|va" + "|[nsewxy]|north|south|east|west" * (coordinate in GEOGRAPHIC)
+    rest = " ".join(re.sub(rf"\b({filler})\b", "", rest).split())
     return rest if count and not _NOT_A_PLACE.search(rest) else None
 
 
