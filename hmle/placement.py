@@ -6,7 +6,7 @@ import numpy as np
 
 from hmle import names
 from hmle.errors import InputError, warn
-from hmle.geometry.crs import earth_unit, reproject, sphere_crs
+from hmle.geometry.crs import earth_unit, is_geographic, reproject, sphere_crs
 from hmle.geometry.metric import could_be_degrees
 from hmle.inference.diagnostics import far_sites
 
@@ -51,6 +51,11 @@ def working_crs(gp: Any) -> str | None:
 def into_model_crs(gp: Any, sites: np.ndarray, crs: Any) -> np.ndarray:
     """Sites in the model's order, from this coordinate system to the model's."""
     order = map_order(gp)
+    if working_crs(gp) is None and is_geographic(crs) and not could_be_degrees(gp.X_train_[:, order]):
+        raise InputError(
+            "these sites are in degrees, but the model's coordinate system is not known, so they cannot be "
+            "transformed. Name it when you fit the model"
+        )
     return sites if crs is None else reproject(sites[:, order], crs, working_crs(gp))[:, order]
 
 

@@ -156,11 +156,24 @@ def model_sites(gp: Any, table: "Table", coords: Sequence[str] | None, crs: str 
     import numpy as np
 
     from hmle import placement
+    from hmle.geometry.crs import is_geographic
     from hmle.io.columns import locate
     from hmle.io.coordinates import match_coordinates
+    from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, is_pair
 
     order, fitted = placement.map_order(gp), placement.coordinate_names(gp)
-    coords = match_coordinates(table, fitted, coords, any_pair=crs is not None)
+    projected = gp._schema.crs and not is_geographic(gp._schema.crs)
+    others = (
+        [PLANE, PROJECTED, GEOGRAPHIC]
+        if crs and placement.working_crs(gp)
+        else [GEOGRAPHIC]
+        if projected
+        else []
+    )
+    coords = match_coordinates(table, fitted, coords, others)
+    if projected and not (crs or table.crs) and is_pair([coords[k] for k in order], GEOGRAPHIC):
+        crs = "EPSG:4326"
+        notify(f"{table.source}: its degrees are taken as WGS 84; for another datum, set --crs")
     for name, variable in zip(coords, gp._schema.coordinates, strict=True):
         variable.check_kind(table, name)
     coords = [coords[k] for k in order]

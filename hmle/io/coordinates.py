@@ -95,11 +95,14 @@ def warn_of_unused_axis(table: Table, coords: Sequence[str], unused: Sequence[st
 
 
 def match_coordinates(
-    table: Table, fitted: Sequence[str], coords: Sequence[str] | None = None, any_pair: bool = False
+    table: Table,
+    fitted: Sequence[str],
+    coords: Sequence[str] | None = None,
+    others: Sequence[tuple[str, str]] = (),
 ) -> tuple[str, ...]:
     """The columns of a second table that stand for the coordinates named `fitted` in a first one.
 
-    With `any_pair`, the table's system is known, so it may have degrees for metres or metres for degrees.
+    `others` are the kinds of coordinates that will do too, as they can be transformed.
     """
     if coords:
         found = given_coordinates(table, coords)
@@ -124,7 +127,7 @@ def match_coordinates(
             kinds = [PLANE, PROJECTED]
         if kinds and (pair := _named_pair(table, list(table.columns), kinds)):
             return pair[::order]
-    if any_pair and len(fitted) == 2 and (pair := _named_pair(table, list(table.columns))):
+    if len(fitted) == 2 and (pair := _named_pair(table, list(table.columns), others)):
         return pair[:: -1 if spelling.is_north_first(fitted) else 1]
     unnamed = not table.has_header or (nameless and not _named_pair(table, list(table.columns)))
     if unnamed and len(numeric) - len(fitted) in (0, 1):

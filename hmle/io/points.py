@@ -23,10 +23,11 @@ _HEX_WKB = re.compile(r"(0101000[0-9a-f]{3}|00[0-9a-f]{2}000001)([0-9a-f]{8}){4,
 
 
 def geometry_column(table: Table) -> str | None:
-    """The first column of shapely objects, well-known text or hexadecimal well-known binary."""
+    """The first column of shapely objects, well-known text or well-known binary."""
     for name in table.columns:
         cells = table._cells(name)
         first = next((cell for cell in cells[:1000] if not is_missing(cell)), None)
+        first = first.hex() if isinstance(first, bytes) else first
         if hasattr(first, "geom_type") or (
             isinstance(first, str) and (_WKT.match(first) or _HEX_WKB.fullmatch(first))
         ):
@@ -43,7 +44,7 @@ def with_geometry_column(table: Table) -> Table:
     if isinstance(first := cells[filled][0], str) and _WKT.match(first):
         return _with_text(table, name, cells, filled)
     shapes = np.where(filled, cells, np.array(None))
-    if not isinstance(first, str):
+    if not isinstance(first, str | bytes):
         return with_shapes(table, shapes, table.crs)
     shapely = require("shapely", "gis")
     shapes = shapely.from_wkb(shapes, on_invalid="ignore")
@@ -103,15 +104,14 @@ def with_coordinates(table: Table, coordinates: np.ndarray, crs: Any) -> Table:
         crs = None
     wanted = ("lon", "lat", "z") if is_geographic(crs) else ("x", "y", "z")
     heights = coordinates[:, 2][~np.isnan(coordinates[:, 2])]
-    points, added, columns = [], [], table.columns.copy()
-    for name, values in zip(wanted[: 2 + bool(len(heights))], coordinates.T, strict=False):
-        if (twin := table.find(name)) and not _holds(table, twin, values):
-            name, twin = f"geometry_{name}", None
-        points.append(twin or name)
-        if not twin:
-            columns[name] = values
-            added.append(name)
-    return replace(table, columns=columns, points=tuple(points), crs=as_wkt(crs), _derived=tuple(added))
+    axes = dict(zip(wanted[: 2 + bool(len(heights))], coordinates.T, strict=False))
+    if any((twin := table.find(name)) and not _holds(table, twin, axes[name]) for name in axes):
+        axes = {f"geometry_{name}": values for name, values in axes.items()}
+    added, columns = [name for name in axes if not table.find(name) or "_" in name], table.columns.copy()
+    for name in added:
+        columns[name] = axes[name]
+    points = tuple(name if name in added else table.resolve(name) for name in axes)
+    return replace(table, columns=columns, points=points, crs=as_wkt(crs), _derived=tuple(added))
 
 
 def in_crs(table: Table, crs: Any) -> Table:

@@ -20,7 +20,7 @@ def glimpse(head: bytes) -> str:
     """A file's first bytes as text, with no care for rare letters; "" if they are not text."""
     text = head.decode(_marked_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
     odd = len(re.findall(r"[\0-\x08\x0e-\x19\x1c\x1d\x1f]", text[:4096]))
-    return "" if odd > len(text[:4096]) / 100 else re.sub(r"\r+\n?", "\n", text) or " "
+    return "" if odd > len(text[:4096]) / 100 or not head else re.sub(r"\r+\n?", "\n", text) or " "
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:

@@ -99,7 +99,10 @@ def test_the_system_reaches_every_grid(run, field):
     assert "32633" in hmle.io.predict_grid(hmle.load("m.hmle"), (5, 4)).spatial_ref.crs_wkt
     degrees = points(field).to_crs(4326).get_coordinates().set_axis(["lon", "lat"], axis=1)
     degrees.to_csv("degrees.csv", index=False)
-    run("predict m.hmle degrees.csv --crs EPSG:4326 -o p.csv")
+    run("predict m.hmle degrees.csv -o p.csv")
+    assert run("predict m.hmle degrees.csv --crs EPSG:4326").out == Path("p.csv").read_text()
+    points(field).to_crs(4326).to_file("degrees.gpkg")
+    assert "system is not known" in run("predict plain.hmle degrees.gpkg", 2).err
     np.testing.assert_allclose(
         pd.read_csv("p.csv")["mean"], hmle.load("m.hmle").predict(field[["x", "y"]]), atol=1e-7
     )

@@ -204,6 +204,7 @@ FORMATS = (
     _format("a virtual raster", lambda source: "<VRTDataset" in source.start[:2000]),
     _format("a USGS elevation model", lambda s: s.suffix == ".dem" and s.start and "\n" not in s.start[:800]),
     _format("a picture", starts_with(b"\x89PNG", b"\xff\xd8\xff", b"GIF8")),
+    _format("a folder", lambda source: source.path.is_dir(), advice="name a file in it"),
     _format("a GRIB file", starts_with(b"GRIB")),
     _format("a binary Surfer grid", starts_with(b"DSBB", b"DSRB")),
 )

@@ -29,7 +29,8 @@ def _read(source: Source, request: Request) -> Table:
 
     if source.start:  # text is parsed whole before its features can be counted
         source.reserve(2 * source.size)
-    with source.on_disk() as path:
+    with source.on_disk() as path, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?i).*non.conformant")  # said of what it reads all the same
         if path.suffix.lower() == ".shp" and not any(path.with_suffix(s).exists() for s in (".dbf", ".DBF")):
             warn(f"{source.name} has no .dbf file beside it, and so no columns.")
         layer = _choose_layer(dict(pyogrio.list_layers(path).tolist()), source.name, request)
