@@ -136,7 +136,7 @@ def _is_furniture(row: Row) -> bool:
     if not isinstance(first, str) or (first[-1:].isdigit() and not first.startswith(">")):
         return False
     if len(row.cells) > 1 and all(
-        re.fullmatch(r"\d+[sdnSDN]|\s*[-=]{3,}\s*", str(cell)) for cell in row.cells
+        re.fullmatch(r"\d+[sdnSDN]|[-=]{3,}", str(cell).strip()) for cell in row.cells
     ):
         return True
     return first.startswith(">") and not is_censored(first)

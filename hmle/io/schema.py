@@ -10,6 +10,7 @@ import pandas as pd
 
 from hmle.errors import InputError, warn
 from hmle.io.table import Table
+from hmle.names import fold
 
 _MOST_LEVELS = 200
 _KINDS = ("number", "date", "category", "unknown")
@@ -44,6 +45,11 @@ class Variable:
             raise InputError(
                 f"the covariate {column} has {len(levels):,} categories in {len(table):,} rows. It needs at "
                 f"least 2, at most {_MOST_LEVELS}, and fewer than there are rows"
+            )
+        words = {fold(level): level for level in levels if level[:3].isalpha()}
+        if twin := next((level for level in levels if words.get(fold(level), level) != level), None):
+            warn(
+                f"The covariate {column} has both {twin!r} and {words[fold(twin)]!r}, which count as two levels."
             )
         return cls(column if table.has_header else None, "category", levels)
 

@@ -1,6 +1,7 @@
 """Named columns of cells, from a file or a frame, and what they hold: numbers, dates or categories."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -325,12 +326,14 @@ class Table:
             return InputTypeError(
                 f"{start} is a {type(cell).__name__}, but this argument must be a string, a date or a number"
             )
-        advice = f", or drop such rows with missing={text!r}" if self._from_file else ""
+        # A cell with a digit is a measurement of some kind, and leaving those out could bias the rest.
+        is_code = self._from_file and not re.search(r"\d", text)
+        advice = f", or drop such rows with missing={text!r}" if is_code else ""
         return InputError(f"{start} {problem}. Mend it{advice}")
 
 
 def _label(cell: Any) -> str:
-    return re.sub(r"^(-?\d+)[.,]0*$", r"\1", str(cell).strip())
+    return re.sub(r"^(-?\d+)[.,]0*$", r"\1", unicodedata.normalize("NFKC", str(cell)).strip())
 
 
 def _may_round(code: float, values: np.ndarray) -> np.ndarray:

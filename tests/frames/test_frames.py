@@ -64,6 +64,14 @@ def test_categories_are_dummies(labels, tmp_path):
     np.testing.assert_allclose(means, plain.coef_[0] + [0, *plain.coef_[1:]])
 
 
+def test_levels_that_are_spelled_in_two_ways():
+    assert held().fit(X, y, covariates=["grès", "gre\u0300s", "clay"] * 20).coef_names_[1:] == [
+        "covariate 1[grès]"
+    ]
+    with pytest.warns(HmleWarning, match=r"both 'Clay.' and 'clay'"):
+        held().fit(X, y, covariates=["clay", "Clay.", "sand"] * 20)
+
+
 def test_meuse_flood_classes(data_dir):
     meuse = pd.read_csv(data_dir / "real/meuse.csv")
     gp = GaussianProcess().fit(

@@ -51,6 +51,9 @@ TEXTS = {
     "GRASS": (GRASS + rows(Z[::-1], "*")).encode(),
     "GRASS with a factor": (GRASS + "null: -1\nmultiplier: 2\n" + rows(Z[::-1] / 2, "-1")).encode(),
     "Surfer": (f"DSAA\n8 6\n{X[0]} {X[-1]}\n{Y[0]} {Y[-1]}\n0 1\n" + rows(Z, "1.70141e38")).encode(),
+    "Surfer with blanks": f"DSAA \n8 6\n{X[0]} {X[-1]}\n{Y[0]} {Y[-1]}\n0 1\n{rows(Z, '1.70141e38')}".encode(
+        "utf-16"
+    ),
     "ZMap": (
         f"! A grid\n@GRID, GRID, 4\n20, 1E+30, , 4, 1\n6, 8, {X[0]}, {X[-1]}, {Y[0]}, {Y[-1]}\n0, 0, 0\n@\n"
         + zmap_columns()

@@ -121,7 +121,8 @@ def _read_ascii(source: Source, request: Request) -> Grid:
 
 
 def _read_text(source: Source, request: Request) -> Grid:
-    return read(source, request, decode(source.read(4), source.name, request.encoding).lstrip().encode())
+    lines = decode(source.read(6), source.name, request.encoding).lstrip().split("\n")
+    return read(source, request, "\n".join(map(str.rstrip, lines)).encode())
 
 
 def _read_unknown(source: Source, request: Request) -> Grid:

@@ -17,6 +17,7 @@ from hmle.io.formats.base import Format, Request, Rows, make_table, starts_with
 from hmle.io.points import as_wkb, with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
+from hmle.io.text import decode
 from hmle.names import fold
 
 _NEEDS = ("pyogrio", "shapely", "pyproj")
@@ -29,7 +30,8 @@ def _read(source: Source, request: Request) -> Table:
 
     if source.start:  # text is parsed whole before its features can be counted
         source.reserve(2 * source.size)
-    with source.on_disk() as path, warnings.catch_warnings():
+    text = decode(source.read(4), source.name, request.encoding) if _is_geojson(source) else ""
+    with source.on_disk(text.encode() or None) as path, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?i).*non.conformant")  # said of what it reads all the same
         if path.suffix.lower() == ".shp" and not any(path.with_suffix(s).exists() for s in (".dbf", ".DBF")):
             warn(f"{source.name} has no .dbf file beside it, and so no columns.")
@@ -44,6 +46,8 @@ def _read(source: Source, request: Request) -> Table:
         _dates(f) if str(t).startswith("date") else f for f, t in zip(fields, about["dtypes"], strict=True)
     ]
     rows = len(shapes if shapes is not None else columns[0])
+    if (stated := len(re.findall(r'"geometry"\s*:\s*(?:\{|null)', text))) > rows:
+        warn(f"{source.name}: {stated - rows:,} of its {stated:,} features are not valid, and were left out.")
     table = make_table(source, list(about["fields"]), columns, rows=rows, word="feature")
     # GeoPackage has entries that stand for an unknown system.
     crs = None if re.search(r'^\w+\["Undefined', about["crs"] or "") else about["crs"]
