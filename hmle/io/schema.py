@@ -48,9 +48,7 @@ class Variable:
             )
         words = {fold(level): level for level in levels if level[:3].isalpha()}
         if twin := next((level for level in levels if words.get(fold(level), level) != level), None):
-            warn(
-                f"The covariate {column} has both {twin!r} and {words[fold(twin)]!r}, which count as two levels."
-            )
+            warn(f"The covariate {column} has both {twin!r} and {words[fold(twin)]!r}, as two levels.")
         return cls(column if table.has_header else None, "category", levels)
 
     def terms(self, number: int) -> list[str]:
