@@ -61,7 +61,7 @@ def read_bulk(source: Source, request: Request) -> Table | None:
     def spelled() -> list[np.ndarray]:
         source.reserve(_BYTES_PER_TEXT * len(lines) * len(columns), "the cells as text")
         as_text = dialect._replace(numeric=[False] * len(columns))
-        return _joined([_parse(block, as_text) for block, _ in _blocks(source, dialect)])
+        return _joined([_parse(block, len(own), as_text) for block, own in _blocks(source, dialect)])
 
     parsed = {name: columns[place] for name, place in places.items()}
     cells = ParsedColumns(parsed, lambda name: spelled()[places[name]][lines - dialect.first_line])
@@ -102,8 +102,8 @@ def _find_dialect(source: Source, request: Request, remarks: list[str]) -> Diale
     )
 
 
-def _blocks(source: Source, dialect: Dialect) -> Iterator[tuple[bytes, int]]:
-    """The body in pieces of whole lines, each with the number of its first."""
+def _blocks(source: Source, dialect: Dialect) -> Iterator[tuple[bytes, np.ndarray]]:
+    """The body in pieces of whole lines, each with the numbers of its lines."""
     line, rest, skip = dialect.first_line, b"", dialect.first_line - 1
     for chunk in source.chunks(dialect.cost):
         chunk = chunk.split(b"\n", skip)[-1] if skip else chunk
@@ -112,13 +112,14 @@ def _blocks(source: Source, dialect: Dialect) -> Iterator[tuple[bytes, int]]:
             rest += chunk
             continue
         block, rest = rest + chunk[:end], chunk[end:]
-        yield block.removeprefix(b"\xef\xbb\xbf"), line
-        line += block.count(b"\n")
+        count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))  # much faster than bytes.count
+        yield block.removeprefix(b"\xef\xbb\xbf"), np.arange(line, line + count)
+        line += count
     if rest:
-        yield rest + b"\n", line
+        yield rest + b"\n", np.array([line])
 
 
-def _parse(block: bytes, dialect: Dialect) -> list[np.ndarray]:
+def _parse(block: bytes, count: int, dialect: Dialect) -> list[np.ndarray]:
     """A cell for each line and column."""
     width = len(dialect.numeric)
     # A first row of the right width makes any wider one an error.
@@ -140,7 +141,7 @@ def _parse(block: bytes, dialect: Dialect) -> list[np.ndarray]:
         )
     except ValueError as error:
         raise Irregular from error
-    if frame.shape != (block.count(b"\n") + 1, width) or b"\0" in block:
+    if frame.shape != (count + 1, width) or b"\0" in block:
         raise Irregular
     return [
         cells.to_numpy()[1:] if plain else cells.to_numpy(object, na_value="")[1:]
@@ -148,13 +149,13 @@ def _parse(block: bytes, dialect: Dialect) -> list[np.ndarray]:
     ]
 
 
-def _numbers(block: bytes, first_line: int, dialect: Dialect) -> list[np.ndarray]:
+def _numbers(block: bytes, numbers: np.ndarray, dialect: Dialect) -> list[np.ndarray]:
     """The columns of a block without its blank lines, and then the numbers of its lines."""
-    columns, kept = _parse(block, dialect), np.ones(block.count(b"\n"), bool)
+    columns, kept = _parse(block, len(numbers), dialect), np.ones(len(numbers), bool)
     texts = [cells for cells, plain in zip(columns, dialect.numeric, strict=True) if not plain]
     if dialect.decimal == "," and block.count(b".") > sum("".join(cells).count(".") for cells in texts):
         raise Irregular  # a point among decimal commas
-    if any(mark in block for mark in (b"\n#", b"\n>")) or block.startswith((b"#", b">")):
+    if any(mark in block and b"\n" + mark in b"\n" + block for mark in (b"#", b">")):
         raise Irregular  # a comment
     last = columns[-1]
     # Only a row that ends early can be blank, or lack a cell.
@@ -164,7 +165,7 @@ def _numbers(block: bytes, first_line: int, dialect: Dialect) -> list[np.ndarray
         if dialect.delimiter == " " and any(0 < len(lines[row].split()) < len(columns) for row in short):
             raise Irregular
     rows = slice(None) if kept.all() else kept
-    return [cells[rows] for cells in (*columns, np.arange(first_line, first_line + len(kept)))]
+    return [cells[rows] for cells in (*columns, numbers)]
 
 
 def _check_end(cells: list[Any], dialect: Dialect) -> None:
