@@ -112,7 +112,7 @@ def _blocks(source: Source, dialect: Dialect) -> Iterator[tuple[bytes, np.ndarra
             rest += chunk
             continue
         block, rest = rest + chunk[:end], chunk[end:]
-        count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))  # much faster than bytes.count
+        count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # faster than bytes.count
         yield block.removeprefix(b"\xef\xbb\xbf"), np.arange(line, line + count)
         line += count
     if rest:
