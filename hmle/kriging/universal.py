@@ -11,11 +11,13 @@ from hmle.errors import HmleWarning
 from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import require_memory
 from hmle.runtime.progress import progress
+from hmle.runtime.room import attainable, make_room, reserve
 from hmle.runtime.threads import spans
 from hmle.solvers import Factorization
 from hmle.solvers.functions import distinct_variables
+from hmle.solvers.workspace import product_bytes
 
 _SITES = 250_000  # at a time
 _SITES_PER_JOB = 50_000
@@ -78,6 +80,7 @@ class Kriging:
         # Weights are about the inverse of a conditional standard deviation.
         typical = float(np.quantile(np.abs(self.solution.weights), 0.9)) ** 2
         atol = cov.variance * max(1e-7 / max(typical * cov.variance, 1.0), 1e-15)
+        make_room(product_bytes(self.data.n + len(points), weights.shape[1]), self.engine.memory_limit)
         job = partial(kernel_product, sources=self.data.points, cov=cov, weights=weights, atol=atol)
         if client is None or len(points) <= _SITES_PER_JOB:
             return job(points)
@@ -110,14 +113,15 @@ class Kriging:
         """The covariance matrix of the field at these points, given the data."""
         m, cov = len(points), self.solution.cov
         job, advice = f"the joint covariance of {m:,} sites", "Use return_std or sample_y."
-        require_memory(
-            8 * m * (2 * self.data.n + 4 * m), memory_budget(self.engine.memory_limit), job, advice
-        )
+        need = 8 * m * (2 * self.data.n + 4 * m)
+        require_memory(need, attainable(self.engine.memory_limit), job, advice)
         if m == 0:
             return np.empty((0, 0))
+        factor = self.factor  # first, since it fills what room there is
+        make_room(need, self.engine.memory_limit)
         cross = cov.matrix(self.data.points, points)
         unmatched = self.data.basis_at(points, covariates) - cross.T @ self.trend_weights
-        white = self.factor.whiten(cross)
+        white = factor.whiten(cross)
         joint = cov.matrix(points) - white.T @ white + unmatched @ self.solution.coef_covariance @ unmatched.T
         joint = (joint + joint.T) / 2
         np.fill_diagonal(joint, np.maximum(joint.diagonal(), 0))
@@ -137,17 +141,20 @@ class Kriging:
     ) -> np.ndarray:
         """Conditional draws: the kriging mean, plus the kriging errors of unconditional fields."""
         n, m, solution = self.data.n, len(points), self.solution
-        require_memory(
-            16 * m * count, memory_budget(self.engine.memory_limit), f"{count:,} draws at {m:,} sites"
-        )
+        limit, result = self.engine.memory_limit, 16 * m * count
+        reserve(result, limit, f"{count:,} draws at {m:,} sites")
         draws = np.empty((m, count))
         if draws.size == 0:
             return draws
         union, place = self._union_factor(points)
         basis = self.data.basis_at(points, covariates)
-        for part in spans(count, max(1, _ENTRIES // (n + m))):
+        trend_weights, batch = self.trend_weights, max(1, min(count, _ENTRIES // (n + m)))
+        while batch > 1 and result + 2 * product_bytes(n + m, batch) > attainable(limit):
+            batch //= 2
+        for part in spans(count, batch):
+            make_room(result + 1.5 * product_bytes(n + m, batch), limit)
             fields = union.sample(part.stop - part.start, random)[place]
-            coef = solution.coef_covariance @ (self.trend_weights.T @ fields[:n])
+            coef = solution.coef_covariance @ (trend_weights.T @ fields[:n])
             weights = solution.weights[:, None] - self.factor.solve(fields[:n] - self.data.basis @ coef)
             draws[:, part] = (
                 fields[n:] + basis @ (solution.coef[:, None] - coef) + self._product(points, weights)

@@ -1,14 +1,17 @@
 """How much memory a job may use."""
 
+import math
 import re
-from pathlib import Path
 
 import psutil
 
 from hmle.errors import InputError, MemoryLimitError
+from hmle.runtime import heap
+from hmle.runtime.allowance import address_space_left, memory_left
 from hmle.validation import as_positive
 
 _SHARE_OF_FREE = 0.8
+_INTERPRETER = 0.25e9  # bytes beyond a limit, for Python and its libraries
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -27,21 +30,22 @@ def format_size(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
 
 
-def _free_in_container() -> float:
-    """What a Linux control group leaves, since psutil sees the whole host."""
-    group = Path("/sys/fs/cgroup")
-    try:
-        used = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())["anon"]
-        return int((group / "memory.max").read_text()) - int(used)
-    except (OSError, KeyError, ValueError):
-        return float("inf")
-
-
 def memory_budget(limit: float | str | None) -> float:
     """The bytes that a job starting now may take: the limit, or by default most of what is free."""
     if limit is not None:
         return parse_size(limit)
-    return _SHARE_OF_FREE * min(psutil.virtual_memory().available, _free_in_container())
+    addresses = address_space_left()
+    if addresses < math.inf:
+        addresses += heap.reusable()
+    return _SHARE_OF_FREE * max(min(psutil.virtual_memory().available, memory_left(), addresses), 0)
+
+
+def headroom(limit: float | str | None) -> float:
+    """How far the whole process may still grow, by measurement; negative if it is too large already."""
+    allowed = _SHARE_OF_FREE * min(memory_left(), address_space_left())
+    if limit is None:
+        return min(allowed, _SHARE_OF_FREE * psutil.virtual_memory().available)
+    return min(allowed, parse_size(limit) + _INTERPRETER - psutil.Process().memory_info().rss)
 
 
 def require_memory(need: float, budget: float, job: str, advice: str = "") -> None:

@@ -2,12 +2,12 @@
 
 import logging
 import shutil
-import tempfile
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.errors import MemoryLimitError
@@ -19,15 +19,21 @@ from hmle.linalg.ldl.norms import BATCH_SIZE, Batch, Sweep
 from hmle.linalg.ldl.schedule import Schedule
 from hmle.linalg.ldl.store import StepStore
 from hmle.linalg.ldl.threaded import ThreadedFactor
-from hmle.runtime.memory import format_size, memory_budget, require_memory
+from hmle.runtime import heap
+from hmle.runtime.memory import format_size, headroom, memory_budget
 from hmle.runtime.progress import progress
+from hmle.runtime.room import attainable, guard, make_room, register, reserve
+from hmle.runtime.scratch import scratch_folder
 from hmle.runtime.threads import serial_blas, spans
-from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.factorization import Accuracy, Factorization, System
 from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
+from hmle.solvers.workspace import product_bytes
 
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
+_SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
+_CHECKED_COLUMNS = 8
 _log = logging.getLogger(__name__)
 
 
@@ -40,9 +46,9 @@ class HierarchicalFactorization(Factorization):
         The operations of the elimination, without those of compression.
     """
 
-    def __init__(self, system: System, elimination: Elimination, factor: Any) -> None:
+    def __init__(self, system: System, elimination: Elimination, factor: Any, limit: float | None) -> None:
         super().__init__(system, _collect(factor.eliminated)[0])
-        self._elimination, self._factor = elimination, factor
+        self._elimination, self._factor, self._limit = elimination, factor, limit
         self.flops = sum(part.flops for part in factor.eliminated)
 
     @property
@@ -54,14 +60,29 @@ class HierarchicalFactorization(Factorization):
         if radius and not np.allclose(np.linalg.norm(points, axis=1), radius, rtol=1e-12):
             # The far fields cover the data's sphere only, so sites off it need whole solves.
             cov, data = self._system.cov, self._system.points
-            whitened = (
-                self.whiten(cov.matrix(data, points[part])) for part in spans(len(points), BATCH_SIZE)
-            )
+            size = int(np.clip(attainable(self._limit) / (64 * self._n), 1, BATCH_SIZE))
+            make_room(32 * self._n * size, self._limit)
+            whitened = (self.whiten(cov.matrix(data, points[part])) for part in spans(len(points), size))
             return np.concatenate([np.square(columns).sum(axis=0) for columns in whitened])
         return self._squared_norms(points, None)
 
     def inverse_diagonal(self) -> np.ndarray:
         return self._squared_norms(self._system.points, np.arange(self._n))
+
+    def accuracy(self, residual: ArrayLike) -> Accuracy:
+        job = f"checking the likelihood of {self._n:,} points"
+        reserve(product_bytes(self._n, _CHECKED_COLUMNS), self._limit, job)
+        return super().accuracy(residual)
+
+    def sample(self, size: int = 1, random_state: Any = None) -> np.ndarray:
+        if isinstance(size, int | np.integer):
+            make_room(16 * self._n * int(size), self._limit)
+        return super().sample(size, random_state)
+
+    def _apply(self, b: ArrayLike, overwrite: bool, inverse: bool, transpose: bool) -> np.ndarray:
+        if not overwrite:
+            make_room(getattr(b, "nbytes", 0), self._limit)
+        return super()._apply(b, overwrite, inverse, transpose)
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         self._factor.apply(columns, inverse, transpose)
@@ -80,7 +101,9 @@ class HierarchicalFactorization(Factorization):
     def _squared_norms(self, points: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
         norms = np.full(len(points), np.nan)
-        if len(points) * self.nbytes / self._n > _WORTH_SCREENING:
+        need = product_bytes(self._n + len(points), PROBES)
+        if len(points) * self.nbytes / self._n > _WORTH_SCREENING and need < attainable(self._limit):
+            make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
                 norms = screen.squared_norms(
@@ -94,15 +117,16 @@ class HierarchicalFactorization(Factorization):
 
     def _swept_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
         groups, norms = compact_groups(points, BATCH_SIZE), np.empty(len(points))
+        # Half of the room is for steps read back from disk, since freeing them leaves holes in the heap.
+        make_room(_SWEEP_SHARE * self.nbytes, self._limit)
+        sweep = self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
         with progress("Variances", len(groups)) as advance:
             for part in spans(len(groups), _BATCHES_PER_ROUND):
                 batches = [
                     Batch(points[group], None if entries is None else entries[group])
                     for group in groups[part]
                 ]
-                norms[np.concatenate(groups[part])] = np.concatenate(
-                    self._factor.squared_norms(self._sweep, batches)
-                )
+                norms[np.concatenate(groups[part])] = np.concatenate(sweep(batches))
                 advance(len(batches))
         return norms
 
@@ -127,15 +151,15 @@ class HierarchicalSolver(Solver):
             yield tol
 
     def _factorize(self, system: System) -> Factorization:
-        return HierarchicalFactorization(
-            system, *self._eliminate(system, np.empty((len(self.points), 0)), keep=True)
-        )
+        elimination, factor = self._eliminate(system, np.empty((len(self.points), 0)), keep=True)
+        return HierarchicalFactorization(system, elimination, factor, self.memory_limit)
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _collect(self._eliminate(system, columns, keep=False)[1].eliminated)
 
     def _eliminate(self, system: System, columns: np.ndarray, keep: bool) -> tuple[Elimination, Any]:
         n, d = self.points.shape
+        make_room(product_bytes(n, columns.shape[1]), self.memory_limit)  # for the tree and the table
         with serial_blas(), progress("Factorising", n) as advance:
             tree, schedule = self._plan(system.cov)
             elimination, table = prepare(
@@ -147,8 +171,15 @@ class HierarchicalSolver(Solver):
                 return elimination, DistributedFactor(
                     elimination, table, schedule, keep, advance, self._client
                 )
-            store = self._reserve(elimination, table, keep)
-            return elimination, ThreadedFactor(elimination, table, schedule, store, advance)
+            store, check = self._reserve(elimination, table, keep), guard(self.memory_limit)
+            if store:
+                register(store)
+
+            def checked_advance(count: int) -> None:
+                check()
+                advance(count)
+
+            return elimination, ThreadedFactor(elimination, table, schedule, store, checked_advance)
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
@@ -173,25 +204,29 @@ class HierarchicalSolver(Solver):
 
     def _reserve(self, elimination: Elimination, table: np.ndarray, keep: bool) -> StepStore | None:
         """Refuse a job that cannot fit, and give the factor what memory the front leaves."""
-        n, budget = len(self.points), memory_budget(self.memory_limit)
-        if 32 * n * n + 4 * table.nbytes < budget:  # it would fit with no compression at all
+        n, limit = len(self.points), self.memory_limit
+        uncompressed = 32 * n * n + 4 * table.nbytes
+        if uncompressed < min(memory_budget(limit), headroom(limit)):
             return StepStore() if keep else None
         need = estimate_footprint(elimination, table)
         _log.debug("estimated %s of working memory and %s of factors", *map(format_size, need))
         job = f"factorising {n:,} points, even with the factors on disk,"
-        require_memory(need.front, budget, job, "Use fewer points, a larger tol, or a Dask cluster.")
+        if keep and need.front + need.factor > headroom(limit):
+            heap.trim()
+        reserve(need.front, limit, job, "Use fewer points, a larger tol, or a Dask cluster.")
         if not keep:
             return None
-        if (overflow := need.front + need.factor - budget) > 0:
-            folder = tempfile.gettempdir()
+        budget = max(min(headroom(limit), memory_budget(limit)) - need.front, 0)
+        if (overflow := need.factor - budget) > 0:
+            folder = scratch_folder()
             if overflow > (free := shutil.disk_usage(folder).free):
                 raise MemoryLimitError(
                     f"the factors need about {format_size(overflow)} beyond the memory limit of "
-                    f"{format_size(budget)}, but {folder} has {format_size(free)} free; "
+                    f"{format_size(memory_budget(limit))}, but {folder} has {format_size(free)} free; "
                     "set TMPDIR to a folder with more room"
                 )
             _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
-        return StepStore(budget - need.front)
+        return StepStore(budget)
 
 
 def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """The factor on this machine's threads."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hmle.linalg.ldl.front import merge_earlier, new_front
 from hmle.linalg.ldl.norms import Batch, Sweep
 from hmle.linalg.ldl.schedule import Schedule
 from hmle.linalg.ldl.step import apply_step
-from hmle.linalg.ldl.store import StepStore
+from hmle.linalg.ldl.store import RecentSteps, StepStore
 from hmle.runtime.threads import parallel_map, serial_blas, thread_count
 
 
@@ -33,7 +34,7 @@ class ThreadedFactor:
             if outcome := elimination.reduce(front, cell) if cell < tree.size else elimination.finish(front):
                 step, eliminated = outcome
                 if store:
-                    store.add(cell, step)
+                    (store.add if cell < tree.size else store.adopt)(cell, step)
                 self.eliminated.append(eliminated)
                 advance(len(eliminated.rows))
 
@@ -67,6 +68,6 @@ class ThreadedFactor:
             if not backward:
                 apply(self._top)
 
-    def squared_norms(self, sweep: Sweep, batches: Sequence[Batch]) -> list[np.ndarray]:
-        """`Sweep.squared_norms` of each batch."""
-        return parallel_map(lambda batch: sweep.squared_norms(batch, self._store), batches)
+    def sweeper(self, sweep: Sweep, room: float) -> Callable[[Sequence[Batch]], list[np.ndarray]]:
+        """A function for `Sweep.squared_norms` of each of some batches. It may keep `room` bytes of steps."""
+        return partial(parallel_map, partial(sweep.squared_norms, steps=RecentSteps(self._store, room)))

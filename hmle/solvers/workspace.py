@@ -1,0 +1,11 @@
+"""The memory that using a factorisation takes, beside the factors."""
+
+_PER_POINT = 600  # bytes of trees, and of the skeletons above the leaves
+_COPIES = 8  # of the columns
+_LEAF_SKELETONS = 1200, 0.4e9  # bytes for each point, and the most that the multipole sum keeps
+
+
+def product_bytes(points: int, columns: int) -> float:
+    """The work arrays of a solve and an accurate product, at this many points with this many columns."""
+    each, most = _LEAF_SKELETONS
+    return points * (_PER_POINT + 8 * _COPIES * columns) + min(each * points, most)
