@@ -8,13 +8,14 @@ import heapq
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from numbers import Integral
 from typing import Any, TypeVar
 
 from hmle.errors import InputError
+from hmle.runtime.allowance import cores
 from hmle.runtime.blas_threads import serial_blas
 from hmle.runtime.progress import setting
 
@@ -29,7 +30,7 @@ def num_threads(count: int | None) -> Iterator[None]:
     """Use this many threads inside the block.
 
     The default, also chosen by None, is the first of ``HMLE_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
-    ``OMP_NUM_THREADS`` that is set, or else every core that the process may use.
+    ``OMP_NUM_THREADS`` that is set, or else every core that the process may use, within its CPU quota.
     """
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise InputError(f"the number of threads must be a whole number of at least 1, not {count!r}")
@@ -45,7 +46,7 @@ def thread_count() -> int:
         text = os.environ.get(name, "")
         if text.isdigit() and int(text) > 0:
             return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores()
 
 
 class _Queue:
@@ -151,14 +152,30 @@ def run_graph(run: Callable[[int], object], prerequisites: Sequence[Sequence[int
     with serial_blas():
         if helpers < 1:
             return queue.drain(run)
-        with ThreadPoolExecutor(helpers, thread_name_prefix="hmle") as pool:
+        started: list[threading.Thread] = []
+        errors: list[BaseException] = []
+
+        def assist() -> None:
             try:
-                others = [pool.submit(copy_context().run, queue.drain_alone, run) for _ in range(helpers)]
                 queue.drain_alone(run)
-            finally:
-                queue.close()
-        for other in others:
-            other.result()
+            except BaseException as error:
+                errors.append(error)
+
+        try:
+            # Not an executor, which refuses work once the main thread has ended.
+            with suppress(RuntimeError):  # the system gives no more threads; fewer give the same result
+                for _ in range(helpers):
+                    thread = threading.Thread(target=copy_context().run, args=(assist,), name="hmle")
+                    thread.start()
+                    started.append(thread)
+            queue.drain_alone(run)
+        finally:
+            queue.close()
+            for thread in started:
+                thread.join()
+        if errors:
+            del errors[1:]
+            raise errors.pop()  # a name for it would keep its frames, and their arrays, in a cycle
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
