@@ -13,6 +13,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic, register_jitable
 
+from hmle.linalg.integers import require_32_bits
+
+require_32_bits(get_cython_function_address("scipy.linalg.cython_lapack", "ilaver"))
+
 _N, _T, _U, _L, _R = (ord(flag) for flag in "NTULR")
 
 

@@ -1,6 +1,7 @@
 """The connection to a Dask cluster, and independent jobs on it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from hmle.runtime.heap import reused_memory
 from hmle.runtime.threads import Item, Result, num_threads, parallel_map, serial_blas
 
 _CONNECT_SECONDS = 4
+_CHECK_SECONDS = 2
 
 
 def connect(address: str) -> Any:
@@ -21,16 +23,30 @@ def connect(address: str) -> Any:
 
 
 def worker_addresses(client: Any) -> list[str]:
-    """The client's workers; an error if it has none, as its tasks would wait for ever."""
-    if not isinstance(client, require("distributed", "dask").Client):
-        raise InputError(f"client must be a dask.distributed.Client, not {client!r}")
-    if client.status != "running":
-        raise InputError(f"the Dask client is {client.status}: its scheduler cannot be reached")
-    try:
-        client.wait_for_workers(1, timeout=2 * _CONNECT_SECONDS)
-        return sorted(client.nthreads())
-    except OSError as error:
-        raise InputError(f"the Dask scheduler has no workers or cannot be reached: {error}") from error
+    """The client's workers, each with this build of hmle; an error if it has none and none is coming."""
+    from hmle.runtime.workers import ready_workers  # it reads every module, which local work need not
+
+    return ready_workers(client)
+
+
+def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
+    """The futures' results. Workers that join in the meantime are checked too."""
+    from hmle.runtime.workers import checked_workers
+
+    distributed = require("distributed", "dask")
+    # Inside a task, hand the worker its thread back: these futures may need it. Each error means "no need".
+    with suppress(ValueError, KeyError):
+        distributed.get_worker()
+        distributed.secede()
+    for future in futures:
+        while not future.done():
+            try:
+                future.exception(timeout=_CHECK_SECONDS)
+            except TimeoutError:
+                checked_workers(client)
+        if future.status == "error":
+            future.result()
+    return client.gather(list(futures))
 
 
 def on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -46,4 +62,4 @@ def map_jobs(function: Callable[[Item], Result], items: Iterable[Item], client: 
     worker_addresses(client)
     # Wrapped in partials, or Dask would look for tasks inside tuples and lists.
     jobs = [partial(function, item) for item in items]
-    return client.gather(client.map(on_one_thread, jobs, pure=False))
+    return gather(client, client.map(on_one_thread, jobs, pure=False))

@@ -8,8 +8,10 @@ can recompute whatever a lost worker held.
 import itertools
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 
 from hmle.linalg.ldl.elimination import Eliminated, Elimination
@@ -19,7 +21,7 @@ from hmle.linalg.ldl.parcel import Parcel, unwrap, wrap
 from hmle.linalg.ldl.step import Step, apply_step
 from hmle.linalg.ldl.store import StepStore
 from hmle.linalg.ldl.tiling import TileTask
-from hmle.runtime.cluster import on_one_thread, worker_addresses
+from hmle.runtime.cluster import gather, on_one_thread, worker_addresses
 from hmle.runtime.threads import spans
 
 _COLUMNS = 16  # of a right-hand side, sent out at a time
@@ -58,7 +60,7 @@ class DistributedFactor:
         self._tiles: list[_Tile] = []
         self.nbytes = 0
         for number, future in summaries.items():
-            summary = future.result()
+            [summary] = gather(client, [future])
             self.eliminated += summary.eliminated
             self.nbytes += summary.nbytes
             advance(sum(len(part.rows) for part in summary.eliminated))
@@ -67,7 +69,7 @@ class DistributedFactor:
                     _Tile(tasks[number].stage, steps[number], tasks[number].cells, summary.rows)
                 )
         self._top, eliminated = elimination.finish(
-            _unpack(elimination, tasks[-1], client.gather(top_parcels))
+            _unpack(elimination, tasks[-1], gather(client, top_parcels))
         )
         self.eliminated.append(eliminated)
         self.nbytes += self._top.nbytes
@@ -78,8 +80,7 @@ class DistributedFactor:
         """Futures of the reducing tasks' summaries and steps, and of the parcels for the top."""
         client, tree = self._client, elimination.tree
         workers = worker_addresses(client)
-        # Submitted rather than scattered, so that the scheduler can restore it.
-        shared = client.submit(_Opaque(elimination._replace(tree=tree.without_points())), pure=False)
+        shared = self._send(elimination._replace(tree=tree.without_points()))
         summaries, steps = {}, {}
         parcels: dict[tuple[int, Any], Any] = {}
         for number, task in enumerate(tasks[:-1]):
@@ -113,24 +114,31 @@ class DistributedFactor:
                 self._run(_apply_tile, tile.steps, tile.rows, b[tile.rows, columns], inverse, transpose)
                 for tile, columns in jobs
             ]
-            for (tile, columns), part in zip(jobs, self._client.gather(futures), strict=True):
+            for (tile, columns), part in zip(jobs, gather(self._client, futures), strict=True):
                 b[tile.rows, columns] = part
         if not backward:
             apply_step(*self._top[:3], b, inverse, transpose)
 
-    def squared_norms(self, sweep: Sweep, batches: Sequence[Batch]) -> list[np.ndarray]:
-        """`Sweep.squared_norms` of each batch. Each worker borrows the steps around its batches."""
+    def sweeper(self, sweep: Sweep, room: float) -> Callable[[Sequence[Batch]], list[np.ndarray]]:
+        """A function for `Sweep.squared_norms` of each of some batches. Dask governs the workers' room."""
+        return partial(self._squared_norms, sweep, self._send(sweep, {int(self._top.near[0]): self._top}))
+
+    def _squared_norms(self, sweep: Sweep, shared: Any, batches: Sequence[Batch]) -> list[np.ndarray]:
+        """Each worker borrows the steps around its batches."""
         client = self._client
-        [shared] = client.scatter(
-            [_Opaque(sweep, {int(self._top.near[0]): self._top})], broadcast=True, hash=False
-        )
         futures = []
         for part in spans(len(batches), -(-len(batches) // len(worker_addresses(client)))):
             wanted = np.unique(np.concatenate([sweep.window(batch)[0] for batch in batches[part]]))
             shares = ((tile, np.intersect1d(tile.cells, wanted)) for tile in self._tiles)
             steps = [self._run(_select, tile.steps, cells) for tile, cells in shares if cells.size]
             futures.append(self._run(_sweep_batches, _Opaque(*batches[part]), shared, *steps))
-        return list(itertools.chain.from_iterable(client.gather(futures)))
+        return list(itertools.chain.from_iterable(gather(client, futures)))
+
+    def _send(self, *values: Any) -> Any:
+        """The future of a tuple. Unlike scattered data, the scheduler can restore it when a worker dies."""
+        # Dask's warning on a large task advises just that scattering.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self._client.submit(_Opaque(*values), pure=False)
 
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(on_one_thread, function, *arguments, pure=False)
@@ -196,8 +204,10 @@ def _select(steps: dict[int, Step], cells: np.ndarray) -> dict[int, Step]:
     return {cell: steps[cell] for cell in cells.tolist() if cell in steps}
 
 
-def _sweep_batches(batches: _Opaque, shared: _Opaque, *parts: dict[int, Step]) -> list[np.ndarray]:
-    sweep, top = shared()
+def _sweep_batches(
+    batches: _Opaque, shared: tuple[Sweep, dict[int, Step]], *parts: dict[int, Step]
+) -> list[np.ndarray]:
+    sweep, top = shared
     steps = {cell: _writable(step) for part in (top, *parts) for cell, step in part.items()}
     return [sweep.squared_norms(batch, steps) for batch in batches()]
 
