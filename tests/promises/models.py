@@ -1,0 +1,68 @@
+"""The model files to keep for each release, and what is asked of them."""
+
+import contextlib
+import io
+
+import numpy as np
+import pandas as pd
+
+import hmle
+from hmle.cli.main import main
+
+# The options of each model. `columns` are those of X; `covariates` and `noise` name columns too.
+MODELS = {
+    "plain": {},
+    "named-columns": {"columns": ["east", "depth", "north"], "covariate_columns": ["depth"], "named": True},
+    "covariates": {"covariates": ["depth"], "trend": "linear", "method": "reml"},
+    "noise": {"noise": "error", "fixed": {"nu": 1.5}, "bounds": {"length_scale": (0.5, 30)}},
+    "log": {"transform": "log", "trend": "quadratic"},
+    "tukey": {"transform": "tukey", "fixed": {"nu": 1.0}},
+    "sphere": {"metric": "sphere", "radius": 3390.0, "anisotropic": True},
+    "anisotropic": {"anisotropic": True, "solver": "hierarchical"},
+    "axes": {
+        "columns": ["east", "north", "depth"],
+        "covariance": hmle.Matern(1, (3, 4, 5)),
+        "fixed": ("nu",),
+    },
+    "nested": {"n_structures": 2, "fixed": {"nu": 1.5}},
+    "line": {"columns": ["east"], "trend": "zero"},
+}
+COMMAND = ["--coords", "east,north", "--value", "zinc", "--covariates", "depth", "--noise", "error"]
+
+
+def survey(n):
+    """A small table with a positive value."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        random.random((n, 4)) * [20, 20, 3, 0.02], columns=["east", "north", "depth", "error"]
+    )
+    table[1::2] = table[:-1:2].to_numpy() + table[1::2].to_numpy() / 40  # close pairs determine ν
+    field = hmle.simulate(table[["east", "north"]], hmle.Matern(0.3, 6, 0.7, 0.005), 3)
+    return table.assign(zinc=np.exp(field + 0.2 * table.depth)).round(5)
+
+
+def arguments(table, inputs):
+    """X, and the keyword for the covariates."""
+    X = table[inputs["columns"]]
+    covariates = table[inputs["covariates"]].to_numpy() if inputs["covariates"] else None
+    return X if inputs["named"] else X.to_numpy(), {"covariates": covariates}
+
+
+def answers(path, sites, inputs):
+    """What the model in a file says of itself, and at the sites in a table."""
+    gp = hmle.load(path)
+    found = {"log_likelihood": gp.log_likelihood_, "coef": gp.coef_, "leave_one_out": gp.leave_one_out()}
+    found["variance and nugget"] = gp.covariance_.variance, gp.covariance_.nugget
+    found |= {f"standard error of {name}": error for name, error in gp.standard_errors_.items()}
+    if hasattr(gp.transform_, "xi"):
+        found["tukey"] = [getattr(gp.transform_, name) for name in ("xi", "omega", "g", "h")]
+    if inputs is None:
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            assert main(["predict", str(path), str(sites), "--quantiles", "0.1", "-q"]) == 0
+        found |= dict(pd.read_csv(io.StringIO(output.getvalue())).items())
+    else:
+        X, more = arguments(pd.read_csv(sites), inputs)
+        found["mean and std"] = gp.predict(X, return_std=True, **more)
+        found["with noise"] = gp.predict(X, return_std=True, include_noise=True, **more)
+        found["quantiles"] = gp.predict_quantiles(X, [0.1, 0.5], **more)
+    return {name: np.asarray(value).tolist() for name, value in found.items()}
