@@ -13,6 +13,7 @@ _MEMORY = {
     1: (("memory.limit_in_bytes",), ("total_rss", "total_shmem")),
 }
 _QUOTA = {2: ("cpu.max",), 1: ("cpu.cfs_quota_us", "cpu.cfs_period_us")}
+_NO_LIMIT = 2**62  # version 1 writes a huge number for none
 _VERSIONS = {"cgroup": 1, "cgroup2": 2}
 
 
@@ -22,7 +23,8 @@ def free_memory() -> Iterator[int]:
         limits, rows = _MEMORY[version]
         for name in limits:
             with suppress(OSError, ValueError):  # no such control here, or "max"
-                limit = int((folder / name).read_text())
+                if (limit := int((folder / name).read_text())) > _NO_LIMIT:
+                    continue
                 used = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
                 yield limit - sum(int(used.get(row, 0)) for row in rows)
 

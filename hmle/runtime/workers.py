@@ -95,5 +95,5 @@ def _patience(client: Any) -> float:
         except ValueError as error:
             raise InputError(f"HMLE_WORKER_TIMEOUT must be a number of seconds, not {text!r}") from error
     adaptive = getattr(client.cluster, "_adaptive", None)
-    growing = getattr(adaptive, "periodic_callback", None) and adaptive.maximum > 0
+    growing = adaptive is not None and adaptive.periodic_callback and adaptive.maximum > 0
     return math.inf if growing or getattr(client.cluster, "plan", None) else _WAIT_SECONDS

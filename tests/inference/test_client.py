@@ -1,14 +1,12 @@
 import pickle
 
 import numpy as np
-import pytest
+from clusters import local_client
 from sklearn.base import clone
 
 import hmle
 from hmle.inference import estimate
 from hmle.kriging import universal as kriging
-
-distributed = pytest.importorskip("distributed")
 
 
 def test_likelihoods_and_prediction_chunks_run_on_the_workers(monkeypatch):
@@ -17,8 +15,7 @@ def test_likelihoods_and_prediction_chunks_run_on_the_workers(monkeypatch):
     X = np.random.default_rng(0).random((200, 2))
     y = hmle.simulate(X, hmle.Matern(1, 0.1, 1.0, 0.05), 1)
     local = hmle.GaussianProcess().fit(X, y)
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.Client(set_as_default=False, **options) as client:
+    with local_client() as client:
         jobs, send = [], client.map
         monkeypatch.setattr(
             client, "map", lambda f, items, **kw: jobs.append(len(items)) or send(f, items, **kw)

@@ -33,14 +33,10 @@ def test_the_first_compilation_is_announced_and_cached(tmp_path):
     assert first.stdout == second.stdout
 
 
-def test_it_runs_without_a_cache_folder():
-    code = """
-import numba.core.caching as caching
-caching.CacheImpl._locator_classes = []
-import hmle
-print(hmle.Matern(nu=0.5)(1.0))
-"""
-    assert python(code).stdout.startswith("0.367879441171")
+def test_it_runs_without_a_cache_folder(tmp_path):
+    (tmp_path / "file").touch()
+    code = "import hmle; print(hmle.Matern(nu=0.5)(1.0))"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path / "file")).stdout.startswith("0.367879441171")
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
@@ -107,3 +103,32 @@ def test_notices_show_only_when_asked_for(capsys):
     with hmle.show_progress():
         notify("shown")
     assert capsys.readouterr() == ("", "shown\n")
+
+
+def test_a_fit_in_a_thread_that_outlives_the_main_thread():
+    code = """
+import threading
+import numpy as np, hmle
+
+def fit():
+    threading.main_thread().join()
+    X = np.random.default_rng(0).random((500, 2))
+    with hmle.num_threads(2):
+        gp = hmle.GaussianProcess(fixed={"nu": 0.5}).fit(X, hmle.simulate(X, hmle.Matern(1, 0.1, 0.5), 0))
+        print(gp.converged_, gp.predict(X[:3] + 0.01, return_std=True)[1].shape)
+
+threading.Thread(target=fit).start()
+"""
+    result = python(code)
+    assert result.stdout == "True (3,)\n", result.stderr
+
+
+def test_work_goes_on_when_no_thread_can_be_started(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    before = threadpool_info()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with hmle.num_threads(3):
+        assert parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
+    assert threadpool_info()[: len(before)] == before

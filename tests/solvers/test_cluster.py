@@ -2,30 +2,29 @@
 
 import os
 import socket
+import sys
 import threading
+import time
 
 import numpy as np
 import psutil
 import pytest
+from clusters import distributed, local_client, local_cluster
 from layouts import sites
 
 import hmle
-from hmle.runtime.cluster import connect, map_jobs
-
-distributed = pytest.importorskip("distributed")
+from hmle.kriging import universal
+from hmle.linalg.ldl import distributed as factors
+from hmle.runtime import cluster as jobs
+from hmle.runtime import workers
+from hmle.runtime.cluster import connect, gather, map_jobs
 
 COV = hmle.Matern(1, 0.1, 1.2, 0.01)
 
 
-def start(workers):
-    return distributed.LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-
-
 @pytest.fixture(scope="module")
 def client():
-    with start(2) as cluster, connect(cluster.scheduler_address) as connected:
+    with local_cluster(2) as cluster, connect(cluster.scheduler_address) as connected:
         connected.wait_for_workers(2)
         yield connected
 
@@ -46,7 +45,7 @@ def assert_like_local(X, client):
 
 @pytest.mark.parametrize("workers", [1, 4])
 def test_other_numbers_of_workers(workers):
-    with start(workers) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+    with local_client(workers) as client:
         assert_like_local(sites("uniform", 5000), client)
 
 
@@ -64,6 +63,15 @@ def test_the_factors_stay_on_the_workers(client):
     ]
     assert min(held) > 0.2 * remote.nbytes
     assert remote._factor._top.nbytes < 0.2 * remote.nbytes
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems hide a process's sockets")
+def test_the_tests_listen_on_loopback_only_and_serve_no_http(client):
+    processes = [psutil.Process(number) for number in (os.getpid(), *client.run(os.getpid).values())]
+    ports = [[c.laddr for c in process.net_connections() if c.status == "LISTEN"] for process in processes]
+    assert {address.ip for own in ports for address in own} == {"127.0.0.1"}
+    # The scheduler and two nannies here, and each worker's one port.
+    assert [len(own) for own in ports] == [3, 1, 1]
 
 
 def test_independent_jobs_run_on_the_workers(client):
@@ -96,6 +104,105 @@ def test_a_worker_killed_during_a_fit_changes_nothing(client):
         finished.set()
         killer.join()
     assert killed
+
+
+def test_a_worker_killed_at_each_stage_changes_nothing(client, monkeypatch):
+    X = sites("uniform", 1500)
+    y, new = hmle.simulate(X, COV, random_state=0), X[:60] + 0.001
+    gp = hmle.GaussianProcess(COV, fixed="all", solver="hierarchical", client=client)
+    # Each stage's work, and the function during whose tasks a worker is lost.
+    stages = [
+        (lambda: hmle.log_likelihood(X, y, COV, "hierarchical", client=client), "__init__"),
+        (lambda: (gp.fit(X, y).log_likelihood_, gp.coef_), "__init__"),
+        (lambda: gp.predict(new), "map_jobs"),
+        (lambda: gp.predict(new, return_std=True), "_squared_norms"),
+        (lambda: gp.sample_y(new, 2), "apply"),
+    ]
+
+    def kill_and_gather(_, futures):
+        if armed == [sys._getframe(1).f_code.co_name]:
+            processes = client.run(os.getpid)
+            # Whatever has finished is lost too. Variances lose every worker, so no copy of an input is left.
+            futures[0].exception()
+            doomed = (
+                processes if armed.pop() == "_squared_norms" else client.who_has(futures[:1])[futures[0].key]
+            )
+            for worker in doomed:
+                psutil.Process(processes[worker]).kill()
+            while set(doomed) & set(client.nthreads()):
+                time.sleep(0.01)
+        return gather(client, futures)
+
+    monkeypatch.setattr(universal, "_SITES_PER_JOB", 20)
+    expected, armed = [work() for work, _ in stages], []
+    for module in (factors, jobs):
+        monkeypatch.setattr(module, "gather", kill_and_gather)
+    for (work, where), result in zip(stages, expected, strict=True):
+        client.wait_for_workers(2, timeout=60)
+        armed.append(where)
+        np.testing.assert_equal(work(), result)
+        assert not armed
+
+
+def test_a_call_from_inside_a_task_on_one_thread():
+    X = sites("uniform", 300)
+
+    def task():
+        return hmle.factorize(X, COV, "hierarchical", client=distributed.get_client()).solve(X)
+
+    with local_client(processes=False) as client:
+        expected = hmle.factorize(X, COV, "hierarchical", client=client).solve(X)
+        np.testing.assert_array_equal(client.submit(task).result(timeout=60), expected)
+
+
+def test_an_adaptive_cluster_is_waited_for_and_an_empty_one_is_not(monkeypatch):
+    monkeypatch.setattr(workers, "_WAIT_SECONDS", 0)
+    with local_client(0, processes=False) as client:
+        with pytest.raises(hmle.InputError, match="no workers"):
+            map_jobs(abs, [-1], client)
+        monkeypatch.setenv("HMLE_WORKER_TIMEOUT", "soon")
+        with pytest.raises(hmle.InputError, match="number of seconds"):
+            map_jobs(abs, [-1], client)
+        monkeypatch.delenv("HMLE_WORKER_TIMEOUT")
+        adaptive = client.cluster.adapt(minimum=0, maximum=1, interval="50ms")
+        assert map_jobs(abs, [-1, -2], client) == [1, 2]
+
+        # Someone who has only the address cannot know that the cluster is adaptive.
+        monkeypatch.setenv("HMLE_WORKER_TIMEOUT", "60")
+        while client.nthreads():
+            time.sleep(0.02)
+        with connect(client.scheduler.address) as other:
+            assert map_jobs(abs, [-3], other) == [3]
+        adaptive.stop()
+
+
+def test_a_worker_without_this_hmle_is_refused():
+    def run(code):
+        client.run(exec, f"import sys; {code}", {})
+
+    with local_client() as client:
+        for code, message in [
+            ("sys.modules['hmle'] = None", "cannot import hmle"),
+            (
+                "sys.modules['hmle'] = old = type(sys)('hmle'); old.__version__ = '0.0.3'",
+                "another hmle, 0.0.3",
+            ),
+            ("del sys.modules['hmle']; import hmle.runtime.workers as w; w.BUILD = '7.0'", "has hmle 7.0"),
+        ]:
+            run(code)
+            with pytest.raises(hmle.InputError, match=f"worker tcp://127.0.0.1.* {message}"):
+                hmle.factorize([[0.0]], COV, client=client)
+
+
+def test_a_worker_that_joins_during_the_work_is_checked(monkeypatch):
+    monkeypatch.setattr(jobs, "_CHECK_SECONDS", 0.05)
+    with local_client(0, processes=False) as client:
+        assert workers.checked_workers(client) == []
+        monkeypatch.setattr(workers, "_BUILD", "sys:platform")
+        stuck = client.submit(abs, -1, resources={"absent": 1})
+        client.cluster.scale(1)
+        with pytest.raises(hmle.InputError, match=f"worker .* has hmle {sys.platform}"):
+            gather(client, [stuck])
 
 
 def test_an_unreachable_scheduler_is_named():

@@ -44,13 +44,13 @@ def test_bad_input(options, message):
 
 @pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 def test_a_cluster_gives_the_same_tables():
-    distributed = pytest.importorskip("distributed")
+    from clusters import local_client
+
     jobs = (
         lambda **more: whittle.fit_patches(TERRAIN, tile=32, n_simulations=19, **more),
         lambda **more: whittle.simulation_study((16, 16), Matern(), n_fields=12, **QUICK, **more),
     )
-    settings = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+    with local_client(threads=2) as client:
         for job in jobs:
             pd.testing.assert_frame_equal(job(client=client), job(), check_exact=True)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == 4
