@@ -1,16 +1,15 @@
 """The factorisation on Dask workers on this machine: time, memory, bytes moved and the longest chain."""
 
 import argparse
-import logging
 
 import numpy as np
-from distributed import Client, LocalCluster
 
 import hmle
 from benchmarks.common import markdown_table, peak_gb
 from benchmarks.measure import MODELS, isolated, timed, warm_up
 from hmle.linalg.ldl.box_tree import build_tree
 from hmle.linalg.ldl.tiling import plan_tiles
+from tests.clusters import local_client
 
 
 def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int, float]:
@@ -24,16 +23,7 @@ def sent(dask_worker: object) -> int:
 
 def on_workers(X: np.ndarray, cov: hmle.Matern, workers: int) -> tuple[float, float, float, float]:
     """The log-determinant, the seconds, the largest worker's peak gigabytes, and the gigabytes moved."""
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "memory_limit": 0,
-        "silence_logs": logging.ERROR,
-    }
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_client(workers) as client:
         client.run(warm_up)
         F, seconds = timed(hmle.factorize, X, cov, client=client)
         return F.logdet, seconds, max(client.run(peak_gb).values()), sum(client.run(sent).values()) / 1e9
