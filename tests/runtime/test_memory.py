@@ -17,14 +17,12 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc, and nee
 
 # Without a limit, the two factorisations that this job holds at once take over 1 GB.
 JOB = """
-import resource, sys
-import numpy as np, psutil, hmle
+import numpy as np, hmle
 
 def job(n, limit=None):
     X = np.random.default_rng(0).random((n, 2)) * [1, 0.1]
     cov = hmle.Matern(1, 0.03, 1.2, 1e-6)
-    y = hmle.simulate(X, cov, 0, memory_limit=limit)
-    gp = hmle.GaussianProcess(cov, fixed="all", memory_limit=limit).fit(X, y)
+    gp = hmle.GaussianProcess(cov, fixed="all", tol=1e-4, memory_limit=limit).fit(X, np.sin(9 * X[:, 0]))
     gp.predict(X[:200] + 1e-4, return_std=True)
     gp.sample_y(X[:200] + 1e-4, 2)
     return gp._fitted.kriging.factor._factor._store.disk_bytes
