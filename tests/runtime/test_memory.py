@@ -15,10 +15,11 @@ from hmle.runtime import room
 COV = hmle.Matern(1, 0.1, 0.8, 0.01)
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc, and needs an enforced ulimit")
 
-# Without a limit, the two factorisations that this job holds at once take over 1 GB.
+# The draws need a second factorisation while the first is held.
 JOB = """
 import numpy as np, hmle
 
+@hmle.num_threads(2)
 def job(n, limit=None):
     X = np.random.default_rng(0).random((n, 2)) * [1, 0.1]
     cov = hmle.Matern(1, 0.03, 1.2, 1e-6)
@@ -36,10 +37,10 @@ def python(code):
 @linux
 def test_the_peak_of_a_whole_job_is_within_the_limit():
     python(JOB + "job(3000)")  # the compiler's memory is no part of the promise
-    report = "print(job(70_000, 400e6), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    report = "print(job(50_000, 300e6), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     spilled, kibibytes = map(int, python(JOB + report))
     assert spilled > 0
-    assert kibibytes * 1024 < 400e6 + 0.3e9
+    assert kibibytes * 1024 < 300e6 + 0.3e9
 
 
 @linux
