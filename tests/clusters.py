@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import pytest
 
 distributed = pytest.importorskip("distributed")
+# A cluster gives up on a worker that is down 15 s after a loss, even if it has been back in between.
+pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"})
 
 PLACE = {"host": "127.0.0.1", "protocol": "tcp", "dashboard": False}
 
