@@ -138,10 +138,10 @@ def test_an_interrupted_fit_says_how_to_resume_and_does(run, survey, monkeypatch
 
 
 def test_the_scheduler_flag_sends_work_to_the_cluster(run, survey):
-    distributed = pytest.importorskip("distributed")
+    from clusters import local_cluster
+
     local = json.loads(run("fit train.csv --fix nu=1.5 --json").out)
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
+    with local_cluster(processes=False) as cluster:
         flags = f"--fix nu=1.5 --solver hierarchical --scheduler {cluster.scheduler_address}"
         remote = json.loads(run(f"fit train.csv {flags} --json").out)
         assert cluster.scheduler.n_tasks > 0

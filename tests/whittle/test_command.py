@@ -63,15 +63,9 @@ def test_patches(capsys):
 
 @pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 def test_patches_go_to_the_scheduler():
-    distributed = pytest.importorskip("distributed")
-    settings = {
-        "n_workers": 1,
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**settings) as cluster:
+    from clusters import local_cluster
+
+    with local_cluster(processes=False) as cluster:
         assert run(f"z.npy --tile 28,16 --no-test --scheduler {cluster.scheduler_address}") == 0
         assert cluster.workers[0].state.executed_count == 2
 

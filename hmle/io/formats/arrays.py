@@ -139,7 +139,11 @@ def _write_npy(path: Path, grid: Layers) -> None:
 
 def _write_npz(path: Path, grid: Layers) -> None:
     named: dict[str, Any] = ({"crs": grid.crs} if grid.crs else {}) | grid.axes | grid.layers
-    np.savez(path, **named)
+    # As `np.savez` does, which in some versions leaves its archive open on a full disk.
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in named.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 FORMATS = (
