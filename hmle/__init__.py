@@ -15,7 +15,7 @@ from hmle.errors import (
 
 if TYPE_CHECKING:
     from hmle import baselines, datasets, io, metrics, plot, whittle
-    from hmle.covariance import Matern, Nested
+    from hmle.covariance import Matern, Nested, Parameter, Spherical, SquaredExponential, Structure
     from hmle.gp import GaussianProcess, load
     from hmle.hmatrix import HMatrix
     from hmle.runtime.progress import show_progress
@@ -35,6 +35,10 @@ __all__ = [
     "MissingExtraError",
     "Nested",
     "NumericalError",
+    "Parameter",
+    "Spherical",
+    "SquaredExponential",
+    "Structure",
     "baselines",
     "datasets",
     "factorize",
@@ -53,8 +57,9 @@ __all__ = [
 _HOMES = {
     "GaussianProcess": "gp",
     "HMatrix": "hmatrix",
-    "Matern": "covariance",
-    "Nested": "covariance",
+    **dict.fromkeys(
+        ("Matern", "Nested", "Parameter", "Spherical", "SquaredExponential", "Structure"), "covariance"
+    ),
     "factorize": "solvers",
     "load": "gp",
     "log_likelihood": "solvers",

@@ -13,20 +13,24 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from hmle import placement
 from hmle.arguments import ModelSites, read_targets, read_training
 from hmle.covariance import EARTH_RADIUS, Covariance
+from hmle.covariance.parameter import as_level
 from hmle.errors import InputError, warn
 from hmle.geometry import crs as systems
 from hmle.inference import estimate, inputs
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint, fingerprint
-from hmle.inference.fitted import Fitted, Profiler, prepare
 from hmle.inference.likelihood import Engine, Likelihood
-from hmle.inference.report import format_summary, make_report, microergodic
-from hmle.inference.uncertainty import Profile, profile_interval, wald_interval
+from hmle.inference.profile import Profile
+from hmle.inference.report import format_summary, make_report
+from hmle.inference.uncertainty import log_microergodic, practical_ranges
 from hmle.io.schema import Schema
+from hmle.kriging.fitted import Fitted
+from hmle.kriging.universal import Kriging, Solution
 from hmle.kriging.variogram import Variogram, variogram
 from hmle.model_file import read_model, write_model
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
+from hmle.solvers.solver import solver_name
 from hmle.validation import as_finite, as_generator, as_positive
 
 __all__ = ["GaussianProcess", "load"]
@@ -37,14 +41,17 @@ class NotFittedError(InputError, exceptions.NotFittedError):
 
 
 class GaussianProcess(RegressorMixin, BaseEstimator):
-    """A Matérn field about a trend, fitted by the exact likelihood and predicted by universal kriging.
+    """A Gaussian field about a trend, fitted by the exact likelihood and predicted by universal kriging.
 
     Parameters
     ----------
-    covariance : Matern, Nested or dict, optional
-        Starting values, or some of them by name. Starts found from the data are always tried too.
+    covariance : Structure, Nested, str or dict, optional
+        The family to fit, Matérn's by default: an object whose values are starts, a name such as
+        "spherical", or a dict of some starts with the name under "family". Starts found from the data are
+        always tried too.
     fixed : sequence of str, dict or "all"
         The parameters to hold: names, whose values come from `covariance`, or ``{"nu": 1.5}``.
+        ``practical_range``, or the Matérn's ``rho``, may stand in for ``length_scale``, as in `bounds`.
     trend : {"zero", "constant", "linear", "quadratic"}
     method : {"ml", "reml"}
     metric : {"euclidean", "sphere"}
@@ -59,7 +66,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     radius : float
         The sphere's radius; the Earth's in km by default.
     n_structures : int
-        The number of nested Matérn structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
+        The number of nested structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
     covariate_columns : sequence of int or str, or slice, optional
         The columns of X that are covariates and not coordinates.
     tol, memory_limit, client
@@ -69,7 +76,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    covariance_ : Matern or Nested
+    covariance_ : Structure or Nested
     standard_errors_ : dict
         By name, for the parameters that were estimated; NaN for one on a bound.
     coef_, coef_standard_errors_ : array
@@ -102,7 +109,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def __init__(
         self,
-        covariance: Covariance | Mapping[str, Any] | None = None,
+        covariance: Covariance | str | Mapping[str, Any] | None = None,
         *,
         fixed: Sequence[str] | Mapping[str, Any] = (),
         trend: str = "constant",
@@ -192,13 +199,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         options |= geometry
         inputs.check_size(len(survey.values), options)
         with serial_blas():
-            data, parameters = prepare(survey, options)
-            inputs.check_estimable(data, parameters, options["transform"], rows)
+            data, parameters = inputs.prepare(survey, options)
+            inputs.check_estimable(data, parameters, rows)
+            usual = parameters.assemble(
+                {name: slot.declared.default for name, slot in parameters.slots.items()}
+            )
+            engine = self._engine(usual)
             checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
-            likelihood = Likelihood(data, self.method, self._engine(), checkpoint)
-            optimum, checked = estimate.fit(likelihood, Chart(parameters, data, options["transform"]))
+            likelihood = Likelihood(data, self.method, engine, checkpoint)
+            optimum, checked = estimate.fit(likelihood, Chart(parameters, data))
             report = make_report(likelihood, optimum, checked, rows)
-        self._adopt(Fitted(options, survey, report, checked.kriging), schema, vars(scratch), {})
+        factor, cov, jitter, *solved = checked[:6]
+        kriging = Kriging(data, Solution(cov, jitter, factor.tol, *solved), engine, factor)
+        self._adopt(Fitted(options, survey, parameters, report, kriging), schema, vars(scratch), {})
         for message in report.warnings:
             warn(message)
         return self
@@ -227,13 +240,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.aic_ = 2 * count - 2 * report.log_likelihood
         self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
 
-    def _engine(self) -> Engine:
-        return Engine(self.solver, self.tol, self.memory_limit, self.client)
+    def _engine(self, cov: Covariance) -> Engine:
+        return Engine(solver_name(self.solver, cov), self.tol, self.memory_limit, self.client)
 
     def _model(self) -> Fitted:
         if not hasattr(self, "_fitted"):
             raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
-        self._fitted.kriging.use(self._engine())
+        self._fitted.kriging.use(self._engine(self._fitted.covariance))
         return self._fitted
 
     @property
@@ -318,7 +331,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
         Returns the named tuple ``(values, log_likelihood)``.
         """
-        profiler = Profiler(self._model(), name)
+        profiler = self._model().profiler(name)
         usual = sorted({profiler.place(deviations) for deviations in np.linspace(-3, 3, 9)})
         grid = as_finite(usual if values is None else values, "values").ravel()
         with serial_blas():
@@ -329,19 +342,18 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     ) -> dict[str, tuple[float, float]]:
         """Intervals by name: from the standard errors, or with ``method="profile"`` from several refits each.
 
-        Those of a Tukey transform's parameters always come from their standard errors.
+        Those of a transform's parameters always come from their standard errors.
         """
-        report, level = self._model().report, inputs.as_level(level)
+        report, parameters, level = self._model().report, self._fitted.parameters, as_level(level)
         if method not in ("wald", "profile"):
             raise InputError(f"method must be 'wald' or 'profile', not {method!r}")
         intervals = {
-            name: wald_interval(name, report.estimates[name], error, level)
+            name: parameters.declared(name).interval(report.estimates[name], error, level)
             for name, error in report.standard_errors.items()
         }
-        for name in intervals.keys() - {"xi", "omega", "g", "h"} if method == "profile" else ():
-            profiler = Profiler(self._fitted, name)
-            with serial_blas():
-                intervals[name] = profile_interval(profiler.drop, profiler.place, level)
+        with serial_blas():
+            for name in intervals.keys() & parameters.names if method == "profile" else ():
+                intervals[name] = self._fitted.profiler(name).interval(level)
         return intervals
 
     def variogram(self, bins: int = 20, *, max_distance: float | None = None) -> Variogram:
@@ -360,13 +372,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """The fit as plain values. With nested structures, the length and ν on top are the first's."""
         fitted = self._model()
         report, parts = fitted.report, [asdict(part) for part in self.covariance_.components]
+        with np.errstate(over="ignore"):
+            logs = log_microergodic(fitted.parameters, report.estimates)
+            microergodic = {name: float(np.exp(value)) for name, value in logs.items()}
         return {
             "n": len(self.y_train_),
+            "families": [part.name for part in self.covariance_.components],
             **parts[0],
             **report.estimates,
             "variance": self.covariance_.variance,
             **({"structures": parts} if len(parts) > 1 else {}),
-            **microergodic(report),
+            **microergodic,
+            "practical_range": self.covariance_.practical_range,
+            **practical_ranges(fitted.parameters, report.estimates),
             "standard_errors": dict(report.standard_errors),
             "coef_names": list(self.coef_names_),
             "coef": self.coef_.tolist(),
@@ -382,7 +400,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def summary(self) -> str:
         """The estimates with their standard errors, and anything that needs a second look."""
-        return format_summary(self._model().report, self.to_dict())
+        return format_summary(self._model().parameters, self._fitted.report, self.to_dict())
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model and its data to a file that `hmle.load` reads."""

@@ -14,7 +14,7 @@ from hmle.geometry.cluster_tree import cluster_tree
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
-from hmle.solvers.solver import check_covariance
+from hmle.solvers.solver import solver_name
 from hmle.validation import as_finite, as_noise, as_number
 
 __all__ = ["Efficiency", "coverage", "crps", "interval_score", "mae", "mloe_mmom", "rmse", "scores"]
@@ -136,7 +136,7 @@ def mloe_mmom(
     ----------
     X, X_new : arrays of shape (n, d) and (m, d)
         The sites of the data and of the predictions.
-    true_cov, fitted_cov : Matern or Nested
+    true_cov, fitted_cov : Structure or Nested
     include_noise : bool
         Predict a new observation, nugget included, as the competition's rules do. If false, predict the
         field, as ExaGeoStat does.
@@ -146,8 +146,7 @@ def mloe_mmom(
     mloe, mmom : float
     """
     points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
-    for cov in (true_cov, fitted_cov):
-        check_covariance(cov)
+    solver = solver_name(solver, true_cov, fitted_cov)
     known = as_noise(noise, len(points))
     _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (known is None or not known.any()))
     order = cluster_tree(points, 64).order  # solves are faster with neighbours close in memory

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from hmle import __version__
-from hmle.covariance import Covariance, Matern, Nested
+from hmle.covariance import Covariance, Nested, Structure, find_family
 from hmle.errors import InputError
-from hmle.inference.fitted import Fitted, prepare
-from hmle.inference.inputs import check_options
+from hmle.inference.inputs import check_options, prepare
 from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Sample
-from hmle.inference.parameters import assemble
 from hmle.inference.report import Report
 from hmle.io.schema import Schema, Variable, column_numbers
+from hmle.kriging.fitted import Fitted
 from hmle.kriging.universal import Kriging, Solution
 from hmle.runtime.files import PathLike, atomic_path
+from hmle.solvers.solver import solver_name
 from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
 
 FORMAT, VERSION = "hmle model", 2
@@ -44,8 +44,8 @@ _DAMAGE = (
 )
 
 
-class _NewerFormat(Exception):
-    pass
+class _Unusable(Exception):
+    """The file is sound, but this program cannot use it."""
 
 
 def write_model(
@@ -56,6 +56,7 @@ def write_model(
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "written_by": f"hmle {__version__}"}
     header |= {"options": fitted.options, "report": asdict(fitted.report), "features": features}
     header |= {"jitter": solution.jitter, "tol": solution.tol, "schema": asdict(schema), "metadata": metadata}
+    header["families"] = [{"name": p.name, "check": _check_values(p)} for p in fitted.covariance.components]
     try:
         text = json.dumps(header, default=_plain, indent=1)
     except (TypeError, ValueError) as error:
@@ -73,9 +74,14 @@ def write_model(
                     np.lib.format.write_array(member, np.asarray(array, "<f8", order="C"), (1, 0))
 
 
+def _check_values(part: Structure) -> np.ndarray:
+    """They tell whether a family's name still stands for the formula that gave the weights."""
+    return part.unit([0.1, 0.7, 3.0])
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Covariance):
-        return {"structures": [asdict(part) for part in value.components]}
+        return {"structures": [asdict(part) | {"family": part.name} for part in value.components]}
     if isinstance(value, slice):
         return {"slice": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
@@ -95,7 +101,15 @@ def read_model(path: PathLike) -> tuple[Fitted, Schema, dict[str, Any], dict[str
             if header["format"] != FORMAT:
                 raise ValueError("it has another format")
             if header["version"] > VERSION:
-                raise _NewerFormat
+                raise _Unusable(
+                    f"has a newer format (version {header['version']}) than this hmle reads "
+                    f"(version {VERSION}); upgrade hmle"
+                )
+            try:
+                for family in header.get("families", ()):
+                    find_family(family["name"])
+            except InputError as error:
+                raise _Unusable(f"cannot be loaded, as {error}") from None
             names = {*_DATA, *Solution._fields} & {n.removesuffix(".npy") for n in archive.namelist()}
             arrays = {name: _array(archive, name) for name in names}
             schema = (
@@ -104,11 +118,8 @@ def read_model(path: PathLike) -> tuple[Fitted, Schema, dict[str, Any], dict[str
             fitted = _rebuild(header, schema, arrays)
             features = {name: header["features"][name] for name in ("n_features_in_", "feature_names_in_")}
             return fitted, schema, features, dict(header["metadata"])
-    except _NewerFormat:
-        raise InputError(
-            f"{path} has a newer format (version {header['version']}) than this hmle reads "
-            f"(version {VERSION}); upgrade hmle"
-        ) from None
+    except _Unusable as error:
+        raise InputError(f"{path} {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except _DAMAGE as error:
@@ -155,10 +166,13 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
         raise ValueError("the covariates do not match the sites")
     values, noise = as_values(arrays["values"], n), as_noise(arrays.get("noise"), n)
     survey = Sample(sites, values, arrays["covariates"], noise, schema.terms)
-    data, report = prepare(survey, options)[0], Report(**header["report"])
-    p = data.basis.shape[1]
+    (data, parameters), report = prepare(survey, options), Report(**header["report"])
+    cov, p = parameters.assemble(report.estimates), data.basis.shape[1]
+    for part, family in zip(cov.components, header.get("families", ()), strict=False):
+        if not np.allclose(_check_values(part), family["check"], rtol=0, atol=1e-10):
+            raise _Unusable(f"was fitted with another correlation than the {part.name} family now has")
     solution = Solution(
-        data.frame.lift(assemble(report.estimates)),
+        data.frame.lift(cov),
         as_number(header["jitter"], "jitter"),
         as_positive(header["tol"], "tol"),
         as_values(arrays["weights"], n, "weights")[data.order],
@@ -167,12 +181,8 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     )
     # The limit was for the machine that fitted the model.
     options["memory_limit"] = None
-    return Fitted(
-        options,
-        survey,
-        report,
-        Kriging(data, solution, Engine(options["solver"], options["tol"], None, None)),
-    )
+    engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None)
+    return Fitted(options, survey, parameters, report, Kriging(data, solution, engine))
 
 
 def _restore(value: Any) -> Any:
@@ -181,7 +191,7 @@ def _restore(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "structures" in value:
-        parts = tuple(Matern(**part) for part in value["structures"])
+        parts = tuple(find_family(part.pop("family", "matern"))(**part) for part in value["structures"])
         return parts[0] if len(parts) == 1 else Nested(parts)
     return (
         slice(*value["slice"]) if "slice" in value else {key: _restore(item) for key, item in value.items()}

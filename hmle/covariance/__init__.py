@@ -1,6 +1,23 @@
-"""The Matérn covariance, sums of them, and the metrics they are used with."""
+"""Covariances: their parameters, their families and sums of them."""
 
-from hmle.covariance.matern import NU_MAX, NU_MIN, Covariance, Matern, Nested
+from hmle.covariance.base import Covariance, Nested, check_covariance
+from hmle.covariance.families.matern import Matern
+from hmle.covariance.families.spherical import Spherical
+from hmle.covariance.families.squared_exponential import SquaredExponential
+from hmle.covariance.parameter import Parameter
+from hmle.covariance.structure import Structure, find_family
 from hmle.geometry.metric import EARTH_RADIUS, embed
 
-__all__ = ["EARTH_RADIUS", "NU_MAX", "NU_MIN", "Covariance", "Matern", "Nested", "embed"]
+__all__ = [
+    "EARTH_RADIUS",
+    "Covariance",
+    "Matern",
+    "Nested",
+    "Parameter",
+    "Spherical",
+    "SquaredExponential",
+    "Structure",
+    "check_covariance",
+    "embed",
+    "find_family",
+]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmle.covariance import Covariance, Matern, Nested
+from hmle.covariance import Covariance, Nested, Structure
 
 _DISTANCES = np.geomspace(1e-3, 1e3, 400)  # in length scales
 
@@ -16,13 +16,9 @@ class Geometry:
         self._scaling = max(cov.components, key=lambda part: part.variance).scaling(d)
         self._inverse = np.linalg.inv(self._scaling)
         lengths = [1 / np.linalg.norm(part.scaling(d) @ self._inverse, -2) for part in cov.components]
-        # Isotropic in this frame, and nowhere below the covariance.
-        self.envelope = Nested(
-            tuple(
-                Matern(part.variance, length, part.nu)
-                for part, length in zip(cov.components, lengths, strict=True)
-            )
-        )
+        # Isotropic in this frame, and as long as the covariance in any direction.
+        pairs = zip(cov.components, lengths, strict=True)
+        self.envelope = Nested(tuple(p.unit.replace(variance=p.variance, length_scale=x) for p, x in pairs))
 
     def scale(self, points: np.ndarray) -> np.ndarray:
         return (points - self._origin) @ self._scaling.T
@@ -38,13 +34,14 @@ class Geometry:
         """A distance beyond which the covariance is below this value."""
         parts = self.envelope.components
         distances = np.sort(np.concatenate([part.length_scale * _DISTANCES for part in parts]))
-        below = self.envelope(distances) <= negligible
-        return float(distances[below.argmax()]) if below.any() else np.inf
+        # From the far end, since a correlation may cross zero and return.
+        beyond = np.maximum.accumulate(sum(np.abs(part(distances[::-1])) for part in parts))[::-1]
+        return float(distances[beyond <= negligible].min(initial=np.inf))
 
 
 def by_shape(cov: Covariance, d: int) -> list[Covariance]:
     """The covariance as a sum of terms, in each of which the structures have about the same anisotropy."""
-    groups: list[list[Matern]] = []
+    groups: list[list[Structure]] = []
     for part in cov.components:
         inverse = np.linalg.inv(part.scaling(d))
         alike = [group for group in groups if np.linalg.cond(group[0].scaling(d) @ inverse) < 1.1]

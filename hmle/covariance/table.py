@@ -1,81 +1,74 @@
-"""The Matérn correlation as piecewise polynomials in s = (h/ℓ)².
+"""Any correlation as the piecewise polynomials in s = (h/ℓ)² that `look_up` reads."""
 
-The correlation is a mixture of Gaussians: the mean of exp(−s/4G) over G ~ Gamma(ν). The trapezoid rule in
-log G converges geometrically and has only positive terms, so it is good to rounding for every ν. Its nodes
-are spaced evenly in each octave, like the table's segments, so one set of polynomials serves all octaves
-and all ν; only the weights change.
-"""
-
-from functools import cache, lru_cache
+from collections.abc import Callable
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.polynomial import chebyshev
-from scipy.special import factorial, gamma
+from numpy.polynomial import chebyshev, polynomial
 
-from hmle.covariance.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS, TERMS
-from hmle.runtime.threads import serial_blas
+from hmle.covariance.lookup import FIRST_OCTAVE, NEGLIGIBLE, SEGMENTS, TERMS
+from hmle.errors import InputError
 
-NODES = 16  # per octave of G; enough for ν = 100
-# Octaves of the rate s/4G over which exp(−rate) is neither 1 nor 0.
-_SLOWEST, FASTEST = -60, 7
-# Smaller correlations become zero, as their products would be slow subnormal numbers.
-_NEGLIGIBLE = 1e-40
-SMALLEST_DISTANCE = 2.0 ** (FIRST_OCTAVE // 2)
+Correlation = Callable[[np.ndarray], np.ndarray]
 
-
-@cache
-def gaussian_polynomials() -> tuple[np.ndarray, np.ndarray]:
-    """Polynomials for exp(−rate·u), and for that minus 1, on each segment of 1 ≤ u < 2; fastest first."""
-    rates = np.exp2(np.arange(FASTEST * NODES, _SLOWEST * NODES, -1) / NODES)
-    half_width = 0.5 / SEGMENTS
-    exponents = -np.outer(rates, 1 + half_width * np.arange(1, 2 * SEGMENTS, 2))
-    # Taylor series, economised to the table's degree.
-    powers = np.arange(1, 30)
-    economise = np.zeros((len(powers), TERMS))
-    for row, power in zip(economise, powers, strict=True):
-        kept = chebyshev.cheb2poly(chebyshev.poly2cheb([0] * int(power) + [1])[:TERMS])
-        row[: len(kept)] = kept / half_width ** np.arange(len(kept))
-    variation = ((-half_width * rates[:, None]) ** powers / factorial(powers)) @ economise
-    plain = np.exp(exponents)[:, :, None] * variation[:, None, :]
-    less_one = plain.copy()
-    plain[:, :, 0] += np.exp(exponents)
-    less_one[:, :, 0] += np.expm1(exponents)
-    return plain.reshape(len(rates), -1), less_one.reshape(len(rates), -1)
+_TOLERANCE = 1e-12
+_HALF_WIDTH = 0.5 / SEGMENTS
+_MIDDLES = 1 + _HALF_WIDTH * np.arange(1, 2 * SEGMENTS, 2)
+# A segment's nodes, then the places where its polynomial is checked.
+_PLACES = np.append(chebyshev.chebpts1(TERMS), [-0.9999, 0, 0.9999])
 
 
-def mixture_weights(nu: float) -> tuple[np.ndarray, np.ndarray]:
-    """The quadrature weights at each node of G, and the sum of all weights before each."""
-    nodes = np.arange((FIRST_OCTAVE - 2 - FASTEST) * NODES, (LAST_OCTAVE - 2 - _SLOWEST) * NODES)
-    u = (nodes / NODES - np.log2(nu)) * np.log(2)
-    exponent = nu * (u - np.expm1(u))
-    weights = np.exp(exponent, where=exponent > -300, out=np.zeros_like(u))
-    geometric_tail = weights[0] / np.expm1(nu * np.log(2) / NODES)
-    total = weights.sum() + geometric_tail
-    before = geometric_tail + np.concatenate([[0], np.cumsum(weights[:-1], dtype=np.longdouble)])
-    return weights / total, (before / total).astype(float)
+def _interpolate(correlation: Correlation, stretch: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each segment's polynomial, error and last value. They reach 2⁶⁴ lengths, for heavy tails."""
+    mantissas = stretch * (_MIDDLES[:, None] + _HALF_WIDTH * _PLACES)
+    r = np.sqrt(np.multiply.outer(np.exp2(np.arange(FIRST_OCTAVE, -FIRST_OCTAVE)), mantissas)).ravel()
+    powers = polynomial.polyvander(_PLACES, TERMS - 1)
+    with np.errstate(all="ignore"):
+        values = np.asarray(correlation(r), float).reshape(-1, len(_PLACES))
+        changes = values - values[:, [-2]]
+        # einsum, unlike BLAS, rounds alike on any number of threads.
+        body = np.einsum("sn,tn->st", changes[:, :TERMS], np.linalg.inv(powers[:TERMS]))
+        errors = np.abs(np.einsum("st,nt->sn", body, powers) - changes).max(axis=1)
+    body[:, 0] += values[:, -2]
+    return body / _HALF_WIDTH ** np.arange(TERMS), errors, values[:, -1]
 
 
-@lru_cache(maxsize=32)
-def correlation_table(nu: float) -> np.ndarray:
+def tabulate(correlation: Correlation, name: str) -> np.ndarray:
     """One row of coefficients per segment, between a row for s = 0 and one for s = ∞."""
-    weights, before = mixture_weights(nu)
-    octaves = np.arange(FIRST_OCTAVE, LAST_OCTAVE)
-    # Near zero it is the distance from 1 that must be accurate.
-    near = np.count_nonzero(2.0**octaves < nu)
-    with serial_blas():
-        plain, less_one = gaussian_polynomials()
-        windows = sliding_window_view(weights, len(plain))[::NODES][: len(octaves)].copy()
-        body = np.vstack([windows[:near] @ less_one, windows[near:] @ plain]).reshape(-1, SEGMENTS, TERMS)
-    body[:near, :, 0] = 1 + (body[:near, :, 0] - before[: near * NODES : NODES, None])
-    body[body[:, :, 0] < _NEGLIGIBLE] = 0
-    table = np.vstack([np.eye(1, TERMS), body.reshape(-1, TERMS), np.zeros(TERMS)])
-    table.flags.writeable = False
-    return table
+    body, errors, ends = _interpolate(correlation, 1.0)
+    for wrong, fault in (
+        (~np.isfinite(errors), "is not finite"),
+        (np.abs(ends) > 1 + _TOLERANCE, "exceeds 1"),
+        (ends[:1] < 0.5, "does not tend to 1"),
+        (
+            errors > _TOLERANCE,
+            "cannot be tabulated: it has a kink other than at r = 1, or oscillates too far",
+        ),
+    ):
+        if wrong.any():
+            r = 2 ** ((FIRST_OCTAVE + wrong.argmax() / SEGMENTS) / 2)
+            raise InputError(f"near r = {r:.2g}, the correlation of {name} {fault}")
+    body[np.abs(body[:, 0]) < NEGLIGIBLE] = 0
+    return np.vstack([np.eye(1, TERMS), body[: np.flatnonzero(body[:, 0])[-1] + 1], np.zeros(TERMS)])
 
 
-def cusp(scaled_distance: np.ndarray, nu: float) -> np.ndarray:
-    """One minus the correlation below SMALLEST_DISTANCE, where only a rough field has any to lose."""
-    if nu > 0.5:
-        return np.zeros_like(scaled_distance)
-    return gamma(1 - nu) / gamma(1 + nu) * (scaled_distance / 2) ** (2 * nu)
+def has_kink(correlation: Correlation) -> bool:
+    """Whether it reaches zero other than by underflow, or fails on segments that straddle the usual ones."""
+    _, errors, ends = _interpolate(correlation, 1.02)
+    return bool(errors.max() > 10 * _TOLERANCE or (np.abs(ends[ends != 0][-1]) > 1e-100 and ends[-1] == 0))
+
+
+def length_slope(table: np.ndarray) -> np.ndarray:
+    """The table of the derivative by ln ℓ, which is −2s·d/ds."""
+    slope = table * np.arange(TERMS)
+    slope[1:, :-1] += np.resize(_MIDDLES, len(table) - 1)[:, None] * slope[1:, 1:]
+    return -2 * slope
+
+
+def stack(tables: list[np.ndarray]) -> np.ndarray:
+    """Tables padded to one length, with each polynomial in one cache line: that is a sixth faster."""
+    size = len(tables) * max(map(len, tables)) * TERMS
+    spare = np.zeros(size + 8)
+    stacked = spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(len(tables), -1, TERMS)
+    for padded, table in zip(stacked, tables, strict=True):
+        padded[: len(table)] = table
+    return stacked

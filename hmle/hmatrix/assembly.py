@@ -35,11 +35,11 @@ class Assembly:
         # Errors of this size in every entry stay below tol times the largest entry, and so the norm.
         peak = cov.variance if Y is None else _largest_entry(X, Y, cov, geometry)
         self._negligible = 0.25 * peak * max(tol / np.sqrt(len(X) * len(others)), _ROUNDING)
-        self._reach = geometry.reach(self._negligible)
+        self._reach, self._smooth = geometry.reach(self._negligible), not cov.kinked
 
     def batches(self) -> list[BlockStore]:
         """All the blocks, dealt into batches of about equal cost."""
-        blocks = partition(self.rows, self.columns, self._reach)
+        blocks = partition(self.rows, self.columns, self._reach, self._smooth)
         if self._square:
             blocks = blocks[self.rows.start[blocks[:, 0]] <= self.rows.start[blocks[:, 1]]]
         with progress("H-matrix", len(blocks)) as advance:
@@ -49,15 +49,8 @@ class Assembly:
                 for a, b, kind in share.tolist():
                     rank, arrays = self._block(a, b, kind)
                     rows, columns = self.rows.span(a), self.columns.span(b)
-                    table.append(
-                        [
-                            rows.start,
-                            rows.stop - rows.start,
-                            columns.start,
-                            columns.stop - columns.start,
-                            rank,
-                        ]
-                    )
+                    height, width = rows.stop - rows.start, columns.stop - columns.start
+                    table.append([rows.start, height, columns.start, width, rank])
                     data += [array.ravel() for array in arrays]
                     advance()
                 return BlockStore(np.array(table), np.concatenate(data))
@@ -82,7 +75,7 @@ class Assembly:
         m, n = rows.shape[1], columns.shape[1]
         scaled = self._scaled[self.rows.span(a)]
         gaps = box_distance(scaled, scaled, self.columns.low[b], self.columns.high[b])
-        bounds = block(self._envelope, np.zeros((3, 1)), pack(gaps[:, None]))[0]
+        bounds = np.abs(block(self._envelope, np.zeros((3, 1)), pack(gaps[:, None]))[0])
         atol, most = self._negligible * np.sqrt(m * n), min(m, n, self._rank or m)
         # Spare crosses bring a fixed rank close to the best approximation of that rank.
         limit = min(m, n, most + most // 2 + 4)

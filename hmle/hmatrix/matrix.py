@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance import EARTH_RADIUS, Covariance, check_covariance, embed
 from hmle.errors import InputError
 from hmle.hmatrix.assembly import Assembly
 from hmle.hmatrix.storage import BlockStore, add_product
@@ -31,7 +31,8 @@ class HMatrix(LinearOperator):
     Parameters
     ----------
     X : array of shape (n, d)
-    cov : Matern or Nested
+    cov : Structure or Nested
+        With a kink, as in `Spherical`, the blocks within its range are kept whole.
     tol : float, optional
         The relative Frobenius error of each block, and so of the matrix; 1e-8 if there is no `rank` either.
         Entries too small to matter against the largest one are dropped.
@@ -61,8 +62,7 @@ class HMatrix(LinearOperator):
     ) -> None:
         points, others = embed(X, metric, radius), None if Y is None else embed(Y, metric, radius)
         columns = points if others is None else others
-        if not isinstance(cov, Covariance):
-            raise InputError(f"cov must be a Matern or a sum of them, not {type(cov).__name__}")
+        check_covariance(cov)
         if points.shape[1] != columns.shape[1]:
             raise InputError(f"X has {points.shape[1]} dimensions but Y has {columns.shape[1]}")
         if len(points) == 0 or len(columns) == 0:

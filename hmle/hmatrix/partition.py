@@ -9,10 +9,10 @@ DENSE, LOW_RANK, ZERO = range(3)
 _ETA = 2.0  # a block is admissible if its larger diameter is at most this many times its gap
 
 
-def partition(rows: ClusterTree, columns: ClusterTree, reach: float) -> np.ndarray:
+def partition(rows: ClusterTree, columns: ClusterTree, reach: float, smooth: bool) -> np.ndarray:
     """Rows of (row cluster, column cluster, kind) that tile the matrix. Blocks beyond `reach` are zero.
 
-    The partition of a tree with itself is symmetric.
+    Only a `smooth` kernel gets low-rank blocks. The partition of a tree with itself is symmetric.
     """
     pairs, found = np.zeros((1, 2), int), []
     while len(pairs):
@@ -20,7 +20,7 @@ def partition(rows: ClusterTree, columns: ClusterTree, reach: float) -> np.ndarr
         gap = box_distance(rows.low[a], rows.high[a], columns.low[b], columns.high[b])
         height, width = rows.diameter[a], columns.diameter[b]
         diagonal = (a == b) & (rows is columns)  # holds the nugget, even if all its sites are one
-        admissible = (np.maximum(height, width) <= _ETA * gap) & ~diagonal
+        admissible = (np.maximum(height, width) <= _ETA * gap) & ~diagonal & smooth
         kind = np.select([gap > reach, admissible], [ZERO, LOW_RANK], DENSE)
         can_a, can_b = rows.child[a] >= 0, columns.child[b] >= 0
         done = (kind != DENSE) | ~(can_a | can_b)

@@ -8,10 +8,9 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.inference.observations import Observations
-from hmle.inference.parameters import AXES, Parameters, Values, assemble, family
-from hmle.models.transforms import Log, Transform, Tukey
+from hmle.models.parameters import AXES, Parameters, Values
+from hmle.models.transforms import Transform
 
-TUKEY_LIMITS = {"xi": (-20.0, 20.0), "g": (-10.0, 10.0), "h": (1e-8, 100.0)}
 _MOST_STRETCH = math.log(1000)
 
 
@@ -25,39 +24,37 @@ class Candidate(NamedTuple):
 class Chart:
     """Maps named values to a box of coordinates of about unit scale.
 
-    Most are logarithms. The nugget's is log(1 + nugget/knee), which reaches 0. Free anisotropy is
-    log(1/ratio)·(cos 2θ, sin 2θ) with the geometric mean length, which is smooth through isotropy.
-    A Tukey map is searched with ω held, so that its scale is the field's and has a closed form.
+    Most are those of the parameter's link. The nugget's is log(1 + nugget/knee), which reaches 0. Free
+    anisotropy is log(1/ratio)·(cos 2θ, sin 2θ) with the geometric mean length, which is smooth through
+    isotropy. A transform's own scale is held, so that the scale is the field's and has a closed form.
     """
 
-    def __init__(self, parameters: Parameters, data: Observations, transform: str | None) -> None:
-        self.parameters, self._data, self.transform = parameters, data, transform
+    def __init__(self, parameters: Parameters, data: Observations) -> None:
+        self.parameters, self._data, transform = parameters, data, parameters.transform
         self.fixed, bounds = dict(parameters.fixed), parameters.bounds
-        variances = ["variance" + suffix for suffix in parameters.suffixes]
+        self._variances, chosen = parameters.named("variance"), {*self.fixed, *bounds}
         self._relative = not (
             data.noise.any()
             or self.fixed.get("nugget")
-            or any(name in self.fixed or name in bounds for name in variances)
+            or chosen.intersection(self._variances)
             or bounds.get("nugget", (0, np.inf)) != (0, np.inf)
         )
-        self.profiled = self._relative or transform == "tukey"
-        if self.profiled and not any(name in self.fixed for name in variances):
-            self.fixed[variances[0]] = 1.0
-        z = np.log(data.values) if transform == "log" else data.values
-        self.spread = 1.0 if self.profiled else float(np.square(data.detrend(z)[1]).mean()) or 1.0
+        z = transform.rough_inverse(data.values) if transform else data.values
         self._centre = float(np.median(z))
         self._width = float(np.abs(z - self._centre).mean())
-        self.names = [name for name in parameters.names if name not in self.fixed]
-        self.names += list(TUKEY_LIMITS) if transform == "tukey" else []
-        self._polar = [
-            suffix
-            for suffix in parameters.suffixes
-            if all(
-                k + suffix in self.names and k + suffix not in bounds
-                for k in ("length_scale", "angle", "ratio")
-            )
-        ]
-        self._repeats = data.repeated_rows() is not None
+        self._scaled = bool(transform and transform.scale)
+        # A change of scale would move the transform's parameters, so none of them may be the user's.
+        self.profiled = chosen <= set(parameters.names) if self._scaled else self._relative
+        if (self.profiled or self._relative) and not self.fixed.keys() & self._variances:
+            self.fixed[self._variances[0]] = 1.0
+        if transform and transform.scale and self.profiled:
+            self.fixed[transform.scale] = self._width
+        self.standard = self.profiled or self._scaled
+        self.spread = 1.0 if self.standard else float(np.square(data.detrend(z)[1]).mean()) or 1.0
+        self.names = [name for name in parameters.slots if name not in self.fixed]
+        self._polar = {
+            s: parameters.in_unit("length", s)[0] for s in parameters.families if parameters.turns_freely(s)
+        }
         self.knee, self.jitter = 1e-3 * self.spread, 0.0
         self.limits = {name: self._limits(name) for name in self.names}
 
@@ -67,31 +64,31 @@ class Chart:
         other.knee, other.jitter = knee or self.knee, jitter or self.jitter
         return other
 
-    def span(self, name: str) -> float:
-        """The size of the data along a length's axis."""
+    def span(self, axis: str) -> float:
+        """The size of the data along an axis, or else their diagonal."""
         sides = dict(zip(AXES, np.ptp(self._data.points, axis=0), strict=False))
-        return float(sides.get(name[: len(AXES[0])], 0.0)) or self._data.extent
+        return float(sides.get(axis, 0.0)) or self._data.extent
+
+    def measure(self, name: str) -> tuple[float, float]:
+        """The origin and the size of a parameter's unit in these data."""
+        declared, _, axis, _ = self.parameters.slots[name]
+        if declared.unit == "length":
+            return 0.0, self.span(axis)
+        sizes = {"variance": self.spread, "level": self._width, "width": self._width}
+        return self._centre * (declared.unit == "level"), sizes.get(declared.unit, 1.0)
+
+    def variance(self, values: Values) -> float:
+        """The sum over the structures."""
+        return sum(values[name] for name in self._variances)
 
     def _limits(self, name: str) -> tuple[float, float]:
-        kind = family(name)
-        if kind == "length_scale":
-            finest = np.median(self._data.gaps) / self._data.extent
-            low, high = 0.01 * finest * self.span(name), 100 * self.span(name)
-        else:
-            low, high = (
-                TUKEY_LIMITS
-                | {
-                    "variance": (1e-8 * self.spread, 1e8 * self.spread),
-                    "nugget": (1e-12 * self.spread * self._repeats, 1e8 * self.spread),
-                    "nu": (0.05, 20.0),
-                    "angle": (-720.0, 720.0),
-                    "ratio": (1e-3, 1.0),
-                }
-            )[kind]
-        own_low, own_high = self.parameters.bounds.get(name, (-np.inf, np.inf))
-        has_low = np.isfinite(own_low) and (own_low > 0 or kind == "angle")
-        low = own_low if has_low else min(low, own_high / 2)
-        return low, own_high if np.isfinite(own_high) else max(high, 2 * low)
+        declared, (origin, size) = self.parameters.declared(name), self.measure(name)
+        low, high = declared.limits
+        if declared.unit == "length":
+            low *= np.median(self._data.gaps) / self._data.extent
+        elif name == "nugget" and self._data.repeated_rows():
+            low = 1e-12
+        return self.parameters.limits(name, origin + low * size, origin + high * size)
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,25 +100,28 @@ class Chart:
         return low, high
 
     def _encode(self, name: str, value: float) -> float:
-        if name in TUKEY_LIMITS:
-            return value
         if name == "nugget":
             return math.log1p(value / self.knee)
-        return math.radians(value) if family(name) == "angle" else math.log(value)
+        declared = self.parameters.declared(name)
+        origin, size = self.measure(name) if declared.link == "linear" else (0, 1)
+        return declared.encode((value - origin) / size)
 
     def _decode(self, name: str, coordinate: float) -> float:
-        if name in TUKEY_LIMITS:
-            return coordinate
-        if name == "nugget":
-            return self.knee * math.expm1(coordinate)
-        return math.degrees(coordinate) if family(name) == "angle" else math.exp(coordinate)
+        declared, (low, high) = self.parameters.declared(name), self.limits[name]
+        origin, size = self.measure(name) if declared.link == "linear" else (0, 1)
+        value = (
+            self.knee * math.expm1(coordinate)
+            if name == "nugget"
+            else origin + size * declared.decode(coordinate)
+        )
+        return min(max(value, low), high)
 
     def coordinates(self, values: Values) -> np.ndarray:
         """The point of the box nearest to these values."""
         u = {name: self._encode(name, values[name]) for name in self.names}
-        for suffix in self._polar:
+        for suffix, length in self._polar.items():
             stretch, turn = -u["ratio" + suffix], 2 * u["angle" + suffix]
-            u["length_scale" + suffix] -= stretch / 2
+            u[length] -= stretch / 2
             u["angle" + suffix], u["ratio" + suffix] = stretch * math.sin(turn), stretch * math.cos(turn)
         return np.clip(list(u.values()), *self.box)
 
@@ -129,63 +129,61 @@ class Chart:
         """All named values at a point, before any common scale."""
         u = dict(zip(self.names, point.tolist(), strict=True))
         values = {name: self._decode(name, coordinate) for name, coordinate in u.items()}
-        values = {k: min(max(v, self.limits[k][0]), self.limits[k][1]) for k, v in values.items()}
-        for suffix in self._polar:
+        for suffix, length in self._polar.items():
             sine, cosine = u["angle" + suffix], u["ratio" + suffix]
             values["ratio" + suffix] = math.exp(-math.hypot(sine, cosine))
             values["angle" + suffix] = math.degrees(math.atan2(sine, cosine) / 2) % 180
-            values["length_scale" + suffix] /= math.sqrt(values["ratio" + suffix])
+            values[length] /= math.sqrt(values["ratio" + suffix])
         return self.fixed | values
 
+    def _times(self, values: Values, factor: float) -> Values:
+        return values | {n: factor * values[n] for n in self.parameters.in_unit("variance") if n in values}
+
     def relative(self, values: Values) -> Values:
-        """Values in the data's units, as they are before the common scale."""
-        first = values.get("variance" + self.parameters.suffixes[0])
+        """Some values in the data's units, as they are before the common scale."""
+        kind, first = self.parameters.transform, values.get(self._variances[0])
+        if kind and kind.scale in self.fixed and self.profiled and values.keys() >= kind.parameters.keys():
+            transform = kind(*(values[key] for key in kind.parameters))
+            values = values | vars(transform.rescaled(self._width / values[kind.scale]))
         if not self._relative:
             return values
-        scaled = {k: v for k, v in values.items() if family(k) in ("variance", "nugget")}
-        unit = first or float(np.square(self._data.detrend(self._data.values)[1]).mean())
-        return values | {name: value / unit for name, value in scaled.items()}
+        return self._times(
+            values, 1 / (first or float(np.square(self._data.detrend(self._data.values)[1]).mean()))
+        )
 
-    def _tukey(self, values: Values) -> Tukey:
-        return Tukey(self._centre + self._width * values["xi"], self._width, values["g"], values["h"])
-
-    def tukey_values(self, transform: Tukey) -> Values:
-        """The values that stand for a Tukey map."""
-        held = transform.rescaled(self._width / transform.omega)
-        return {"xi": (held.xi - self._centre) / self._width, "g": held.g, "h": held.h}
+    def _model(self, point: np.ndarray, jittered: bool) -> Values:
+        values = self.values(point)
+        values["nugget"] += jittered * self.jitter * self.variance(values)
+        # Behind a transform that has a scale, the field's variance is 1.
+        return (
+            self._times(values, 1 / self.variance(values)) if self._relative and not self.profiled else values
+        )
 
     def candidate(self, point: np.ndarray) -> Candidate:
         """The model at a point, for the solver's points."""
-        values = self.values(point)
-        values["nugget"] += self.jitter * total_variance(values)
-        transform = self._tukey(values) if self.transform == "tukey" else Log() if self.transform else None
-        return Candidate(self._data.frame.lift(assemble(values)), transform)
+        values = self._model(point, True)
+        return Candidate(
+            self._data.frame.lift(self.parameters.assemble(values)), self.parameters.transform_at(values)
+        )
 
     def estimates(self, point: np.ndarray, scale: float) -> Values:
         """The values to report at a point, given the common scale. A free nugget takes in the jitter."""
-        values = self.values(point)
-        if "nugget" in self.names:
-            values["nugget"] += self.jitter * total_variance(values)
-        if self.transform == "tukey":
-            unit = total_variance(values) if self._relative else 1.0
-            values |= vars(self._tukey(values).rescaled(math.sqrt(scale * unit)))
+        values, parameters = self._model(point, "nugget" in self.names), self.parameters
+        if self._scaled and self.profiled and (transform := parameters.transform_at(values)):
+            unit = self.variance(values) if self._relative else 1.0
+            values |= vars(transform.rescaled(math.sqrt(scale * unit)))
             scale = 1 / unit
-        values |= {k: scale * v for k, v in values.items() if family(k) in ("variance", "nugget")}
-        names = self.parameters.names + (["xi", "omega", "g", "h"] if self.transform == "tukey" else [])
-        return {name: values[name] for name in names}
+        values = self._times({name: values[name] for name in parameters.slots}, scale)
+        return values | parameters.lengths(parameters.assemble(values), "length_scale")
 
     def on_bounds(self, point: np.ndarray) -> list[str]:
         """The names on a limit, other than those that are valid answers: no nugget, no tail, isotropy."""
-        low, high = self.box
         found = []
-        for name, at_low, at_high in zip(self.names, point <= low + 1e-9, point >= high - 1e-9, strict=True):
-            natural_low = name == "h" or (name == "nugget" and self.limits[name][0] == 0)
-            natural_high = family(name) == "ratio" and abs(point[self.names.index(name)]) < 1e-9
-            if (at_low and not natural_low) or (at_high and not natural_high):
+        for name, u, low, high in zip(self.names, point, *self.box, strict=True):
+            declared, key, *_ = self.parameters.slots[name]
+            natural_low = declared.link == "linear" and self.limits[name][0] == declared.domain[0]
+            if (u <= low + 1e-9 and not natural_low) or (
+                u >= high - 1e-9 and (key != "ratio" or abs(u) >= 1e-9)
+            ):
                 found.append(name)
         return found
-
-
-def total_variance(values: Values) -> float:
-    """The sum over the structures."""
-    return sum(value for name, value in values.items() if family(name) == "variance")

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.inference.chart import Chart, total_variance
+from hmle.covariance import Covariance
+from hmle.inference.chart import Chart
+from hmle.inference.guide import Ascent, Summit, as_guide
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
-from hmle.inference.parameters import AXES, Values, assemble
-from hmle.inference.scoring import Summit, as_guide, climb, linearise, observed_information
 from hmle.inference.starts import starting_values
 from hmle.inference.vecchia import Vecchia, sample_blocks, whole
-from hmle.kriging.universal import Kriging, Solution
-from hmle.models.transforms import Log, Transform, Tukey
+from hmle.models.parameters import AXES, Values
 from hmle.optimize.parabola import minimise
 from hmle.runtime.progress import progress
+from hmle.solvers import Factorization
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 _FIRST_BLOCKS = 160
@@ -40,23 +40,20 @@ class Optimum(NamedTuple):
 class Checked(NamedTuple):
     """The model at the optimum, and its log-likelihood checked against an accurate product."""
 
-    kriging: Kriging
+    factor: Factorization
+    cov: Covariance  # for the solver's points
+    jitter: float
+    weights: np.ndarray
+    coef: np.ndarray
+    coef_covariance: np.ndarray
     log_likelihood: float
     error: float
     correction: float
-    rounding_error: float
 
 
 def error_limit(n: int) -> float:
     """The error in the log-likelihood beyond which a fit tightens its tolerance."""
     return 0.1 * max(1.0, np.sqrt(n / 50_000))
-
-
-def transform_of(kind: str | None, values: Values) -> Transform | None:
-    """The transform that some estimates describe."""
-    if kind == "tukey":
-        return Tukey(*(values[name] for name in ("xi", "omega", "g", "h")))
-    return Log() if kind else None
 
 
 def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
@@ -66,10 +63,10 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
         optimum = maximise(likelihood, chart)
         checked = _check(likelihood, optimum)
         for _ in range(_TIGHTENINGS if likelihood.engine.tol is None else 0):
-            excess = (checked.error - checked.rounding_error) / limit
+            excess = (checked.error - checked.factor.rounding_error) / limit
             if excess <= 1:
                 break
-            likelihood.tol = checked.kriging.solution.tol / min(max(3 * excess, 5), 100)
+            likelihood.tol = checked.factor.tol / min(max(3 * excess, 5), 100)
             _log.info(
                 "the log-likelihood may be off by %.3g; tightening tol to %.3g", checked.error, likelihood.tol
             )
@@ -91,16 +88,18 @@ def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) 
         return Optimum(chart, point, cost, scale, True)
     small = data.n <= _SCORED_EXACTLY
     guide = Vecchia(data, criterion, sample_blocks(_evenly_scaled(data, chart), _FIRST_BLOCKS))
-    count = (5 if guide.exact else 2 if small else 1) + 2 * (len(chart.parameters.suffixes) > 1)
+    count = (5 if guide.exact else 2 if small else 1) + 2 * (len(chart.parameters.families) > 1)
     starts = [start] if start else starting_values(guide, chart, data, count)
-    summit = min((climb(guide, chart, one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost)
+    summit = min(
+        (Ascent(guide, chart).run(one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost
+    )
     if small:
         guide = Vecchia(data, criterion, whole(data.n))
-    elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.rotated or data.points.shape[1] == 3:
+    elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.named("angle") or data.points.shape[1] == 3:
         # What the sample's optimum loses grows with the number of parameters.
         budget = max(1200, data.n // 100) * _breadth(chart)
         guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
-    summit = climb(guide, summit.chart, summit.chart.values(summit.point), 1e-8 if small else 0.05)
+    summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 1e-8 if small else 0.05)
     if not small:
         return _search(likelihood, guide, summit.chart, summit.point)
     likelihood.count += guide.count
@@ -115,7 +114,7 @@ def _breadth(chart: Chart) -> int:
 
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
     """Axes with a length of their own may have any units."""
-    if not any(name.startswith(AXES) for name in chart.parameters.names):
+    if not any(slot.axis for slot in chart.parameters.slots.values()):
         return data.points
     return data.points / [chart.span(axis) for axis in AXES[: data.points.shape[1]]]
 
@@ -143,11 +142,11 @@ def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndar
 
 def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
     data, chart, values = likelihood.data, optimum.chart, optimum.estimates
-    cov = data.frame.lift(assemble(values))
-    jitter = 0.0 if "nugget" in chart.names else chart.jitter * total_variance(values)
+    cov = data.frame.lift(chart.parameters.assemble(values))
+    jitter = 0.0 if "nugget" in chart.names else chart.jitter * chart.variance(values)
     factor = likelihood.solver.factorize(cov, noise=data.noise + jitter, tol=likelihood.tol)
     likelihood.count += 1
-    z, slopes = data.gaussian(transform_of(chart.transform, values))
+    z, slopes = data.gaussian(chart.parameters.transform_at(values))
     rough, rest = data.detrend(z)
     white = factor.whiten(np.column_stack([rest, data.basis]))
     trend = regress(white)
@@ -158,18 +157,5 @@ def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
         accuracy = factor.accuracy(rest - data.basis @ trend.coef)
         correction, error, weights = accuracy.correction, accuracy.error, accuracy.weights
     root = np.linalg.pinv(white[:, 1:], rcond=1e-14)
-    solution = Solution(cov, jitter + factor.jitter, factor.tol, weights, rough + trend.coef, root @ root.T)
-    kriging = Kriging(data, solution, likelihood.engine, factor)
-    return Checked(kriging, correction - cost, error, correction, factor.rounding_error)
-
-
-def curvature(optimum: Optimum, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The observed information of the `inner` coordinates, and the slope of the log scale along them."""
-    if optimum.guide is None or not inner.any():
-        return np.empty((0, 0)), np.empty(0)
-    slope = linearise(optimum.guide, optimum.chart, optimum.point)
-    if optimum.hessian is None:
-        information = observed_information(optimum.guide, optimum.chart, optimum.point, slope, inner)
-    else:
-        information = optimum.hessian[np.ix_(inner, inner)]
-    return information, slope.log_scale[inner]
+    coef, jitter = rough + trend.coef, jitter + factor.jitter
+    return Checked(factor, cov, jitter, weights, coef, root @ root.T, correction - cost, error, correction)

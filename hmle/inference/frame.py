@@ -1,21 +1,10 @@
 """The Cartesian frame in which a model works."""
 
-from dataclasses import asdict, dataclass
-
 import numpy as np
-from scipy.linalg import block_diag
 
-from hmle.covariance import Covariance, Matern, Nested, embed
+from hmle.covariance import Covariance, Nested, embed
 
 _REGIONAL = np.cos(np.radians(45))
-
-
-@dataclass(frozen=True, repr=False)
-class _TangentMatern(Matern):
-    """Anisotropy in the plane of the first two axes, with the major length along the third."""
-
-    def scaling(self, d: int) -> np.ndarray:
-        return block_diag(super().scaling(2), 1 / self.length_scale)
 
 
 class Frame:
@@ -48,7 +37,7 @@ class Frame:
         """A covariance as it applies to the points."""
         if not self._rotated:
             return cov
-        return Nested(tuple(p if p.ratio == 1 else _TangentMatern(**asdict(p)) for p in cov.components))
+        return Nested(tuple(part._on_tangent_plane() for part in cov.components))
 
     def _local(self, points: np.ndarray) -> np.ndarray:
         # Not a matrix product, whose rounding may differ from row to row: one site must give one point.

@@ -1,16 +1,18 @@
-"""Checks of the options of `GaussianProcess`, and of whether the data can support them."""
+"""From the options of `GaussianProcess` to a model, if they are valid and the data can support them."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from hmle.covariance import Covariance
 from hmle.errors import InputError
-from hmle.inference.observations import Observations
-from hmle.inference.parameters import Parameters
+from hmle.inference.observations import Observations, Sample
+from hmle.models.parameters import TURN, Parameters
+from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
 from hmle.runtime.memory import memory_budget, require_memory
-from hmle.validation import RowNames, as_number, as_positive
+from hmle.validation import RowNames, as_positive
 
 _ALWAYS_FITS = 10_000
 _LEAST_BYTES_PER_POINT = 400
@@ -18,7 +20,7 @@ _CHOICES = {
     "trend": tuple(DEGREES),
     "method": ("ml", "reml"),
     "metric": ("euclidean", "sphere"),
-    "transform": (None, "log", "tukey"),
+    "transform": (None, *TRANSFORMS),
     "solver": ("auto", "hierarchical", "dense"),
 }
 
@@ -34,11 +36,32 @@ def check_options(options: dict[str, Any]) -> None:
         as_positive(options["tol"], "tol")
 
 
-def as_level(level: Any) -> float:
-    """A confidence level."""
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level:g}")
-    return float(level)
+def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Parameters]:
+    """The data and the parameters that the options describe."""
+    cov, sphere, transform = (
+        options["covariance"],
+        options["metric"] == "sphere",
+        TRANSFORMS.get(options["transform"]),
+    )
+    whole = isinstance(cov, Covariance)
+    earth_axes = sphere and whole and any(np.size(part.length_scale) == 3 for part in cov.components)
+    parameters = Parameters(
+        cov,
+        options["fixed"],
+        options["bounds"],
+        d=3 if earth_axes else survey.sites.shape[1],
+        anisotropic=options["anisotropic"],
+        structures=options["n_structures"],
+        transform=transform,
+        unasked=TURN if whole and not options["anisotropic"] else (),
+    )
+    if sphere and not earth_axes and any(slot.axis for slot in parameters.slots.values()):
+        raise InputError(
+            "on the sphere, anisotropy is an angle and a ratio, not a length_scale for each axis"
+        )
+    settings = {name: options[name] for name in ("metric", "radius", "trend")}
+    intercept, rotated = not (transform and transform.scale), bool(parameters.named("angle"))
+    return Observations(survey, intercept=intercept, rotated=rotated, **settings), parameters
 
 
 def as_count(value: Any, name: str) -> int:
@@ -55,20 +78,20 @@ def check_size(n: int, options: dict[str, Any]) -> None:
         require_memory(need, budget, f"a fit to {n:,} points, at the very least,", "Use fewer points.")
 
 
-def check_estimable(
-    data: Observations, parameters: Parameters, transform: str | None, rows: RowNames
-) -> None:
+def check_estimable(data: Observations, parameters: Parameters, rows: RowNames) -> None:
     """Refuse data that say nothing about the parameters, or that the model cannot explain."""
-    if transform == "log" and data.values.min() <= 0:
+    if (transform := parameters.transform) and transform.positive and data.values.min() <= 0:
         row = data.order[data.values <= 0].min()
         value = data.unsorted(data.values)[row]
-        raise InputError(f"a log transform needs positive values, but {rows(row)} holds {value:g}")
+        raise InputError(
+            f"a {transform.name} transform needs positive values, but {rows(row)} holds {value:g}"
+        )
     if parameters.fixed.get("nugget") == 0 and (twins := data.repeated_rows()):
         raise InputError(
             f"repeated sites ({rows(*twins)}, for one) cannot be fitted with the nugget fixed "
             "at 0: allow a nugget, or average the duplicates"
         )
-    if not parameters.free and transform != "tukey":
+    if not parameters.free:
         return
     if data.site_numbers[-1] == 0:
         raise InputError(
@@ -78,6 +101,6 @@ def check_estimable(
         raise InputError(
             f"the values are constant (all {data.values[0]:g}), so there is no variation to model"
         )
-    z = np.log(data.values) if transform == "log" else data.values
+    z = transform.rough_inverse(data.values) if transform else data.values
     if np.abs(data.detrend(z)[1]).max() <= 1e-14 * np.abs(z).max():
         raise InputError("the trend explains the values exactly, so there is no variation left to model")

@@ -1,6 +1,6 @@
 """What a fit found, in numbers and in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
 from hmle.inference import diagnostics
-from hmle.inference.estimate import Checked, Optimum, error_limit, transform_of
+from hmle.inference.estimate import Checked, Optimum, error_limit
 from hmle.inference.likelihood import Likelihood, regress
-from hmle.inference.parameters import Values, family
-from hmle.inference.uncertainty import MICROERGODIC, log_microergodic, standard_errors
+from hmle.inference.uncertainty import log_microergodic, practical_ranges, standard_errors
+from hmle.models.parameters import Parameters, Values
 from hmle.validation import RowNames
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
+_FEW_RANGES = 6  # along the diagonal of the data
 
 
 @dataclass(frozen=True)
@@ -32,27 +33,22 @@ class Report:
     solver: str
     warnings: list[str]
     notes: list[str]
+    range_errors: Values = field(default_factory=dict)
 
 
 def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows: RowNames) -> Report:
     """Gather the results, with all that a user should be told."""
     chart = optimum.chart
-    errors, microergodic = standard_errors(optimum, likelihood.criterion.dof)
-    data, transform = likelihood.data, transform_of(chart.transform, optimum.estimates)
-    if chart.transform == "tukey":
+    errors, microergodic, ranges = standard_errors(optimum, likelihood.criterion.dof)
+    data, transform = likelihood.data, chart.parameters.transform_at(optimum.estimates)
+    if transform and transform.parameters:
         diagnostics.check_transform(data, transform, optimum.converged)
     faults = diagnostics.wild_values(data, transform, rows) if chart.names else []
-    notes = []
-    if chart.parameters.free and _looks_like_noise(likelihood, optimum, checked):
-        notes += [] if faults else ["The data look like independent noise: no spatial structure was found."]
-    elif any(
-        family(name) == "variance" and error > _POORLY_KNOWN * optimum.estimates[name]
-        for name, error in errors.items()
-    ) and any(family(name) == "length_scale" for name in errors):
-        notes.append(
-            "The variance and the range are poorly separated, as the region spans few ranges. "
-            "Predictions depend on variance/length_scale^(2 nu), which is well determined for a given nu."
-        )
+    free = len(set(chart.parameters.free) & set(chart.parameters.names))
+    if free and _looks_like_noise(likelihood, optimum, checked, free):
+        notes = [] if faults else ["The data look like independent noise: no spatial structure was found."]
+    else:
+        notes = _few_ranges(data.points, optimum, checked, errors, microergodic)
     if chart.names:
         faults += diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
     return Report(
@@ -67,7 +63,33 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
         likelihood.solver.name,
         faults + _warnings(likelihood, optimum, checked),
         notes,
+        ranges,
     )
+
+
+def _few_ranges(
+    points: np.ndarray, optimum: Optimum, checked: Checked, errors: Values, spreads: Values
+) -> list[str]:
+    """A note for each structure whose variance is vague because the region is small for it."""
+    parameters, notes = optimum.chart.parameters, []
+    logs = log_microergodic(parameters, optimum.estimates)
+    for suffix, part in zip(parameters.families, checked.cov.components, strict=True):
+        spanned = (
+            np.linalg.norm(np.ptp(points @ part.scaling(points.shape[1]).T, axis=0))
+            / part.unit.practical_range
+        )
+        vague = errors.get("variance" + suffix, 0) > _POORLY_KNOWN * part.variance
+        if vague and spanned < _FEW_RANGES and errors.keys() & parameters.in_unit("length", suffix):
+            note = f"The variance{suffix} and the range are poorly separated, as the region spans few ranges"
+            note += f" ({spanned:.2g})."
+            # At a high power the number is astronomical, and says nothing that the range does not.
+            if (name := "microergodic" + suffix) in logs and part.microergodic_power <= 6:
+                note += (
+                    f" Predictions depend on variance/length_scale^{part.microergodic_power:.3g} = "
+                    f"{np.exp(logs[name]):.4g}, which for that power is known to {spreads[name]:.0%}."
+                )
+            notes.append(note)
+    return notes
 
 
 def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> list[str]:
@@ -75,26 +97,26 @@ def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> lis
     found = (
         [] if optimum.converged else ["The fit did not converge; the estimates are the best that were found."]
     )
-    found += [
-        f"{name} ended on a bound, at {values[name]:.4g}: the data do not determine it within its limits."
-        for name in chart.on_bounds(optimum.point)
-    ]
-    solution = checked.kriging.solution
-    if jitter := solution.jitter or chart.jitter * solution.cov.variance:
+    for name in chart.on_bounds(optimum.point):
+        found.append(
+            f"{name} ended on a bound, at {values[name]:.4g}: the data do not determine it within its "
+            f"limits{chart.parameters.declared(name).advice_at(values[name])}."
+        )
+    if jitter := checked.jitter or chart.jitter * checked.cov.variance:
         found.append(
             "The covariance matrix is singular in double precision (the values are very smooth, or sites "
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
         )
-    if checked.error > error_limit(data.n) + min(checked.rounding_error, 0.1):
-        cause = "rounding" if checked.rounding_error > checked.error / 2 else "the solver's tol"
+    if checked.error > error_limit(data.n) + min(checked.factor.rounding_error, 0.1):
+        cause = "rounding" if checked.factor.rounding_error > checked.error / 2 else "the solver's tol"
         found.append(f"The log-likelihood may be off by {checked.error:.2g}, because of {cause}.")
     return found
 
 
-def _looks_like_noise(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> bool:
+def _looks_like_noise(likelihood: Likelihood, optimum: Optimum, checked: Checked, free: int) -> bool:
     """A likelihood-ratio test at about 2% against independent values with the same trend."""
     data = likelihood.data
-    z, slopes = data.gaussian(transform_of(optimum.chart.transform, optimum.estimates))
+    z, slopes = data.gaussian(optimum.chart.parameters.transform_at(optimum.estimates))
     columns = np.column_stack([data.detrend(z)[1], data.basis])
 
     def cost(log_variance: float) -> float:
@@ -104,36 +126,38 @@ def _looks_like_noise(likelihood: Likelihood, optimum: Optimum, checked: Checked
 
     plain = np.log(np.square(columns[:, 0]).sum() / likelihood.criterion.dof)
     lowest = minimize_scalar(cost, bounds=(plain - 20, plain + 3)).fun if data.noise.any() else cost(plain)
-    extra = max(len(optimum.chart.parameters.free) - 1, 1)
-    return bool(2 * (checked.log_likelihood + lowest) < chdtri(extra, 0.02))
+    return bool(2 * (checked.log_likelihood + lowest) < chdtri(max(free - 1, 1), 0.02))
 
 
-def microergodic(report: Report) -> Values:
-    """variance/ℓ^(2ν) for each structure."""
-    with np.errstate(over="ignore"):
-        return {name: float(np.exp(value)) for name, value in log_microergodic(report.estimates).items()}
-
-
-def format_summary(report: Report, facts: dict[str, Any]) -> str:
+def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]) -> str:
     """A table of the estimates, from `GaussianProcess.to_dict`, then the notes."""
-    errors = report.standard_errors
-    rows = [(name, value, _error_text(errors.get(name))) for name, value in report.estimates.items()]
-    for name, value in microergodic(report).items():
-        label = name.replace(MICROERGODIC, "variance/length_scale^(2 nu)")
-        rows.append((label, value, _error_text(value * report.log_microergodic_errors[name] or None)))
+    ranges, unit = practical_ranges(parameters, report.estimates), facts["length_unit"]
+    rows = [
+        (name, value, _error_text(report.standard_errors.get(name)))
+        for name, value in report.estimates.items()
+    ]
+    for name in (name for name in ranges if name not in report.estimates):
+        rows.append(
+            (
+                name,
+                ranges[name],
+                _error_text(report.range_errors[name] or None) if report.range_errors else "",
+            )
+        )
+    units = {row[0]: f"  {unit}" for row in rows if unit and parameters.declared(row[0]).unit == "length"}
     trend = zip(facts["coef_names"], facts["coef"], facts["coef_standard_errors"], strict=True)
     rows += [(f"trend: {name}", value, _error_text(error)) for name, value, error in trend]
     width = max(len(row[0]) for row in rows)
     transform = f", {facts['transform']} transform" if facts["transform"] else ""
     sphere = ", on the sphere" if facts["metric"] == "sphere" else ""
-    unit = [f"Lengths are in {facts['length_unit']}."] if facts["length_unit"] else []
     lines = [
-        f"Matérn Gaussian process: {facts['n']:,} observations{sphere}, {facts['trend']} trend{transform}, "
-        f"{facts['method'].upper()}",
-        *unit,
+        f"Gaussian process, {' + '.join(facts['families'])} covariance: {facts['n']:,} observations{sphere}, "
+        f"{facts['trend']} trend{transform}, {facts['method'].upper()}",
+        "The practical range is where the correlation falls to 0.05."
+        + f" Lengths are in {unit}." * bool(unit),
         "",
         f"{'':{width}}  {'estimate':>12}  {'std. error':>10}",
-        *(f"{name:{width}}  {value:12.6g}  {error:>10}" for name, value, error in rows),
+        *(f"{name:{width}}  {value:12.6g}  {error:>10}{units.get(name, '')}" for name, value, error in rows),
         "",
         f"log-likelihood {report.log_likelihood:.3f} (within {report.log_likelihood_error:.1g}), "
         f"AIC {facts['aic']:.2f}, BIC {facts['bic']:.2f}",

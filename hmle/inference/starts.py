@@ -6,26 +6,27 @@ import numpy as np
 
 from hmle.inference.chart import Chart
 from hmle.inference.observations import Observations
-from hmle.inference.parameters import Values, family
 from hmle.inference.vecchia import Vecchia
+from hmle.models.parameters import TURN, Values
 
 _NUGGET_SHARES = (0.001, 0.1, 1.0)
-_NUS = (0.5, 2.0)
 
 
 def starting_values(likelihood: Vecchia, chart: Chart, data: Observations, count: int) -> list[Values]:
     """The best `count` unlike points of a coarse grid, after the user's start if there is one."""
     if not chart.names:
         return [{}]
-    structures = len(chart.parameters.suffixes)
+    parameters, structures = chart.parameters, len(chart.parameters.families)
     finest = min(float(np.median(data.gaps)) / data.extent, 0.03)
     lengths = combinations(np.geomspace(finest, 0.3, structures + 2), structures)
-    held_angle = any(
-        family(k) in ("length_scale", "ratio", "angle") for k in {*chart.fixed, *chart.parameters.bounds}
-    )
-    angles = (0.0, 60.0, 120.0) if held_angle and chart.parameters.rotated else (None,)
+    chosen_by_user = {*chart.fixed, *parameters.bounds} & {
+        *parameters.in_unit("length"),
+        *parameters.named(*TURN),
+    }
+    angles = (0.0, 60.0, 120.0) if chosen_by_user and parameters.named("angle") else (None,)
+    shapes = range(max(len(slot.declared.starts) for slot in parameters.slots.values()))
     scored = {}
-    for key in product(lengths, _NUS, _NUGGET_SHARES, angles):
+    for key in product(lengths, shapes, _NUGGET_SHARES, angles):
         values = _grid_point(chart, *key)
         point = chart.coordinates(values)
         if point.tobytes() not in scored:
@@ -37,7 +38,7 @@ def starting_values(likelihood: Vecchia, chart: Chart, data: Observations, count
         # The best of those that differ from every earlier choice in two settings, or else in one.
         chosen.append(max(ranked, key=lambda entry: min(2, *(_differences(entry[1], c[1]) for c in chosen))))
     starts = [values for _, _, values in chosen]
-    given = chart.relative(chart.parameters.start)
+    given = chart.relative(parameters.start)
     return [starts[0] | given, *starts] if given.keys() & set(chart.names) else starts
 
 
@@ -46,16 +47,21 @@ def _differences(first: tuple, second: tuple) -> int:
 
 
 def _grid_point(
-    chart: Chart, lengths: tuple[float, ...], nu: float, share: float, angle: float | None
+    chart: Chart, lengths: tuple[float, ...], shape: int, share: float, angle: float | None
 ) -> Values:
-    variance = chart.spread / (1 + share) / len(lengths)
-    usual = {"variance": variance, "nu": nu, "nugget": share * variance, "xi": 0.0, "g": 0.0, "h": 0.05}
-    usual |= {"angle": angle or 0.0, "ratio": 1.0 if angle is None else 0.5}
-    if chart.profiled:
-        usual |= {"variance": 1.0, "nugget": share}
-    values = {name: usual.get(family(name), 0.0) for name in chart.names}
-    for length, suffix in zip(lengths, chart.parameters.suffixes, strict=True):
-        for name in chart.names:
-            if family(name) == "length_scale" and name.endswith(suffix):
-                values[name] = length * chart.span(name) / np.sqrt(2 * nu)
+    parameters, variance = (
+        chart.parameters,
+        1.0 if chart.standard else chart.spread / (1 + share) / len(lengths),
+    )
+    usual = {"variance": variance, "nugget": share * variance} | (
+        {} if angle is None else {"angle": angle, "ratio": 0.5}
+    )
+    values = {}
+    for name, (declared, key, *_) in parameters.slots.items():
+        origin, size = chart.measure(name)
+        values[name] = usual.get(key, origin + size * declared.starts[shape % len(declared.starts)])
+    parts = parameters.assemble(values).components
+    for length, suffix, part in zip(lengths, parameters.families, parts, strict=True):
+        for name in parameters.in_unit("length", suffix):
+            values[name] *= length * getattr(part.unit, parameters.slots[name].key) / part.decay
     return values

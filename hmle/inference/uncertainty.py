@@ -1,53 +1,46 @@
-"""Standard errors, profile likelihoods and confidence intervals."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Standard errors."""
 
 import numpy as np
-from scipy.special import ndtri
 
-from hmle.inference.estimate import Optimum, curvature
-from hmle.inference.parameters import Values, assemble, family
-
-MICROERGODIC = "microergodic"
-_SYMMETRIC = ("nugget", "angle", "xi", "g", "h")
-_RANGES = {"nugget": (0.0, np.inf), "h": (0.0, np.inf), "ratio": (0.0, 1.0)}
+from hmle.inference.estimate import Optimum
+from hmle.inference.guide import linearise, observed_information
+from hmle.models.parameters import Parameters, Values
 
 
-class Profile(NamedTuple):
-    """The highest log-likelihood with one parameter held at each of some values."""
-
-    values: np.ndarray
-    log_likelihood: np.ndarray
-
-
-def log_microergodic(values: Values) -> Values:
-    """log(variance/ℓ^(2ν)) for each structure, with the geometric mean ℓ if it is anisotropic."""
-    names = [name.replace("variance", MICROERGODIC) for name in values if family(name) == "variance"]
+def log_microergodic(parameters: Parameters, values: Values) -> Values:
+    """log(variance/ℓ^p) for each structure that has such a power, with the geometric mean ℓ."""
     return {
-        name: float(
-            np.log(part.variance) - part.nu * (2 * np.log(part.length_scale).mean() + np.log(part.ratio))
+        "microergodic" + suffix: float(
+            np.log(part.variance) - power * (np.log(part.length_scale).mean() + np.log(part.ratio) / 2)
         )
-        for name, part in zip(names, assemble(values).components, strict=True)
+        for suffix, part in zip(parameters.families, parameters.assemble(values).components, strict=True)
+        if (power := part.microergodic_power)
     }
 
 
-def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values]:
-    """By the delta method from the observed information; and those of `log_microergodic`, given ν.
+def practical_ranges(parameters: Parameters, values: Values) -> Values:
+    """That of each structure, along each axis that has its own length."""
+    return parameters.lengths(parameters.assemble(values), "practical_range")
+
+
+def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values, Values]:
+    """Of the estimates, of `log_microergodic` given the shapes, and of the ranges, by the delta method.
 
     A parameter on a bound gets NaN, and the others are conditional on it.
     """
     chart, point, centre = optimum.chart, optimum.point, optimum.estimates
-    bounded = chart.on_bounds(point)
+    parameters, bounded = chart.parameters, chart.on_bounds(point)
     inner = np.array([name not in bounded for name in chart.names], bool)
-    information, scale_slope = curvature(optimum, inner)
+    information, scale_slope = _curvature(optimum, inner)
 
     def quantities(shift: np.ndarray | float, log_scale: float) -> np.ndarray:
         values = chart.estimates(point + shift, optimum.scale * np.exp(log_scale))
-        return np.array([*values.values(), *log_microergodic(values).values()])
+        values |= log_microergodic(parameters, values) | practical_ranges(parameters, values)
+        return np.array(list(values.values()))
 
-    names, base = [*centre, *log_microergodic(centre)], quantities(0.0, 0.0)
-    is_angle = np.array([family(name) == "angle" for name in names])
+    microergodic, ranges = log_microergodic(parameters, centre), practical_ranges(parameters, centre)
+    names, base = list(centre | microergodic | ranges), quantities(0.0, 0.0)
+    is_angle = np.isin(names, parameters.named("angle"))
     slopes = np.zeros((len(information), len(names)))
     for row, k, along in zip(slopes, np.flatnonzero(inner), scale_slope, strict=True):
         step = 1e-6 if point[k] + 1e-6 < chart.box[1][k] else -1e-6
@@ -58,60 +51,28 @@ def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values]:
     loadings = axes.T @ slopes / np.sqrt(np.maximum(curvatures, 1e-10))[:, None]
     if chart.profiled:
         loadings = np.vstack([loadings, (quantities(0.0, 1e-6) - base) / 1e-6 * np.sqrt(2 / dof)])
-    # The units of variance/ℓ^(2ν) depend on ν, so its error has a meaning only for a given ν.
-    nus, derived = loadings[:, [family(name) == "nu" for name in names]], loadings[:, len(centre) :]
-    derived -= nus @ np.linalg.pinv(nus) @ derived
-    variances = np.square(loadings).sum(axis=0)
-    errors = dict(zip(names, np.sqrt(variances).tolist(), strict=True)) | dict.fromkeys(bounded, np.nan)
-    held = set(chart.parameters.fixed)
-    if chart.transform == "tukey":
-        held |= {name for name in chart.fixed if not errors[name] > 1e-9}
-    free = {name: errors[name] for name in centre if name not in held}
-    return free, {name: errors[name] for name in names[len(centre) :]}
+    # The units of variance/ℓ^p depend on the shape, so its error has a meaning only for a given one.
+    keys = [key for family in parameters.families.values() for key in family.shape_parameters]
+    shapes, derived = loadings[:, np.isin(names, parameters.named(*keys))], np.isin(names, list(microergodic))
+    loadings[:, derived] -= shapes @ np.linalg.pinv(shapes) @ loadings[:, derived]
+    errors = dict(zip(names, np.linalg.norm(loadings, axis=0).tolist(), strict=True))
+    errors |= dict.fromkeys(bounded, np.nan)
+    # What the chart holds or derives may or may not follow from the rest.
+    free = [
+        n
+        for n in centre
+        if n in chart.names or (n not in parameters.fixed and errors[n] > 1e-9 * abs(centre[n]))
+    ]
+    return {n: errors[n] for n in free}, {n: errors[n] for n in microergodic}, {n: errors[n] for n in ranges}
 
 
-def shifted(name: str, value: float, error: float, deviations: np.ndarray) -> np.ndarray:
-    """Values some standard errors from an estimate: on the log scale for those that must be positive."""
-    if family(name) in _SYMMETRIC:
-        values = value + deviations * error
+def _curvature(optimum: Optimum, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The observed information of the `inner` coordinates, and the slope of the log scale along them."""
+    if optimum.guide is None or not inner.any():
+        return np.empty((0, 0)), np.empty(0)
+    slope = linearise(optimum.guide, optimum.chart, optimum.point)
+    if optimum.hessian is None:
+        information = observed_information(optimum.guide, optimum.chart, optimum.point, slope, inner)
     else:
-        with np.errstate(over="ignore"):
-            values = value * np.exp(deviations * error / value)
-    if family(name) == "angle":
-        values = np.clip(values, value - 90, value + 90)
-    return np.clip(values, *_RANGES.get(family(name), (-np.inf, np.inf)))
-
-
-def wald_interval(name: str, value: float, error: float, level: float) -> tuple[float, float]:
-    """The interval from a standard error."""
-    low, high = shifted(name, value, error, ndtri((1 + level) / 2) * np.array([-1.0, 1.0]))
-    return float(low), float(high)
-
-
-def profile_interval(
-    drop: Callable[[float], float], place: Callable[[float], float], level: float
-) -> tuple[float, float]:
-    """Where the profile has dropped by half the χ² quantile, or else the end of the parameter's range.
-
-    `place` maps standard errors to a value, and `drop` a value to the loss of log-likelihood there.
-    """
-    target, ends = float(ndtri((1 + level) / 2)), []
-    for sign in (-1, 1):
-        inside, outside, distance = (0.0, 0.0), None, target
-        for _ in range(12):
-            root = float(np.sqrt(2 * max(drop(place(sign * distance)), 0)))
-            if abs(root - target) < 0.01 or (
-                root < target and place(sign * distance) == place(2 * sign * distance)
-            ):
-                break
-            if root < target:
-                inside = distance, root
-            else:
-                outside = distance, root
-            if outside is None:
-                distance *= min(target / max(root, 1e-9), 3.0) * 1.02
-            else:
-                share = np.clip((target - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
-                distance = inside[0] + share * (outside[0] - inside[0])
-        ends.append(place(sign * distance))
-    return ends[0], ends[1]
+        information = optimum.hessian[np.ix_(inner, inner)]
+    return information, slope.log_scale[inner]

@@ -1,1 +1,1 @@
-"""What lies between the Gaussian field and the values: trends and transforms."""
+"""A model's parameters, and what lies between its Gaussian field and the values: trends and transforms."""

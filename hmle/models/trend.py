@@ -14,7 +14,7 @@ _COLLINEAR = 1e-9
 class Trend:
     """Works with centred and scaled variables, so that origin and units cost no accuracy.
 
-    Without an intercept, as under a Tukey transform, the variables are still centred.
+    Without an intercept, as behind a transform that has its own, the variables are still centred.
     """
 
     def __init__(

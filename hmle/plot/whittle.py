@@ -9,10 +9,11 @@ from hmle.plot.figures import new_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hmle.covariance import Matern
+    from hmle.covariance import Matern, Structure
     from hmle.geometry.grid import Lattice
     from hmle.whittle import WhittleFit
 
+_SYMBOLS = {"nu": "ν", "rho": "ρ"}
 _FRACTIONS = (0.25, 0.5, 0.75, 0.95)
 
 
@@ -37,29 +38,33 @@ def whittle_diagnostics(fit: "WhittleFit", *, test: bool = True) -> "Figure":
     return figure
 
 
-def whittle_model(model: "WhittleFit | Matern", *, random_state: Any = 0) -> "Figure":
+def whittle_model(model: "WhittleFit | Structure", *, random_state: Any = 0) -> "Figure":
     """A model's spectrum with its k_α, its correlation with πρ, and a realisation.
 
-    A fit is simulated on its own grid, and a `Matern` on a square. The curves of an anisotropic model hold
-    along its major or first axis.
+    A fit is simulated on its own grid, and a structure on a square. The curves of an anisotropic model hold
+    along its major or first axis. Only a Matérn has the first panel; other families mark the practical range.
     """
-    from hmle.covariance import Matern
+    from hmle.covariance import Matern, Structure
     from hmle.geometry.grid import Lattice
     from hmle.runtime.threads import serial_blas
     from hmle.whittle.embedding import Sampler, draw_fields
 
-    if isinstance(model, Matern):
+    if isinstance(model, Structure):
         d = len(model.length_scale) if isinstance(model.length_scale, tuple) else 2
-        cov, lattice = model, Lattice.regular((128 if d < 3 else 48,) * d, np.max(model.rho) / 6)
+        spacing = np.sqrt(2) * model.decay * np.max(model.length_scale) / (6 * np.pi)
+        cov, lattice = model, Lattice.regular((128 if d < 3 else 48,) * d, spacing)
     else:
         cov, lattice = model.covariance, model.grid.lattice
     figure = new_figure(13, 4.2)
-    spectrum, correlation, picture = figure.subplots(1, 3)
-    along = Matern(1.0, np.ravel(cov.length_scale)[0], cov.nu)
-    _draw_spectrum(spectrum, along, lattice.ndim)
-    distances = np.linspace(0, 3 * np.pi * along.rho, 400)
+    along = cov.unit.replace(length_scale=np.ravel(cov.length_scale)[0])
+    *spectrum, correlation, picture = figure.subplots(1, 2 + isinstance(along, Matern))
+    label, mark = "practical range", along.practical_range
+    if isinstance(along, Matern):
+        _draw_spectrum(spectrum[0], along, lattice.ndim)
+        label, mark = "πρ", np.pi * along.rho
+    distances = np.linspace(0, 3 * mark, 400)
     correlation.plot(distances, along(distances))
-    _mark(correlation, np.pi * along.rho, f"πρ = {np.pi * along.rho:.3g}")
+    _mark(correlation, mark, f"{label} = {mark:.3g}")
     correlation.set(title="Correlation", xlabel="distance", xlim=(0, distances[-1]), ylim=(0, 1.02))
     with serial_blas():
         field = draw_fields(Sampler(lattice, cov), None, random_state)
@@ -74,8 +79,11 @@ def whittle_model(model: "WhittleFit | Matern", *, random_state: Any = 0) -> "Fi
     return figure
 
 
-def _describe(cov: "Matern") -> str:
-    values = {"σ²": cov.variance, "ν": cov.nu, "ρ": cov.rho, "ℓ": cov.length_scale}
+def _describe(cov: "Structure") -> str:
+    values = {"σ²": cov.variance} | {
+        _SYMBOLS.get(k, k): getattr(cov, k) for k in (*cov.shape_parameters, *cov.lengths[2:])
+    }
+    values |= {"ℓ": cov.length_scale}
     values |= {"nugget": cov.nugget} if cov.nugget else {}
     values |= {"angle": cov.angle, "ratio": cov.ratio} if cov.ratio != 1 else {}
     return ",  ".join(

@@ -62,6 +62,8 @@ class DenseSolver(Solver):
         if n > _ALWAYS_FITS or self.memory_limit:
             job = f"the dense solver for {n:,} points"
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
+            if system.cov.kinked:
+                advice = "No other solver is right for a covariance with a kink; try a Matérn with nu = 0.5."
             require_memory(8 * n * n, memory_budget(self.memory_limit), job, advice)
         kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
 

@@ -13,7 +13,7 @@ from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.factorization import Factorization
-from hmle.solvers.solver import DEFAULT_TOL, Solver, check_covariance
+from hmle.solvers.solver import DEFAULT_TOL, Solver, solver_name
 from hmle.validation import as_noise, as_values
 
 _DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
@@ -59,8 +59,9 @@ def factorize(
     ----------
     X : array of shape (n, d)
         The sites, in 1, 2 or 3 dimensions.
-    cov : Matern or Nested
+    cov : Structure or Nested
     solver : {"auto", "hierarchical", "dense"}
+        A covariance with a kink, such as `Spherical`, needs the dense one, which "auto" then takes.
     tol : float, optional
         The hierarchical solver drops couplings below this share of the local conditional variance.
     metric : {"euclidean", "sphere"}
@@ -79,6 +80,7 @@ def factorize(
     Factorization
         With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
     """
+    solver = solver_name(solver, cov)
     engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
     factorization = engine.factorize(cov, noise=noise, tol=tol)
     _report(factorization.jitter, factorization.rounding_error)
@@ -99,6 +101,7 @@ def log_likelihood(
     client: Any = None,
 ) -> float:
     """The log-likelihood of zero-mean values y at the sites X. The options are those of `factorize`."""
+    solver = solver_name(solver, cov)
     engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
     values = as_values(y, len(engine.points))
     white = engine.whiten(cov, values, noise=noise, tol=tol)
@@ -129,7 +132,7 @@ def simulate(
     The options are those of `factorize`. Repeated sites without noise get the same value. With the
     hierarchical solver, a seed gives another draw on another kind of processor.
     """
-    check_covariance(cov)
+    solver = solver_name(solver, cov)
     points = embed(X, metric, radius)
     if len(points) == 0:
         return np.empty(0)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmle.covariance import Covariance
+from hmle.covariance import Covariance, check_covariance
 from hmle.errors import InputError, NumericalError
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.memory import parse_size
@@ -102,7 +102,7 @@ class Solver(ABC):
         raise NumericalError(f"the covariance matrix of {cov} is not positive definite, even with jitter")
 
     def _diagonal(self, cov: Covariance, noise: ArrayLike | None) -> np.ndarray:
-        check_covariance(cov)
+        solver_name(self.name, cov)
         known = as_noise(noise, len(self.points))
         diagonal = np.full(len(self.points), cov.nugget) + (0 if known is None else known)
         exact = np.flatnonzero(diagonal == 0)
@@ -115,7 +115,14 @@ class Solver(ABC):
         return diagonal
 
 
-def check_covariance(cov: object) -> None:
-    """Refuse anything but a covariance."""
-    if not isinstance(cov, Covariance):
-        raise InputError(f"the covariance must be an hmle.Matern or a sum of them, not {type(cov).__name__}")
+def solver_name(solver: str, *covs: Covariance) -> str:
+    """The solver to ask for with these covariances. Only the dense one is right for a kink."""
+    for cov in covs:
+        check_covariance(cov)
+        if cov.kinked and solver == "hierarchical":
+            names = " and ".join({part.name: 0 for part in cov.components if part.kinked})
+            raise InputError(
+                f"the hierarchical solver would be wrong for the {names} family, which has a kink at its "
+                "range. Use solver='dense', or for many points a Matérn with nu = 0.5"
+            )
+    return "dense" if solver == "auto" and any(cov.kinked for cov in covs) else solver

@@ -1,4 +1,4 @@
-"""Matérn fields on regular grids: the debiased Whittle likelihood, spectral tools and simulation.
+"""Gaussian fields on regular grids: the debiased Whittle likelihood, spectral tools and simulation.
 
 In a plain array x runs along the last axis and y rises along the one before it, as in ``z[y, x]``.
 `shape` and `spacing` follow the array's axes. A covariance's `angle` and its lengths for each axis refer to

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hmle.runtime.threads import parallel_map, spans, thread_count
-from hmle.whittle.design import Design
+from hmle.whittle.design import GridDesign
 from hmle.whittle.embedding import Sampler
 from hmle.whittle.likelihood import inverse_root
 
@@ -15,7 +15,7 @@ _MAX_STEPS = 30
 class Refit:
     """Fits near a model, with ln S̄ taken as linear in the parameters: a convex problem with no FFT in it."""
 
-    def __init__(self, design: Design, spectrum: np.ndarray, slopes: np.ndarray) -> None:
+    def __init__(self, design: GridDesign, spectrum: np.ndarray, slopes: np.ndarray) -> None:
         self.design, self.spectrum = design, spectrum
         # Combinations of the parameters whose Fisher matrix is the identity.
         self._mixing = inverse_root((slopes * design.weights) @ slopes.T)

@@ -16,7 +16,7 @@ from hmle.whittle.window import as_mask, make_window
 TRENDS = ("zero", "constant", "linear")
 
 
-class Design:
+class GridDesign:
     """A lattice with its window, trend and wave vectors; all that a fit needs but the values.
 
     k and −k repeat each other, so spectra are flat vectors over the chosen part of a real FFT's output, and

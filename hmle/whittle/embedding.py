@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.linalg import lapack
 
-from hmle.covariance import Covariance, Matern
+from hmle.covariance import Covariance, Structure, check_covariance
 from hmle.covariance.kernel import Kernel, block
-from hmle.errors import InputError, NumericalError
+from hmle.errors import InputError, NumericalError, warn
 from hmle.geometry.grid import Lattice
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import serial_blas
+from hmle.solvers import make_solver
+from hmle.solvers.solver import solver_name
 from hmle.validation import as_generator
-from hmle.whittle import mixture
 from hmle.whittle.design import wrapped_offsets
+from hmle.whittle.lags import on_offsets, packed_mesh
 
 _ROUNDING = 1e-13  # of the variance
 _PADDINGS = (1.0, 1.5)
@@ -55,7 +57,7 @@ class SmoothField:
 
     def __init__(self, lattice: Lattice, kernel: Kernel, counts: Sequence[int]) -> None:
         nodes, self.interpolators = zip(*map(_chebyshev, lattice.shape, counts), strict=True)
-        points = mixture.packed_mesh(lattice, nodes)
+        points = packed_mesh(lattice, nodes)
         matrix = block(kernel, points, points)
         lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=1e-14 * matrix[0, 0], lower=1, overwrite_a=1)
         self.factor = np.tril(lower[:, :rank])[np.argsort(order)]
@@ -68,12 +70,28 @@ class SmoothField:
         return fields
 
 
+class FactorisedField:
+    """A field drawn as at scattered sites, with its nugget, for what cannot be embedded."""
+
+    def __init__(self, lattice: Lattice, cov: Covariance) -> None:
+        points = packed_mesh(lattice, list(map(np.arange, lattice.shape)))[: lattice.ndim].T.copy()
+        self.shape, self.factor = lattice.shape, make_solver(points, solver_name("auto", cov)).factorize(cov)
+        if self.factor.jitter:
+            warn(f"The field is so smooth that the draws needed a jitter of {self.factor.jitter:.3g}.")
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.factor.sample(count, rng).T.reshape(count, *self.shape)
+
+
 class Sampler:
     """Draws fields of a covariance, with its nugget, on a lattice."""
 
     def __init__(self, lattice: Lattice, cov: Covariance) -> None:
         self.nugget = cov.nugget
-        self.parts = [part for structure in cov.components for part in _embed(lattice, structure)]
+        embedded = [_embed(lattice, structure) for structure in cov.components]
+        self.parts: list[Any] = [part for parts in embedded for part in parts]
+        if not all(embedded):
+            self.nugget, self.parts = 0.0, [FactorisedField(lattice, cov)]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         fields = self.parts[0].draw(count, rng)
@@ -96,13 +114,14 @@ def simulate(
     """Simulate a zero-mean Gaussian field on a grid, exactly.
 
     The grid is embedded in a periodic one. Where the correlation reaches too far for that, the field is split
-    into a short-ranged part that can be embedded and a smooth part that is drawn at Chebyshev nodes.
+    into a short-ranged part that can be embedded and a smooth part that is drawn at Chebyshev nodes. A family
+    that has no such split is then factorised as for scattered sites, which is slower.
 
     Parameters
     ----------
     shape : int or sequence of int
         The cells along 1, 2 or 3 array axes; x runs along the last.
-    cov : Matern or Nested
+    cov : Structure or Nested
         Its nugget is added as independent noise.
     spacing : float or sequence of float
         One value, or one for each array axis.
@@ -112,8 +131,7 @@ def simulate(
     north_up : bool
         The first row has the largest y. It matters only to an `angle`.
     """
-    if not isinstance(cov, Covariance):
-        raise InputError(f"cov must be a Matern or a sum of them, not {cov!r}")
+    check_covariance(cov)
     with serial_blas():
         return draw_fields(Sampler(Lattice.regular(shape, spacing, north_up), cov), size, random_state)
 
@@ -145,29 +163,39 @@ def periods_for(shape: Sequence[int], least: ArrayLike) -> list[int]:
     return periods
 
 
-def _embed(lattice: Lattice, cov: Matern) -> list[Circulant | SmoothField]:
+def _embed(lattice: Lattice, cov: Structure) -> list[Circulant | SmoothField]:
+    """Fields that sum to the structure; none if it cannot be embedded."""
     kernel = cov.kernel(lattice.ndim)
 
     def circulant(kernel: Kernel, least: np.ndarray) -> Circulant:
         offsets = [wrapped_offsets(m) for m in periods_for(lattice.shape, least)]
-        return Circulant(lattice.shape, fft.fftn(mixture.on_offsets(kernel, lattice, offsets)).real)
+        return Circulant(lattice.shape, fft.fftn(on_offsets(kernel, lattice, offsets)).real)
 
     for padding in _PADDINGS:
         whole = circulant(kernel, 2 * padding * np.array(lattice.shape))
         if whole.shortfall <= _ROUNDING * cov.variance:
             return [whole]
     cut, periods, counts = _plan_split(lattice, cov)
-    smooth = mixture.as_kernel(mixture.smooth_part_table(cov.nu, cut), cov, lattice.ndim)
+    if (table := cov.smooth_table(cut)) is None:
+        # A covariance that ends is embedded by any period of twice its range.
+        reaches = 2 * np.linalg.norm(np.linalg.inv(_cell_scaling(lattice, cov)), axis=1)
+        whole = circulant(kernel, np.clip(reaches, 2 * np.array(lattice.shape), 12 * np.array(lattice.shape)))
+        return [whole] if whole.shortfall <= _ROUNDING * cov.variance else []
+    smooth = cov.kernel(lattice.ndim, table)
     short = circulant(kernel._replace(tables=kernel.tables - smooth.tables), periods)
     if short.shortfall > 100 * _ROUNDING * cov.variance or math.prod(counts) > _MAX_NODES:
         raise NumericalError(f"{cov} cannot be embedded exactly on this grid; use hmle.simulate on its sites")
     return [short, SmoothField(lattice, smooth, counts)]
 
 
-def _plan_split(lattice: Lattice, cov: Matern) -> tuple[float, np.ndarray, list[int]]:
+def _cell_scaling(lattice: Lattice, cov: Structure) -> np.ndarray:
+    return cov.scaling(lattice.ndim)[:, list(lattice.columns)] * lattice.spacing
+
+
+def _plan_split(lattice: Lattice, cov: Structure) -> tuple[float, np.ndarray, list[int]]:
     """Where to cut the mixture of Gaussians, with the periods and the node counts that this takes."""
     shape = np.array(lattice.shape)
-    scaling = cov.scaling(lattice.ndim)[:, list(lattice.columns)] * lattice.spacing
+    scaling = _cell_scaling(lattice, cov)
     extents = shape * np.linalg.norm(scaling, axis=0)
     reaches = np.linalg.norm(np.linalg.inv(scaling), axis=1)
     plans = []

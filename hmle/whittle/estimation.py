@@ -1,4 +1,4 @@
-"""Fitting a Matérn covariance to one grid."""
+"""Fitting a covariance to one grid."""
 
 import math
 import warnings
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmle.covariance import Matern
+from hmle.covariance import Structure, check_covariance
 from hmle.errors import HmleWarning, InputError
 from hmle.geometry.grid import Grid, Lattice, as_grid
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
-from hmle.whittle.design import Design, choose_wavevectors
+from hmle.whittle.chart import GridChart
+from hmle.whittle.design import GridDesign, choose_wavevectors
 from hmle.whittle.embedding import as_count, as_seed
-from hmle.whittle.likelihood import Likelihood
-from hmle.whittle.parameters import Parameters, named_values
+from hmle.whittle.likelihood import SpectralModel
 from hmle.whittle.residuals import default_simulations
 from hmle.whittle.result import WhittleFit
-from hmle.whittle.scoring import Optimum, Search
+from hmle.whittle.search import GridOptimum, Search
 from hmle.whittle.uncertainty import estimate_errors
 from hmle.whittle.window import as_mask
 
@@ -40,8 +40,9 @@ def fit(
     wavevectors: ArrayLike | None = None,
     nugget: bool = False,
     anisotropic: bool | str = False,
-    covariance: Matern | None = None,
+    covariance: Structure | str | Mapping[str, Any] | None = None,
     fixed: str | Iterable[str] | Mapping[str, float] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
     method: str = "debiased",
     errors: str = "auto",
     n_simulations: int | None = None,
@@ -49,7 +50,7 @@ def fit(
     north_up: bool = False,
     warn: bool = True,
 ) -> WhittleFit:
-    """Fit a Matérn covariance to a grid by the debiased Whittle likelihood.
+    """Fit a covariance to a grid by the debiased Whittle likelihood.
 
     It maximises −mean(ln S̄ + I/S̄) over the wave vectors, where I is the periodogram and S̄ its exact
     expectation on this grid (Guillaumin, Sykulski, Olhede and Simons, 2022). Standard errors and the residual
@@ -76,10 +77,9 @@ def fit(
         Estimate the variance of independent noise too.
     anisotropic : bool or "axes"
         True estimates `angle` and `ratio` in 2-D; "axes", or True in 3-D, one length each for x, y and z.
-    covariance : Matern, optional
-        Starting values. Its nugget, angle and ratio are held unless they are to be estimated.
-    fixed : names, "all" or dict
-        Parameters to hold at their values in `covariance`, or a dict such as ``{"nu": 0.5}``. "rho" counts.
+    covariance, fixed, bounds
+        The family with its starts, the parameters to hold, and limits, as in `hmle.GaussianProcess`; but one
+        structure only. Its nugget, angle and ratio are held unless they are to be estimated.
     method : {"debiased", "plain"}
         "plain" uses the spectral density in place of S̄. It is biased, and meant for comparison.
     errors : {"auto", "exact", "probes", "simulation"}
@@ -99,17 +99,17 @@ def fit(
     _check_choice("errors", errors, _ERRORS)
     grid = as_grid(z, spacing, north_up=north_up)
     lattice = grid.lattice
-    parameters = Parameters.choose(lattice.ndim, covariance, fixed, nugget, anisotropic)
+    chart = GridChart(lattice.ndim, covariance, fixed, bounds, nugget, anisotropic)
     limit = default_simulations(lattice.size) if n_simulations is None else n_simulations
     limit, seed = as_count(limit, "n_simulations", 19), as_seed(random_state)
     observed = observed_cells(grid, mask)
     _check_size(observed, bool(anisotropic))
     chosen = choose_wavevectors(lattice, min_wavenumber, max_wavenumber, wavevectors)
     with serial_blas():
-        design = Design(lattice, observed, taper, trend, chosen)
+        design = GridDesign(lattice, observed, taper, trend, chosen)
         _check_wavevectors(design)
         _check_signal(design, grid.values)
-        likelihood = Likelihood(design, parameters, method == "debiased")
+        likelihood = SpectralModel(design, chart, method == "debiased")
         periodogram = design.periodogram(grid.values)
         optimum = Search(likelihood, periodogram).run()
     notes = [*_doubts(likelihood, optimum), *_doubts_of_grid(grid, observed)]
@@ -120,7 +120,7 @@ def fit(
 
 def predicted_covariance(
     shape: int | Sequence[int],
-    cov: Matern,
+    cov: Structure,
     spacing: ArrayLike = 1.0,
     *,
     mask: ArrayLike | None = None,
@@ -136,23 +136,27 @@ def predicted_covariance(
     """The covariance that the estimates of `fit` would have on such a grid, if `cov` were true.
 
     It needs no data, so it serves to plan a survey. The options are those of `fit`. The order is variance,
-    length_scale, nu, nugget, angle, ratio, without the parameters that are not estimated.
+    length_scale, any shape such as nu, nugget, angle, ratio, without those that are not estimated.
     """
     _check_choice("errors", errors, _ERRORS)
     lattice = Lattice.regular(shape, spacing)
-    parameters = Parameters.choose(lattice.ndim, cov, fixed, nugget, anisotropic)
-    cov, observed = parameters.complete(), as_mask(mask, lattice.shape)
+    check_covariance(cov)
+    chart = GridChart(lattice.ndim, cov, fixed, None, nugget, anisotropic)
+    cov, observed = (
+        chart.parameters.assemble(chart.parameters.start | chart.parameters.fixed),
+        as_mask(mask, lattice.shape),
+    )
     _check_size(observed, bool(anisotropic))
     with serial_blas():
-        design = Design(
+        design = GridDesign(
             lattice, observed, taper, trend, choose_wavevectors(lattice, None, max_wavenumber, None)
         )
         _check_wavevectors(design)
-        likelihood = Likelihood(design, parameters, debiased=True)
+        likelihood = SpectralModel(design, chart, debiased=True)
         spectrum = likelihood.spectrum(cov)
         refit = Refit(design, spectrum, likelihood.slopes(cov, spectrum))
         found = estimate_errors(refit, cov, errors, as_seed(random_state))
-    return found.matrix * np.outer(parameters.units(cov), parameters.units(cov))
+    return found.matrix * np.outer(chart.units(cov), chart.units(cov))
 
 
 def observed_cells(grid: Grid, mask: ArrayLike | None) -> np.ndarray:
@@ -189,7 +193,7 @@ def _check_size(observed: np.ndarray, anisotropic: bool) -> None:
         raise InputError("the grid is too small for anisotropy: it needs at least 3 cells along each axis")
 
 
-def _check_wavevectors(design: Design) -> None:
+def _check_wavevectors(design: GridDesign) -> None:
     if design.count < _MIN_WAVEVECTORS:
         raise InputError(
             f"only {design.count} wave vectors are chosen, and a fit needs {_MIN_WAVEVECTORS}; wavenumbers "
@@ -197,7 +201,7 @@ def _check_wavevectors(design: Design) -> None:
         )
 
 
-def _check_signal(design: Design, values: np.ndarray) -> None:
+def _check_signal(design: GridDesign, values: np.ndarray) -> None:
     data = values[design.observed]
     if data.min() == data.max():
         raise InputError(f"the grid is constant: every value is {data[0]:g}")
@@ -208,22 +212,25 @@ def _check_signal(design: Design, values: np.ndarray) -> None:
         raise InputError(f"the grid is constant once its {design.trend} trend is removed")
 
 
-def _doubts(likelihood: Likelihood, optimum: Optimum) -> Iterable[str]:
+def _doubts(likelihood: SpectralModel, optimum: GridOptimum) -> Iterable[str]:
     cov, spectrum, lattice = optimum.point.cov, optimum.point.spectrum, likelihood.design.lattice
+    parameters = likelihood.chart.parameters
     if not optimum.converged:
         yield f"the fit did not converge in {optimum.iterations} iterations"
     for name in optimum.at_bound:
-        if name != "nugget":
-            yield f"{name} ran to its bound, {named_values(cov)[name]:.4g}: the data do not determine it"
-    # ρ along each array axis.
+        value = parameters.flatten(cov)[name]
+        advice = parameters.declared(name).advice_at(value)
+        yield f"{name} ran to its bound, {value:.4g}: the data do not determine it{advice}"
+    # ρ along each array axis, or its like in another family.
     lengths = 1 / np.linalg.norm(cov.scaling(lattice.ndim), axis=0)[list(lattice.columns)]
-    ranges, spans = 2 * math.sqrt(cov.nu) / np.pi * lengths, _spans(likelihood.design.observed)
+    ranges, spans = math.sqrt(2) * cov.decay / np.pi * lengths, _spans(likelihood.design.observed)
     sides = np.where(spans > 1, spans * lattice.spacing, np.inf)
     if (sides / ranges).min() < 2 * np.pi:
         axis = (sides / ranges).argmin()
         yield (
-            f"the patch is short for its range: a side of {sides[axis]:.4g} is under 2πρ = "
-            f"{2 * np.pi * ranges[axis]:.4g}, so the variance and the range are poorly determined"
+            f"the patch is short for its range: a side of {sides[axis]:.4g} is under "
+            f"{'2πρ = ' * ('rho' in cov.lengths)}{2 * np.pi * ranges[axis]:.4g}, so the variance and the "
+            "range are poorly determined"
         )
     if (np.pi * ranges < 0.6 * lattice.spacing).all():
         yield "the range is below the spacing: the grid hardly resolves the field"

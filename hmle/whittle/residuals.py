@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmle.covariance import Matern
+from hmle.covariance import Structure
 from hmle.runtime.progress import progress
 from hmle.whittle.bootstrap import Refit, simulated
 from hmle.whittle.embedding import Sampler
@@ -42,7 +42,7 @@ def default_simulations(cells: int) -> int:
 
 
 def calibrated_test(
-    refit: Refit, cov: Matern, periodogram: np.ndarray, seed: int, limit: int
+    refit: Refit, cov: Structure, periodogram: np.ndarray, seed: int, limit: int
 ) -> ResidualTest:
     """Rank the data's statistic among those of simulated fields, each of them refitted."""
     design, sampler = refit.design, Sampler(refit.design.lattice, cov)

@@ -4,21 +4,21 @@ import dataclasses
 import math
 import warnings
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hmle.covariance import Matern
-from hmle.errors import HmleWarning, InputError
+from hmle.covariance import Structure
+from hmle.covariance.parameter import as_level
+from hmle.errors import HmleWarning
 from hmle.geometry.grid import Grid
+from hmle.models.parameters import TURN
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.design import wavenumbers
-from hmle.whittle.likelihood import Likelihood
-from hmle.whittle.parameters import LINEAR, named_values
+from hmle.whittle.likelihood import SpectralModel
 from hmle.whittle.residuals import ResidualTest, calibrated_test
-from hmle.whittle.scoring import Optimum
+from hmle.whittle.search import GridOptimum
 from hmle.whittle.uncertainty import estimate_errors, trend_bias
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class WhittleFit:
 
     Attributes
     ----------
-    covariance : Matern
+    covariance : Structure
         The fitted covariance, for sites in the order x, y, z.
     parameter_names : tuple of str
         The estimated parameters, in the order of `parameter_covariance`.
@@ -46,29 +46,30 @@ class WhittleFit:
     def __init__(
         self,
         grid: Grid,
-        likelihood: Likelihood,
+        likelihood: SpectralModel,
         periodogram: np.ndarray,
-        optimum: Optimum,
+        optimum: GridOptimum,
         notes: list[str],
         errors: str,
         n_simulations: int,
         seed: int,
         warn: bool,
     ) -> None:
-        self._design, self._parameters = likelihood.design, likelihood.parameters
+        self._design, self._chart, self._parameters = (
+            likelihood.design,
+            likelihood.chart,
+            likelihood.chart.parameters,
+        )
         self._periodogram, self._spectrum = periodogram, optimum.point.spectrum
         self._errors, self._n_simulations, self._seed = errors, n_simulations, seed
         self.grid, self.warnings, self._warn = grid, notes, warn
         self.method = "debiased" if likelihood.debiased else "plain"
-        self.covariance: Matern = optimum.point.cov
-        self.parameter_names = self._parameters.free
-        self.log_likelihood = -optimum.point.misfit
+        self.covariance: Structure = optimum.point.cov
+        self.parameter_names = self._chart.free
+        self.log_likelihood = -2 * optimum.point.cost / self._design.count
         self.converged, self.n_iterations = optimum.converged, optimum.iterations
         self.n_cells, self.n_wavevectors = int(self._design.observed.sum()), self._design.count
-        # A nugget of zero is an ordinary estimate; at any other bound the likelihood has no peak to measure.
-        self._inside = np.array(
-            [n == "nugget" or n not in optimum.at_bound for n in self.parameter_names], bool
-        )
+        self._inside = np.array([name not in optimum.at_bound for name in self.parameter_names], bool)
         self._slopes = optimum.slopes[self._inside]
 
     def __repr__(self) -> str:
@@ -76,8 +77,8 @@ class WhittleFit:
 
     @property
     def rho(self) -> Any:
-        """The range 2√ν·ℓ/π."""
-        return self.covariance.rho
+        """The range 2√ν·ℓ/π of a Matérn."""
+        return self.covariance.rho  # type: ignore[attr-defined]
 
     @property
     def periodogram(self) -> np.ndarray:
@@ -101,42 +102,31 @@ class WhittleFit:
 
     @property
     def estimates(self) -> dict[str, float]:
-        """The model's parameters by name, estimated or fixed, and ρ."""
-        values = named_values(self.covariance)
-        if self.covariance.ratio == 1 and not {"angle", "ratio"} & set(self.parameter_names):
-            del values["angle"], values["ratio"]
-        return values
+        """The model's parameters by name, estimated or fixed, and a Matérn's ρ."""
+        cov, parameters = self.covariance, self._parameters
+        turned = cov.ratio != 1 or set(TURN) & set(self.parameter_names)
+        values = {"variance": cov.variance} | parameters.lengths(cov, "length_scale")
+        values |= {
+            key: getattr(cov, key) for key in (*cov.shape_parameters, "nugget", *(TURN if turned else ()))
+        }
+        values |= parameters.lengths(cov, "rho")
+        return values | parameters.lengths(cov, parameters.slots[self._chart.lengths[0]].key)
 
     @property
     def parameter_covariance(self) -> np.ndarray:
         """The covariance of the estimates in `parameter_names`; NaN for one that ran to a bound."""
-        units = self._parameters.units(self.covariance)
+        units = self._chart.units(self.covariance)
         return self._coordinate_covariance * np.outer(units, units)
 
     @property
     def standard_errors(self) -> dict[str, float]:
         """The standard error of each estimate, and of ρ."""
-        values = self.estimates
-        return {
-            n: e / LINEAR[n] if n in LINEAR else e * values[n] for n, e in self._coordinate_errors().items()
-        }
+        return self._errors_of(self.estimates)
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Normal intervals for each estimate and ρ: on a log scale, but for the nugget and the angle."""
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, not {level}")
-        values, intervals = self.estimates, {}
-        for name, error in self._coordinate_errors().items():
-            reach = NormalDist().inv_cdf((1 + level) / 2) * error * np.array([-1, 1])
-            if name in LINEAR:
-                ends = values[name] + reach / LINEAR[name]
-            else:
-                with np.errstate(over="ignore"):
-                    ends = values[name] * np.exp(reach)
-            limits = {"angle": (values[name] - 90, values[name] + 90), "ratio": (0, 1)}.get(name, (0, np.inf))
-            low, high = np.clip(ends, *limits).tolist()
-            intervals[name] = (low, high)
-        return intervals
+        values, level, declared = self.estimates, as_level(level), self._parameters.declared
+        return {n: declared(n).interval(values[n], error, level) for n, error in self.standard_errors.items()}
 
     @cached_property
     def test(self) -> ResidualTest:
@@ -155,18 +145,13 @@ class WhittleFit:
         """
         from hmle.gp import GaussianProcess
 
-        free = {"length_scale" if name.startswith("length") else name for name in self.parameter_names}
-        fixed = tuple(
-            n for n in ("variance", "length_scale", "nu", "nugget", "angle", "ratio") if n not in free
+        parameters = self._parameters
+        anisotropic = bool(set(TURN) & set(self.parameter_names) or len(self._chart.lengths) > 1)
+        held = tuple(name for name in parameters.fixed if name not in TURN or self.covariance.ratio != 1)
+        defaults: dict[str, Any] = (
+            {"fixed": held, "bounds": parameters.bounds or None} if refit else {"fixed": "all"}
         )
-        anisotropic = bool(free & {"angle", "ratio"} or self._parameters.axes)
-        if refit and not free & {"angle", "ratio"} and self.covariance.ratio == 1:
-            fixed = tuple(name for name in fixed if name not in ("angle", "ratio"))
-        defaults = {
-            "fixed": fixed if refit else "all",
-            "trend": self._design.trend,
-            "anisotropic": anisotropic,
-        }
+        defaults |= {"trend": self._design.trend, "anisotropic": anisotropic}
         used = self._design.observed.ravel()
         gp = GaussianProcess(covariance=self.covariance, **(defaults | options))
         return gp.fit(self.grid.sites()[used], self.grid.values.ravel()[used])
@@ -193,6 +178,7 @@ class WhittleFit:
             "spacing": self.grid.spacing,
         }
         report |= {"n_wavevectors": self.n_wavevectors, "method": self.method, **self.estimates}
+        report |= {"family": self.covariance.name, "practical_range": self.covariance.practical_range}
         report |= {"log_likelihood": self.log_likelihood, "converged": self.converged}
         if errors:
             report["standard_errors"] = self.standard_errors
@@ -208,22 +194,19 @@ class WhittleFit:
         shape = " × ".join(map(str, self.grid.values.shape))
         spacing = " × ".join(f"{step:g}" for step in self.grid.spacing)
         lines = [
-            f"{self.method.capitalize()} Whittle fit: {self.n_cells:,} cells of {shape}, spacing {spacing}, "
-            f"{self.n_wavevectors:,} wave vectors",
+            f"{self.method.capitalize()} Whittle fit, {self.covariance.name} covariance: "
+            f"{self.n_cells:,} cells of {shape}, spacing {spacing}, {self.n_wavevectors:,} wave vectors",
             "",
-            f"{'parameter':<15}{'estimate':>12}" + f"{'std. error':>12}   95% interval" * errors,
+            f"{'parameter':<17}{'estimate':>12}" + f"{'std. error':>12}   95% interval" * errors,
         ]
-        deviations, intervals = (self.standard_errors, self.confidence_intervals()) if errors else ({}, {})
-        for name, value in self.estimates.items():
+        values = self.estimates | self._parameters.lengths(self.covariance, "practical_range")
+        deviations = self._errors_of(values) if errors else {}
+        for name, value in values.items():
             detail = f"{'fixed':>12}" * errors
             if name in deviations:
-                low, high = intervals[name]
+                low, high = self._parameters.declared(name).interval(value, deviations[name], 0.95)
                 detail = f"{deviations[name]:>12.3g}   {low:.4g} to {high:.4g}"
-            lines.append(
-                f"{name:<15}{value:>12.6g}{'at a bound':>12}"
-                if "nan" in detail
-                else f"{name:<15}{value:>12.6g}{detail}"
-            )
+            lines.append(f"{name:<17}{value:>12.6g}" + (f"{'at a bound':>12}" if "nan" in detail else detail))
         if test:
             verdict = "rejected" if self.test.p_value <= 0.05 else "not rejected"
             lines += [
@@ -259,19 +242,17 @@ class WhittleFit:
         if self._warn:
             warnings.warn(doubt, HmleWarning, stacklevel=2)
 
-    def _coordinate_errors(self) -> dict[str, float]:
-        """Standard errors in the search's coordinates, with ln ρ = ln ℓ + ½ ln ν + constant."""
-        sums = {name: {name: 1.0} for name in self.parameter_names}
-        if self._parameters.holds_rho:
-            sums["length_scale"] = {"nu": -0.5}
-        else:
-            for name in self.estimates:
-                if name.startswith("rho"):
-                    sums[name] = {name.replace("rho", "length_scale"): 1.0, "nu": 0.5}
-        errors = {}
-        for name, terms in sums.items():
-            row = np.array([terms.get(other, 0.0) for other in self.parameter_names])
-            if (used := row != 0).any():
-                variance = row[used] @ self._coordinate_covariance[np.ix_(used, used)] @ row[used]
-                errors[name] = math.sqrt(abs(variance))
-        return errors
+    def _errors_of(self, values: dict[str, float]) -> dict[str, float]:
+        """The standard errors of those that are not fixed. Other lengths follow the one that is searched."""
+        chart, cov = self._chart, self.covariance
+        rows = dict(zip(chart.free, np.diag(chart.units(cov)), strict=True))
+        for key in cov.lengths:
+            for (name, value), own in zip(
+                self._parameters.lengths(cov, key).items(), chart.lengths, strict=True
+            ):
+                rows[name] = value * np.array([n == own or chart.tie(cov, key, n) for n in chart.free], float)
+        return {
+            name: math.sqrt(abs(row[used] @ self._coordinate_covariance[np.ix_(used, used)] @ row[used]))
+            for name, row in rows.items()
+            if name in values and (used := row != 0).any()
+        }

@@ -13,9 +13,9 @@ from hmle.errors import InputError
 from hmle.geometry.grid import Lattice, as_grid
 from hmle.runtime.threads import serial_blas
 from hmle.validation import as_finite
-from hmle.whittle import mixture
-from hmle.whittle.design import Design
+from hmle.whittle.design import GridDesign
 from hmle.whittle.estimation import observed_cells
+from hmle.whittle.lags import on_offsets
 from hmle.whittle.likelihood import blurred
 from hmle.whittle.window import as_mask
 
@@ -34,7 +34,7 @@ def periodogram(
     """I(k) in the layout of ``numpy.fft.fftn``; NaN at k = 0 once a trend is removed. Options as in `fit`."""
     grid = as_grid(z, spacing)
     with serial_blas():
-        design = Design(grid.lattice, observed_cells(grid, mask), taper, trend)
+        design = GridDesign(grid.lattice, observed_cells(grid, mask), taper, trend)
         return design.unfold(design.periodogram(grid.values))
 
 
@@ -48,7 +48,7 @@ def blurred_spectrum(
 ) -> np.ndarray:
     """S̄(k), the expected periodogram of a zero-mean field, in the layout of ``numpy.fft.fftn``."""
     lattice = Lattice.regular(shape, spacing)
-    design = Design(lattice, as_mask(mask, lattice.shape), taper)
+    design = GridDesign(lattice, as_mask(mask, lattice.shape), taper)
     return design.unfold(blurred(design, cov) + cov.nugget * design.white)
 
 
@@ -128,7 +128,7 @@ def sample_variance_bias(
     lattice = Lattice.regular(shape, spacing)
     d, offsets = lattice.ndim, [np.arange(1 - n, n) for n in lattice.shape]
     pairs = math.prod(np.ix_(*(n - np.abs(lag) for n, lag in zip(lattice.shape, offsets, strict=True))))
-    mean = np.sum(pairs * mixture.on_offsets(cov.kernel(d), lattice, offsets)) / lattice.size**2
+    mean = np.sum(pairs * on_offsets(cov.kernel(d), lattice, offsets)) / lattice.size**2
     cell = (2 * np.pi) ** d / math.prod(lattice.spacing * lattice.shape)  # the volume of a cell in k
     noise = cov.nugget / lattice.size
     return VarianceBias(

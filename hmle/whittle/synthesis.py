@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from hmle.covariance import Matern
+from hmle.covariance import Covariance, Matern
 from hmle.errors import HmleWarning, InputError
 from hmle.geometry.grid import Lattice
 from hmle.validation import as_finite, as_number, as_positive
 from hmle.whittle.design import wrapped_offsets
 from hmle.whittle.embedding import Circulant, as_count, draw_fields, periods_for
-from hmle.whittle.likelihood import rotated
+from hmle.whittle.likelihood import density as angular_density
 
 Density = Callable[..., np.ndarray]
 
@@ -24,9 +24,7 @@ def matern_density(cov: Matern) -> Density:
     """The density of a Matérn covariance for `synthesize`, without its nugget."""
 
     def density(*f: np.ndarray) -> np.ndarray:
-        d = len(f)
-        squares = sum((2 * np.pi * part) ** 2 for part in rotated(cov, list(f), 1))
-        return (2 * np.pi) ** d * cov.spectral_density(0, d) * (1 + squares) ** -(cov.nu + d / 2)
+        return (2 * np.pi) ** len(f) * angular_density(cov, [2 * np.pi * part for part in f])
 
     return density
 
@@ -75,7 +73,7 @@ def synthesize(
         Fold in the power of this many bands beyond the Nyquist frequency, on each side of each axis.
     """
     lattice = Lattice.regular(shape, spacing)
-    if not callable(density) or isinstance(density, Matern):
+    if not callable(density) or isinstance(density, Covariance):
         raise InputError("density must be a function of frequency, such as matern_density(cov)")
     if as_number(padding, "padding") < 1:
         raise InputError(f"padding must be at least 1, not {padding}")

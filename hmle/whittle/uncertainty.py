@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from hmle.covariance import Matern
+from hmle.covariance import Structure
 from hmle.covariance.kernel import block
 from hmle.errors import InputError
 from hmle.geometry.grid import Lattice
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans
-from hmle.whittle import mixture
 from hmle.whittle.bootstrap import Refit, simulated
-from hmle.whittle.design import Design, wrapped_offsets
+from hmle.whittle.design import GridDesign, wrapped_offsets
 from hmle.whittle.embedding import Sampler, periods_for
+from hmle.whittle.lags import on_offsets, packed_mesh
 
 _EXACT_CELLS = 1600
 _MAX_EXACT_CELLS = 10_000
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
     precision: float  # the largest relative Monte Carlo error of a standard error
 
 
-def estimate_errors(refit: Refit, cov: Matern, method: str, seed: int) -> Errors:
+def estimate_errors(refit: Refit, cov: Structure, method: str, seed: int) -> Errors:
     """The covariance of the estimates, if `cov` is true."""
     design, factors = refit.design, refit.influence / refit.spectrum
     if method == "exact" or (method == "auto" and design.lattice.size <= _EXACT_CELLS):
@@ -44,7 +44,7 @@ def estimate_errors(refit: Refit, cov: Matern, method: str, seed: int) -> Errors
     return _bootstrapped(refit, sampler, seed)
 
 
-def trend_bias(refit: Refit, cov: Matern) -> np.ndarray:
+def trend_bias(refit: Refit, cov: Structure) -> np.ndarray:
     """The first-order bias of the estimates, since S̄ is that of a field whose trend was not removed.
 
     It is zero for the mean of a complete grid without a taper, which changes only k = 0.
@@ -56,14 +56,14 @@ def trend_bias(refit: Refit, cov: Matern) -> np.ndarray:
     return -refit.influence @ (design.weights * loss / refit.spectrum)
 
 
-def _embedding(lattice: Lattice, cov: Matern) -> tuple[list[int], np.ndarray]:
+def _embedding(lattice: Lattice, cov: Structure) -> tuple[list[int], np.ndarray]:
     """The periods and the eigenvalues of a circulant matrix of which C is a corner."""
     periods = periods_for(lattice.shape, 2 * np.array(lattice.shape))
-    covariances = mixture.on_offsets(cov.kernel(lattice.ndim), lattice, list(map(wrapped_offsets, periods)))
+    covariances = on_offsets(cov.kernel(lattice.ndim), lattice, list(map(wrapped_offsets, periods)))
     return periods, fft.rfftn(covariances).real + cov.nugget
 
 
-def _exact(design: Design, cov: Matern, factors: np.ndarray) -> Errors:
+def _exact(design: GridDesign, cov: Structure, factors: np.ndarray) -> Errors:
     """The traces from dense matrices; `factors` are the influences over the spectrum."""
     lattice, cells = design.lattice, np.flatnonzero(design.observed)
     if len(cells) > _MAX_EXACT_CELLS:
@@ -72,7 +72,7 @@ def _exact(design: Design, cov: Matern, factors: np.ndarray) -> Errors:
         )
     kernel, points = (
         cov.kernel(lattice.ndim),
-        mixture.packed_mesh(lattice, list(map(np.arange, lattice.shape))),
+        packed_mesh(lattice, list(map(np.arange, lattice.shape))),
     )
     products = np.empty((len(factors), len(cells), len(cells)))
 
@@ -88,7 +88,7 @@ def _exact(design: Design, cov: Matern, factors: np.ndarray) -> Errors:
     return Errors(traces + traces.T, 0.0)
 
 
-def _probed(design: Design, cov: Matern, factors: np.ndarray, sampler: Sampler, seed: int) -> Errors:
+def _probed(design: GridDesign, cov: Structure, factors: np.ndarray, sampler: Sampler, seed: int) -> Errors:
     """The traces as means of (A_i z)ᵀC (A_j z) over simulated fields z.
 
     That is far less noisy than the spread of the simulated scores, and always positive semi-definite.

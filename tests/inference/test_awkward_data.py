@@ -92,7 +92,7 @@ def test_bounds_and_failure_to_converge_are_reported(monkeypatch):
         gp = GaussianProcess(bounds={"nu": (0.1, 0.2)}).fit(X, y)
     assert gp.covariance_.nu == pytest.approx(0.2)
     assert np.isnan(gp.standard_errors_["nu"])
-    monkeypatch.setattr("hmle.inference.scoring._ITERATIONS", 1)
+    monkeypatch.setattr("hmle.optimize.scoring._ITERATIONS", 1)
     with pytest.warns(hmle.HmleWarning, match="did not converge"):
         assert not GaussianProcess(n_structures=2, anisotropic=True).fit(X, y).converged_
 

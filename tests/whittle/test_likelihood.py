@@ -7,10 +7,10 @@ from oracle import dense_covariance
 
 from hmle import Matern, whittle
 from hmle.geometry.grid import Lattice
-from hmle.whittle import mixture
-from hmle.whittle.design import Design
-from hmle.whittle.likelihood import Likelihood, blurred
-from hmle.whittle.parameters import Parameters, named_values
+from hmle.whittle.chart import GridChart
+from hmle.whittle.design import GridDesign
+from hmle.whittle.lags import on_offsets
+from hmle.whittle.likelihood import SpectralModel, blurred
 
 
 def brute_force(shape, cov, spacing, window):
@@ -67,8 +67,9 @@ def test_derivative_tables_match_mpmath(nu):
     x = np.array([1e-5, 0.03, 0.9, 7.0, 30.0])
     by_length = [-h * mpmath.diff(lambda t: correlation(t, mpmath.mpf(nu)), h) for h in x]
     by_nu = [nu * mpmath.diff(lambda t, h=h: correlation(mpmath.mpf(h), t), nu) for h in x]
-    for table, expected in ((mixture.length_slope_table, by_length), (mixture.smoothness_slope_table, by_nu)):
-        found = mixture.on_offsets(mixture.as_kernel(table(nu), Matern(nu=nu), 1), Lattice.regular(5), [x])
+    cov = Matern(nu=nu)
+    for key, expected in (("length_scale", by_length), ("nu", by_nu)):
+        found = on_offsets(cov.kernel(1, cov.slope_table(key)), Lattice.regular(5), [x])
         np.testing.assert_allclose(found, np.array(expected, float), rtol=0, atol=2e-13)
 
 
@@ -84,13 +85,13 @@ def test_derivative_tables_match_mpmath(nu):
 )
 def test_slopes_match_finite_differences(shape, cov, anisotropic, fixed, debiased):
     lattice = Lattice.regular(shape, np.linspace(0.8, 1.3, len(shape)), north_up=len(shape) == 2)
-    design = Design(lattice, np.random.default_rng(0).random(shape) < 0.8, "tukey", "constant")
-    parameters = Parameters.choose(len(shape), cov, fixed, True, anisotropic)
-    likelihood, x = Likelihood(design, parameters, debiased), parameters.coordinates(named_values(cov))
+    design = GridDesign(lattice, np.random.default_rng(0).random(shape) < 0.8, "tukey", "constant")
+    chart = GridChart(len(shape), cov, fixed, None, True, anisotropic)
+    likelihood, x = SpectralModel(design, chart, debiased), chart.coordinates(chart.parameters.flatten(cov))
     for slope, step in zip(
         likelihood.slopes(cov, likelihood.spectrum(cov)), 1e-6 * np.eye(len(x)), strict=True
     ):
-        up, down = (np.log(likelihood.spectrum(parameters.moved(cov, x + s))) for s in (step, -step))
+        up, down = (np.log(likelihood.spectrum(chart.covariance(x + s))) for s in (step, -step))
         np.testing.assert_allclose(slope, (up - down) / 2e-6, atol=1e-6)
 
 
@@ -98,7 +99,7 @@ def test_slopes_match_finite_differences(shape, cov, anisotropic, fixed, debiase
 def test_trend_loss_completes_the_expected_periodogram(trend):
     cov, grid = Matern(1, 3, 1), whittle.as_grid(np.zeros((7, 8)))
     mask, matrix = np.random.default_rng(0).random((7, 8)) < 0.7, dense_covariance(cov, grid.sites())
-    design = Design(grid.lattice, mask, "hann", trend)
+    design = GridDesign(grid.lattice, mask, "hann", trend)
     expected = design.periodogram(np.linalg.cholesky(matrix).T.reshape(-1, 7, 8)).sum(axis=0)
     loss = design.trend_loss(lambda z: (matrix @ z.ravel()).reshape(7, 8))
     np.testing.assert_allclose(blurred(design, cov) - loss, expected, rtol=1e-10)

@@ -28,7 +28,7 @@ def kernel_product(
     ----------
     targets, sources : arrays of shape (m, d) and (n, d)
         Cartesian points.
-    cov : Matern or Nested
+    cov : Structure or Nested
     weights : array of shape (n,) or (n, p)
     atol : float
         The error allowed in each entry of K. The multipole sum stops improving at about 1e-13 of the
@@ -89,7 +89,9 @@ def multipole_product(
     *,
     seconds: float = np.inf,
 ) -> np.ndarray | None:
-    """The product by nested skeletons, or None if its modelled cost is above `seconds`."""
+    """The product by nested skeletons, or None if its modelled cost is above `seconds` or there is a kink."""
+    if cov.kinked:
+        return None
     geometry = Geometry(cov, sources[0])
     extent = float(np.linalg.norm(np.ptp(geometry.scale(np.concatenate([targets, sources])), axis=0)))
     skeletonize = Skeletonizer(cov, geometry, sources.shape[1], atol, 2 * extent)

@@ -1,83 +1,26 @@
-"""Maps from a Gaussian field to skewed values."""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+"""Tukey's g-and-h transform."""
 
 import numpy as np
-from numpy.polynomial import hermite_e
 from numpy.typing import ArrayLike
-from scipy.special import exprel, factorial
+from scipy.special import exprel
 
-_NODES, _WEIGHTS = hermite_e.hermegauss(48)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_MEHLER_TERMS = 30
+from hmle.covariance import Parameter
+from hmle.models.transforms.base import NODES, WEIGHTS, Transform
 
-
-class Transform(ABC):
-    """An increasing map from a Gaussian variable z to a value."""
-
-    @abstractmethod
-    def forward(self, z: ArrayLike) -> np.ndarray:
-        """The values of these Gaussian variables."""
-
-    @abstractmethod
-    def inverse(self, y: ArrayLike) -> np.ndarray:
-        """The Gaussian variables of these values."""
-
-    @abstractmethod
-    def log_slope(self, z: np.ndarray) -> np.ndarray:
-        """log dy/dz."""
-
-    @abstractmethod
-    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of the value when z has this mean and variance."""
-
-    def joint_moments(self, mean: np.ndarray, joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the covariance matrix of the values, by Mehler's expansion in the correlations."""
-        std = np.sqrt(joint.diagonal())
-        divisor = np.where(std > 0, std, 1.0)
-        correlation = np.clip(joint / np.outer(divisor, divisor), -1, 1)
-        hermite = hermite_e.hermevander(_NODES, _MEHLER_TERMS) / np.sqrt(
-            factorial(np.arange(_MEHLER_TERMS + 1))
-        )
-        terms = (self.forward(mean[:, None] + std[:, None] * _NODES) * _WEIGHTS) @ hermite
-        result = np.zeros_like(joint)
-        for term in terms.T[:0:-1]:
-            result = (result + np.outer(term, term)) * correlation
-        centre, variance = self.moments(mean, joint.diagonal())
-        np.fill_diagonal(result, variance)
-        return centre, result
+_ANY = (-np.inf, np.inf)
 
 
-@dataclass(frozen=True)
-class Log(Transform):
-    """y = exp(z)."""
-
-    def forward(self, z: ArrayLike) -> np.ndarray:
-        return np.exp(z)
-
-    def inverse(self, y: ArrayLike) -> np.ndarray:
-        return np.log(y)
-
-    def log_slope(self, z: np.ndarray) -> np.ndarray:
-        return z
-
-    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre = np.exp(mean + variance / 2)
-        return centre, centre**2 * np.expm1(variance)
-
-
-@dataclass(frozen=True)
 class Tukey(Transform):
     """Tukey's g-and-h map, y = ξ + ω · (exp(gz) − 1)/g · exp(hz²/2), with h > 0."""
 
-    xi: float
-    omega: float
-    g: float
-    h: float
+    name, scale = "tukey", "omega"
+
+    xi = Parameter(0.0, (-20.0, 20.0), domain=_ANY, link="linear", unit="level")
+    omega = Parameter(1.0, (1e-6, 1e6), unit="width")
+    g = Parameter(0.0, (-10.0, 10.0), domain=_ANY, link="linear")
+    h = Parameter(0.05, (1e-8, 100.0), domain=(1e-8, np.inf), link="linear")
 
     def rescaled(self, factor: float) -> "Tukey":
-        """The same map, as a function of z / factor."""
         return Tukey(self.xi, self.omega * factor, self.g * factor, self.h * factor**2)
 
     def forward(self, z: ArrayLike) -> np.ndarray:
@@ -114,7 +57,7 @@ class Tukey(Transform):
         mass, centre, spread = _tilt(mean, variance, 2 * self.h)
         second = np.zeros_like(first)
         with np.errstate(over="ignore", invalid="ignore"):
-            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            for node, weight in zip(NODES, WEIGHTS, strict=True):
                 z = centre + np.sqrt(spread) * node
                 second += weight * (z * exprel(self.g * z) - first * np.exp(-self.h * z**2 / 2)) ** 2
             second = np.where(np.isnan(mass), np.inf, mass * second)

@@ -1,0 +1,101 @@
+"""The declaration of a parameter."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.errors import InputError
+from hmle.validation import as_number, as_positive
+
+_LINKS: dict[str, Any] = {
+    "log": (math.log, math.exp),
+    "linear": (float, float),
+    "angle": (math.radians, math.degrees),
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that a covariance family or a transform declares, as an attribute of its class.
+
+    Parameters
+    ----------
+    default : float
+    limits : (float, float)
+        Where a fit searches, unless it is given `bounds`.
+    domain : (float, float)
+        The valid values, with both ends; but 0 is not valid under a log link.
+    starts : tuple of float
+        Where a fit begins; at the default if there are none.
+    link : {"log", "linear", "angle"}
+        The scale on which it is searched, and on which its intervals are symmetric.
+    unit : {"", "variance", "length", "level", "width"}
+        Which measure of the data the limits and starts are relative to.
+    advice : str
+        A sentence, without its full stop, for a user whose fit ends on the upper limit.
+    """
+
+    default: float
+    limits: tuple[float, float]
+    _: KW_ONLY
+    domain: tuple[float, float] = (0.0, math.inf)
+    starts: tuple[float, ...] = ()
+    link: str = "log"
+    unit: str = ""
+    advice: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "starts", tuple(self.starts) or (self.default,))
+        if self.link not in _LINKS:
+            raise InputError(f"link must be one of {', '.join(_LINKS)}, not {self.link!r}")
+        low, *_, high = (
+            self.check(x, "each limit and start") for x in (self.limits[0], *self.starts, self.limits[1])
+        )
+        if not low < high:
+            raise InputError(f"the limits {self.limits} leave no room")
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        return self.default
+
+    def check(self, value: Any, name: str) -> float:
+        """The value as a float, if it is valid."""
+        number, (low, high) = (as_positive if self.link == "log" else as_number)(value, name), self.domain
+        if not low <= number <= high:
+            rule = "cannot be negative" if number < low == 0 else f"must lie between {low:g} and {high:g}"
+            raise InputError(f"{name} {rule}, but is {number:g}")
+        return number
+
+    def advice_at(self, value: float) -> str:
+        """What to add to the message about a fit that ended on a bound, at this value."""
+        return f". {self.advice}" if self.advice and value > self.limits[1] - 1e-6 else ""
+
+    def encode(self, value: float) -> float:
+        """A value on the scale of the link."""
+        return _LINKS[self.link][0](value)
+
+    def decode(self, coordinate: float) -> float:
+        """The inverse of `encode`, within the domain."""
+        return min(max(_LINKS[self.link][1](coordinate), self.domain[0]), self.domain[1])
+
+    def shifted(self, value: float, error: float, deviations: ArrayLike) -> np.ndarray:
+        """Valid values that lie some standard errors from an estimate, on the scale of the link."""
+        change = np.multiply(deviations, error)
+        with np.errstate(over="ignore"):
+            values = value * np.exp(change / value) if self.link == "log" else value + change
+        return np.clip(values, *((value - 90, value + 90) if self.link == "angle" else self.domain))
+
+    def interval(self, value: float, error: float, level: float) -> tuple[float, float]:
+        """Wald's confidence interval."""
+        reach = NormalDist().inv_cdf((1 + as_level(level)) / 2)
+        return tuple(self.shifted(value, error, [-reach, reach]).tolist())
+
+
+def as_level(level: Any) -> float:
+    """A confidence level."""
+    if not 0 < as_number(level, "level") < 1:
+        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level:g}")
+    return float(level)

@@ -1,0 +1,216 @@
+"""The base of every covariance family."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.covariance.base import Covariance, falls_to
+from hmle.covariance.parameter import Parameter
+from hmle.covariance.table import has_kink, length_slope, stack, tabulate
+from hmle.errors import InputError
+from hmle.validation import as_finite, as_positive
+
+_FAMILIES: dict[str, type["Structure"]] = {}
+
+
+class Structure(Covariance):
+    """A covariance family: C(h) = variance · correlation(h/ℓ), plus a nugget on each observation.
+
+    A subclass defines `correlation`, and declares any parameters of its shape as `Parameter` attributes,
+    which its constructor takes after `length_scale`. Defining it registers it under its `name`, which is
+    by default that of the class, in lower case with hyphens.
+
+    Parameters
+    ----------
+    variance : float
+        The variance of the field, without the nugget.
+    length_scale : float or sequence of float
+        ℓ, or one ℓ for each axis.
+    nugget : float
+        The variance of independent noise on each observation.
+    angle, ratio : float
+        Anisotropy in 2-D. ℓ holds along the major axis, `angle` degrees counter-clockwise from +x, and
+        ℓ · ratio across it, with 0 < ratio ≤ 1.
+
+    Examples
+    --------
+    >>> class Cauchy(Structure):
+    ...     alpha = Parameter(1.0, limits=(0.05, 20.0))
+    ...     def correlation(self, r):
+    ...         return (1 + r**2) ** -self.alpha
+    >>> float(Cauchy(variance=2.0, length_scale=3.0)(3.0))
+    1.0
+    """
+
+    variance = Parameter(1.0, (1e-8, 1e8), unit="variance")
+    length_scale = Parameter(1.0, (0.01, 100.0), unit="length")
+    nugget = Parameter(0.0, (0.0, 1e8), link="linear", unit="variance")
+    angle = Parameter(0.0, (-720.0, 720.0), domain=(-math.inf, math.inf), link="angle")
+    ratio = Parameter(1.0, (1e-3, 1.0), domain=(0.0, 1.0))
+
+    name: ClassVar[str]
+    parameters: ClassVar[dict[str, Parameter]]
+    shape_parameters: ClassVar[dict[str, Parameter]] = {}
+    # Attributes in proportion to ℓ, any of which a fit can hold or bound in its place.
+    lengths: ClassVar[tuple[str, ...]] = ("length_scale", "practical_range")
+    microergodic_power: Any = None  # p, if dense data determine variance/ℓ^p
+    _tangent = False
+
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
+
+        def __init__(self, *values: Any, **named: Any) -> None: ...
+
+    def __init_subclass__(cls) -> None:
+        own, shared = (
+            {key: one for key, one in vars(kind).items() if isinstance(one, Parameter)}
+            for kind in (cls, Structure)
+        )
+        cls.shape_parameters = cls.shape_parameters | {key: own[key] for key in own if key not in shared}
+        if any(one.unit for one in cls.shape_parameters.values()):
+            raise InputError(f"the shape parameters of {cls.__name__} must be pure numbers, with no unit")
+        cls.parameters = dict(list(shared.items())[:2]) | cls.shape_parameters | shared | own
+        cls.__annotations__ = dict.fromkeys(cls.parameters, float)
+        dataclasses.dataclass(frozen=True, repr=False)(cls)
+        if "correlation" in vars(cls):
+            if hasattr(super(cls, cls), "name"):  # it would inherit another correlation's tables
+                raise InputError(f"{cls.__name__} has its own correlation, so derive it from hmle.Structure")
+            cls.name = vars(cls).get("name") or re.sub(r"(?<=[a-z])(?=[A-Z])", "-", cls.__name__).lower()
+            if _FAMILIES.get(cls.name, cls).__module__.startswith("hmle.") and cls.name in _FAMILIES:
+                raise InputError(
+                    f"{cls.name!r} is one of hmle's own families; give {cls.__name__} another name"
+                )
+            _FAMILIES[cls.name] = cls
+
+    def __post_init__(self) -> None:
+        for key, declared in self.parameters.items():
+            value = getattr(self, key)
+            vars(self)[key] = as_length(value) if key == "length_scale" else declared.check(value, key)
+        if isinstance(self.length_scale, tuple) and (self.ratio != 1 or self.angle != 0):
+            raise InputError("give either one length_scale per axis, or angle and ratio, not both")
+
+    def __repr__(self) -> str:
+        hidden = ("angle", "ratio") if (self.angle, self.ratio) == (0, 1) else ()
+        shown = (f"{key}={getattr(self, key)!r}" for key in self.parameters if key not in hidden)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def correlation(self, r: np.ndarray) -> np.ndarray:
+        """The correlation at an array of positive scaled distances r = h/ℓ."""
+        raise InputError(f"{type(self).__name__} is not a covariance family: it defines no correlation(r)")
+
+    def unit_density(self, k: np.ndarray, d: int) -> np.ndarray:
+        """The spectral density of `correlation` in d dimensions, if the family knows it."""
+        raise InputError(f"the {self.name} family has no spectral density, which this needs")
+
+    @property
+    def components(self) -> tuple["Structure", ...]:
+        return (self,)
+
+    @property
+    def unit(self) -> Self:
+        """The isotropic structure of this shape whose variance and ℓ are 1."""
+        return type(self)(1.0, 1.0, **{key: getattr(self, key) for key in self.shape_parameters})
+
+    @property
+    def practical_range(self) -> float:
+        return float(np.max(self.length_scale)) * falls_to(self.correlation, 0.05)
+
+    @property
+    def decay(self) -> float:
+        """About how many ℓ the correlation takes to halve."""
+        return falls_to(self.correlation, 0.5)
+
+    @property
+    def kinked(self) -> bool:
+        return _kinked(self.unit)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        other = dataclasses.replace(self, **changes)
+        return other._on_tangent_plane() if self._tangent else other
+
+    def _on_tangent_plane(self) -> Self:
+        """A copy for the sphere: anisotropic in the first two axes, with the major length along the third."""
+        other = dataclasses.replace(self)
+        vars(other)["_tangent"] = True
+        return other
+
+    def scaling(self, d: int) -> np.ndarray:
+        """The upper triangle A for which |A·lag| is h/ℓ, in d dimensions."""
+        if isinstance(self.length_scale, tuple):
+            if len(self.length_scale) != d:
+                raise InputError(f"length_scale has {len(self.length_scale)} values for {d} dimensions")
+            return np.diag(1 / np.array(self.length_scale))
+        scaling = np.eye(d)
+        if self.ratio != 1:
+            if d != 2 + self._tangent:
+                raise InputError(
+                    f"angle and ratio hold in a plane; in {d} dimensions give a length_scale per axis"
+                )
+            cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+            scaling[:2, :2] = np.linalg.qr([[cos, sin], [-sin / self.ratio, cos / self.ratio]], mode="r")
+        return scaling / self.length_scale
+
+    def spectral_density(self, k: ArrayLike, d: int = 2) -> np.ndarray:
+        """S(k) in d dimensions, which integrates to the variance over angular wave vectors.
+
+        k is the length of the wave vector; it lies along the major or first axis if there is one.
+        """
+        scaled = as_finite(k, "k") * np.ravel(self.length_scale)[0]
+        return self.variance / abs(np.linalg.det(self.scaling(d))) * self.unit_density(scaled, d)
+
+    def table(self) -> np.ndarray:
+        """The correlation as piecewise polynomials."""
+        return _table(self.unit)
+
+    def slope_table(self, key: str) -> np.ndarray:
+        """The table of the derivative by `length_scale` or a shape parameter, on the scale of its link."""
+        if key == "length_scale":
+            return length_slope(self.table())
+        return self.shape_slope(key, lambda *ends: stack([end.table() for end in ends]))
+
+    def smooth_table(self, cut: float) -> np.ndarray | None:
+        """If the correlation is a mixture of Gaussians exp(−r²/4G), the table of its part with G > cut."""
+        return None
+
+    def shape_slope(self, key: str, measure: Callable[..., Any]) -> Any:
+        """A derivative by a shape parameter, on its link's scale; `measure` takes two structures at once."""
+        declared = self.parameters[key]
+        ends = [declared.decode(declared.encode(getattr(self, key)) + step) for step in (-1e-4, 1e-4)]
+        low, high = measure(*(self.unit.replace(**{key: end}) for end in ends))
+        return (high - low) / (declared.encode(ends[1]) - declared.encode(ends[0]))
+
+
+@lru_cache(maxsize=32)
+def _table(unit: Structure) -> np.ndarray:
+    return tabulate(unit.correlation, repr(unit))
+
+
+@lru_cache(maxsize=32)
+def _kinked(unit: Structure) -> bool:
+    return has_kink(unit.correlation)
+
+
+def find_family(name: Any) -> type[Structure]:
+    """The family that is registered under a name."""
+    if not isinstance(name, str) or name not in _FAMILIES:
+        raise InputError(
+            f"there is no covariance family {name!r}, only {', '.join(_FAMILIES)}. A family of your own is "
+            "known once your program has defined or imported its class"
+        )
+    return _FAMILIES[name]
+
+
+def as_length(value: Any, name: str = "length_scale") -> Any:
+    """One positive number, or a tuple with one for each axis."""
+    if np.ndim(value) == 0:
+        return as_positive(value, name)
+    if np.ndim(value) != 1 or not 1 <= len(value) <= 3:
+        raise InputError(f"{name} must be one number, or one for each of up to 3 axes, not {value!r}")
+    return tuple(as_positive(length, name) for length in value)

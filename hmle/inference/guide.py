@@ -1,0 +1,131 @@
+"""Slopes of a likelihood that comes as innovations, and so gives its information cheaply."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.errors import NumericalError
+from hmle.inference.chart import Chart
+from hmle.inference.vecchia import Innovations, Vecchia
+from hmle.models.parameters import Values
+from hmle.optimize.quadratic import whitening
+from hmle.optimize.scoring import Surface, climb
+from hmle.optimize.tangent import Guide
+
+# Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
+_LEAST_PIVOT, _JITTER = 1e-11, 1e-10
+
+
+class Slope(NamedTuple):
+    gradient: np.ndarray
+    information: np.ndarray
+    jacobian: np.ndarray  # of `residuals`
+    log_scale: np.ndarray  # the gradient of the log of the profiled scale
+
+
+class Summit(NamedTuple):
+    chart: Chart
+    point: np.ndarray
+    cost: float
+    terms: Innovations
+    converged: bool = False
+
+
+def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innovations | None = None) -> Slope:
+    """Differences of each point's conditional mean and log deviation; one evaluation a coordinate."""
+    here = here or likelihood(chart.candidate(point), chart.profiled)
+    p, weights, high = len(point), likelihood.weights, chart.box[1]
+    if here is None:
+        return Slope(np.zeros(p), np.eye(p), np.eye(p), np.zeros(p))
+    rounding = np.finfo(float).eps * chart.variance(chart.values(point)) / here.pivots.min()
+    size = float(np.clip(3 * np.sqrt(rounding), 1e-6, 1e-2))
+    errors, stds, (rest, scales) = *np.zeros((2, p, len(weights))), np.zeros((2, p))
+    for k in range(p):
+        step = size if point[k] + size <= high[k] else -size
+        if there := likelihood(chart.candidate(point + step * np.eye(p)[k]), chart.profiled):
+            stds[k] = (there.log_stds - here.log_stds) / step
+            errors[k] = (there.errors * np.exp(step * stds[k]) - here.errors) / step - here.errors * stds[k]
+            rest[k] = (_remainder(there, weights) - _remainder(here, weights)) / step
+            scales[k] = np.log(there.scale / here.scale) / step
+    gradient = errors @ (weights * here.errors) + stds @ weights + rest
+    jacobian = np.hstack([errors, stds]) * np.sqrt(np.tile(weights, 2))
+    return Slope(gradient, jacobian @ jacobian.T, jacobian.T, scales)
+
+
+def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
+    """The standardised errors and log deviations, as the residuals that guide the exact search."""
+    roots = np.sqrt(np.tile(likelihood.weights, 2))
+
+    @lru_cache(128)
+    def at(key: bytes) -> Innovations | None:
+        return likelihood(chart.candidate(np.frombuffer(key)), chart.profiled)
+
+    def residuals(point: np.ndarray) -> np.ndarray | None:
+        terms = at(point.tobytes())
+        return None if terms is None else roots * np.concatenate([terms.errors, terms.log_stds])
+
+    return Guide(residuals, lambda point: linearise(likelihood, chart, point, at(point.tobytes())).jacobian)
+
+
+def _remainder(terms: Innovations, weights: np.ndarray) -> float:
+    """The part of the cost that belongs to no point: REML's."""
+    return terms.cost - float(weights @ (terms.errors**2 / 2 + terms.log_stds))
+
+
+class Ascent(Surface):
+    """The climb of such a likelihood, on a chart that adapts to its pivots."""
+
+    def __init__(self, likelihood: Vecchia, chart: Chart) -> None:
+        self._likelihood, self._chart = likelihood, chart
+
+    def run(self, start: Values, enough: float) -> Summit:
+        here, converged, _ = climb(self, self._enter(self._chart, start), enough)
+        return here._replace(converged=converged)
+
+    def at(self, point: np.ndarray) -> Summit | None:
+        terms = self._likelihood(self._chart.candidate(point), self._chart.profiled)
+        return Summit(self._chart, point, terms.cost, terms) if terms else None
+
+    def slope(self, here: Summit) -> tuple[np.ndarray, np.ndarray]:
+        return linearise(self._likelihood, here.chart, here.point, here.terms)[:2]
+
+    def recharted(self, here: Summit) -> Summit:
+        """Keep the nugget's knee near the smallest pivots, and the pivots clear of rounding."""
+        chart, values, least = here.chart, here.chart.values(here.point), here.terms.pivots.min()
+        if not chart.jitter and least < _LEAST_PIVOT * chart.variance(values):
+            return self._enter(chart.adjusted(jitter=_JITTER), values)
+        knee = 0.05 * least / float(np.sqrt(np.square(least / here.terms.pivots).mean()))
+        suits = "nugget" not in chart.names or 0.2 < knee / chart.knee < 5
+        return here if suits else self._enter(chart.adjusted(knee=knee), values)
+
+    def _enter(self, chart: Chart, values: Values) -> Summit:
+        for self._chart in (chart, chart.adjusted(jitter=_JITTER)):
+            self.box, point = self._chart.box, self._chart.coordinates(values)
+            if here := self.at(point):
+                return here
+        raise NumericalError(f"the likelihood cannot be evaluated at {chart.candidate(point).cov}")
+
+
+def observed_information(
+    likelihood: Vecchia, chart: Chart, point: np.ndarray, slope: Slope, inner: np.ndarray
+) -> np.ndarray:
+    """The Hessian in the `inner` coordinates; the expected one where it is not positive or out of reach."""
+    expected, (low, high) = slope.information[np.ix_(inner, inner)], chart.box
+    forward, axes = whitening(expected + np.eye(len(expected)))
+    changes = []
+    for axis in axes.T:
+        step = np.zeros(len(point))
+        step[inner] = 0.01 * axis
+        sign = next(
+            (s for s in (1, -1) if ((low < point + s * step) & (point + s * step < high))[inner].all()), 0
+        )
+        if not sign:
+            return expected
+        changes.append(
+            (linearise(likelihood, chart, point + sign * step).gradient - slope.gradient)[inner]
+            / (0.01 * sign)
+        )
+    white = np.array(changes) @ axes
+    white = (white + white.T) / 2
+    return forward.T @ white @ forward if np.linalg.eigvalsh(white).min() > 1e-4 else expected

@@ -1,0 +1,260 @@
+"""A model's parameters by name: which exist, which are held, and their bounds, in every kind of fit."""
+
+from collections.abc import Iterable, Mapping
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmle.covariance import Covariance, Nested, Parameter, Structure, find_family
+from hmle.errors import InputError
+from hmle.models.transforms import Transform
+
+Values = dict[str, float]
+AXES = ("_x", "_y", "_z")
+TURN = ("angle", "ratio")
+
+
+class Slot(NamedTuple):
+    """One number of a model. Its name is the three texts joined, and stands under any name that omits one."""
+
+    declared: Parameter
+    key: str
+    axis: str = ""
+    suffix: str = ""  # the structure's number, if there are several
+
+    @property
+    def forms(self) -> tuple[str, ...]:
+        return self.key + self.axis + self.suffix, self.key + self.axis, self.key + self.suffix, self.key
+
+
+class Parameters:
+    """The user's options, resolved to one name for each number.
+
+    Where they name another of a family's `lengths`, such as ρ, that takes the place of `length_scale`.
+    The keys in `unasked` are held at their starts or defaults.
+    """
+
+    def __init__(
+        self,
+        covariance: Any,
+        fixed: Any,
+        bounds: Any,
+        *,
+        d: int,
+        anisotropic: bool | str,
+        structures: int = 1,
+        transform: type[Transform] | None = None,
+        unasked: tuple[str, ...] = (),
+    ) -> None:
+        parts, given = _read_covariance(covariance, structures)
+        keys = [fixed] if isinstance(fixed, str) else () if fixed is None else fixed
+        if not isinstance(keys, Iterable):
+            raise InputError(f"fixed must be parameter names, a dict of values or 'all', not {fixed!r}")
+        if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
+            raise InputError(f"bounds must be a dict such as {{'nu': (0.5, 2.5)}}, not {bounds!r}")
+        keys, given = list(keys), _split(given, d)
+        held = _split(fixed, d) if isinstance(fixed, Mapping) else {}
+        self.transform = transform
+        self.slots: dict[str, Slot] = {}
+        self.families = {f"_{k + 1}" * (len(parts) > 1): type(part) for k, part in enumerate(parts)}
+        for suffix, part in zip(self.families, parts, strict=True):
+            slots = _slots(part, suffix, [*given, *held], [*keys, *bounds], anisotropic, d)
+            self.slots |= {slot.forms[0]: slot for slot in slots}
+        self.slots["nugget"] = Slot(parts[0].parameters["nugget"], "nugget")
+        self.names = list(self.slots)  # of the covariance
+        self.slots |= {
+            key: Slot(one, key) for key, one in (transform.parameters if transform else {}).items()
+        }
+        self.start = (
+            self.flatten(covariance) if isinstance(covariance, Covariance) else self._resolve(given, "start")
+        )
+        self.fixed = {n: self.start.get(n, self.slots[n].declared.default) for n in self.named(*unasked)}
+        self.fixed |= self._resolve(held, "fix") if held else self._hold(keys)
+        self.bounds = self._resolve_bounds(bounds)
+
+    @property
+    def free(self) -> list[str]:
+        """The names that are estimated."""
+        return [name for name in self.slots if name not in self.fixed]
+
+    def named(self, *keys: str) -> list[str]:
+        """The names that these keys stand for."""
+        return [name for name, slot in self.slots.items() if any(key in slot.forms for key in keys)]
+
+    def in_unit(self, unit: str, suffix: str | None = None) -> list[str]:
+        """The names that have this unit, in all the model or in one structure."""
+        return [
+            n
+            for n, slot in self.slots.items()
+            if slot.declared.unit == unit and suffix in (None, slot.suffix)
+        ]
+
+    def declared(self, name: str) -> Parameter:
+        """A name's declaration. Those that are only derived are all lengths."""
+        return self.slots[name].declared if name in self.slots else vars(Structure)["length_scale"]
+
+    def holding(self, values: Values, start: Values) -> "Parameters":
+        """A copy with more parameters held, and another start."""
+        other = copy(self)
+        other.fixed, other.start = self.fixed | values, start
+        return other
+
+    def limits(self, name: str, low: float, high: float) -> tuple[float, float]:
+        """The user's bounds; where they leave an end open, the usual limit that is given here."""
+        own_low, own_high = self.bounds.get(name, (-np.inf, np.inf))
+        if np.isfinite(own_low) and (own_low > 0 or self.declared(name).domain[0] < 0):
+            low = own_low
+        if np.isfinite(own_high):
+            return low if low == own_low else min(low, own_high - abs(own_high) / 2), own_high
+        return low, max(high, low + abs(low))
+
+    def turns_freely(self, suffix: str) -> bool:
+        """Whether a structure's length, angle and ratio are all free of the user's values and bounds."""
+        names = [*self.in_unit("length", suffix), *(key + suffix for key in TURN)]
+        return all(name in self.free and name not in self.bounds for name in names)
+
+    def lengths(self, cov: Covariance, key: str) -> Values:
+        """One of the `lengths` of each structure that has it, by name."""
+        found = {}
+        for suffix, part in zip(self.families, cov.components, strict=True):
+            axes = [self.slots[name].axis for name in self.in_unit("length", suffix)]
+            for axis, length in zip(
+                axes, np.broadcast_to(part.length_scale, len(axes)).tolist(), strict=True
+            ):
+                if key in part.lengths:
+                    found[key + axis + suffix] = length * _factor(part, key)
+        return found
+
+    def flatten(self, cov: Covariance) -> Values:
+        """A covariance's parameters by name."""
+        parts, values = dict(zip(self.families, cov.components, strict=True)), {}
+        for name, (_, key, _, suffix) in ((name, self.slots[name]) for name in self.names[:-1]):
+            values[name] = (
+                self.lengths(cov, key)[name] if key in parts[suffix].lengths else getattr(parts[suffix], key)
+            )
+        return values | {"nugget": cov.nugget}
+
+    def assemble(self, values: Mapping[str, float]) -> Any:
+        """The covariance with these parameters. The first structure carries the nugget."""
+        parts: list[Structure] = []
+        for suffix, family in self.families.items():
+            own = {key: values[key + suffix] for key in family.parameters if key + suffix in self.names}
+            part = family(**own | {"nugget": 0.0 if parts else values["nugget"]})
+            if "length_scale" not in own:
+                names = self.in_unit("length", suffix)
+                _, key, axis, _ = self.slots[names[0]]
+                lengths = [values[name] / _factor(part, key) for name in names]
+                part = part.replace(length_scale=lengths if axis else lengths[0])
+            parts.append(part)
+        return parts[0] if len(parts) == 1 else Nested(tuple(parts))
+
+    def transform_at(self, values: Mapping[str, float]) -> Transform | None:
+        """The transform with these parameters."""
+        return self.transform(*(values[key] for key in self.transform.parameters)) if self.transform else None
+
+    def _matching(self, key: Any, verb: str) -> list[str]:
+        if not (found := self.named(key)) and key not in TURN:
+            raise InputError(
+                f"cannot {verb} {key!r}, which is not a parameter; this model has {', '.join(self.slots)}"
+            )
+        return found
+
+    def _resolve(self, values: Mapping[str, Any], verb: str) -> Values:
+        general_first = sorted(values, key=lambda key: len(str(key)))
+        return {
+            n: self.declared(n).check(values[key], key)
+            for key in general_first
+            for n in self._matching(key, verb)
+        }
+
+    def _hold(self, keys: list[str]) -> Values:
+        names = [
+            name for key in keys for name in (self.names if key == "all" else self._matching(key, "fix"))
+        ]
+        if missing := [name for name in names if name not in self.start]:
+            raise InputError(
+                f"{missing[0]} has no value, and fixed parameters need values: give covariance=, or "
+                "fixed={name: value}"
+            )
+        return {name: self.start[name] for name in names}
+
+    def _resolve_bounds(self, bounds: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+        resolved = {}
+        for key in sorted(bounds, key=lambda key: len(str(key))):
+            names = self._matching(key, "bound")
+            least, most = self.declared(names[0] if names else "").domain
+            try:
+                low, high = bounds[key]
+                low, high = (
+                    least if low is None else max(low, least),
+                    most if high is None else min(high, most),
+                )
+            except (TypeError, ValueError) as error:
+                raise InputError(f"the bounds of {key} must be two numbers, not {bounds[key]!r}") from error
+            if not low < high or not names:
+                raise InputError(f"the bounds {bounds[key]!r} leave no room for {key} in this model")
+            for name in names:
+                if not low <= self.fixed.get(name, low) <= high:
+                    raise InputError(f"{name} is fixed at {self.fixed[name]:g}, outside its bounds")
+                resolved[name] = float(low), float(high)
+        return resolved
+
+
+def _factor(part: Structure, key: str) -> float:
+    """One of a structure's `lengths`, over ℓ."""
+    return 1.0 if key == "length_scale" else getattr(part.unit, key)
+
+
+def _read_covariance(covariance: Any, count: int) -> tuple[tuple[Structure, ...], dict[str, Any]]:
+    """A structure of each family to fit, and any starts that are given by name."""
+    if isinstance(covariance, Covariance):
+        if count not in (1, len(covariance.components)):
+            raise InputError(f"n_structures is {count}, so covariance must be a sum of as many structures")
+        return covariance.components, {}
+    if not isinstance(covariance, str | Mapping | None):
+        raise InputError(
+            f"covariance must be a structure, a sum of them, a family's name or a dict, not {covariance!r}"
+        )
+    given = {"family": covariance} if isinstance(covariance, str) else dict(covariance or {})
+    return (find_family(given.pop("family", "matern"))(),) * count, given
+
+
+def _split(values: Mapping[str, Any], d: int) -> dict[str, Any]:
+    """One entry for each axis where a length is a sequence."""
+    split = dict(values)
+    for name, value in values.items():
+        if isinstance(name, str) and np.asarray(value, object).ndim == 1:
+            key = name.rstrip("0123456789").removesuffix("_")
+            if len(split.pop(name)) != d:
+                raise InputError(f"{name} has {len(value)} values for {d} dimensions")
+            split |= {key + axis + name[len(key) :]: one for axis, one in zip(AXES, value, strict=False)}
+    return split
+
+
+def _slots(
+    part: Structure, suffix: str, valued: list[str], named: list[str], anisotropic: Any, d: int
+) -> list[Slot]:
+    """A structure's parameters. To give a value to an axis, an angle or a ratio is to ask for one."""
+
+    def among(names: list[str], keys: Iterable[str], axes: Iterable[str] = ("",)) -> list[str]:
+        return [k for k in keys if any(k + axis + end in names for axis in axes for end in ("", suffix))]
+
+    length, *others = among(valued + named, part.lengths, ("", *AXES)) or ["length_scale"]
+    if others:
+        raise InputError(f"name either {length} or {others[0]}, not both: each sets the other")
+    per_axis = bool(np.ndim(part.length_scale) or among(valued, [length], AXES))
+    rotated = part.ratio != 1 or among(valued, TURN)
+    if rotated and (d != 2 or per_axis):
+        raise InputError("angle and ratio hold in 2 dimensions, and not with a length_scale for each axis")
+    part.scaling(d)
+    per_axis = per_axis or anisotropic == "axes" or bool(anisotropic and d == 3)
+    keys = [*part.shape_parameters, *(TURN if rotated or (anisotropic and d == 2 and not per_axis) else ())]
+    return [
+        Slot(part.parameters["variance"], "variance", "", suffix),
+        *(
+            Slot(part.parameters["length_scale"], length, axis, suffix)
+            for axis in (AXES[:d] if per_axis else [""])
+        ),
+        *(Slot(part.parameters[key], key, "", suffix) for key in keys),
+    ]
