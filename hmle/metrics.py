@@ -1,6 +1,5 @@
 """Scores of predictions against measured values, and of a fitted covariance against the true one."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import special
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.covariance.kernel import fill, pack
-from hmle.errors import HmleWarning, InputError, NumericalError
+from hmle.errors import InputError, NumericalError, warn
 from hmle.geometry.cluster_tree import cluster_tree
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans, thread_count
@@ -207,11 +206,9 @@ def _squares(columns: np.ndarray) -> np.ndarray:
 def _factorize(engine: Any, cov: Covariance, noise: ArrayLike | None, tol: float, role: str) -> Factorization:
     factorization = engine.factorize(cov, noise=noise, tol=tol)
     if factorization.jitter:
-        warnings.warn(
+        warn(
             f"The {role} covariance matrix is singular in double precision, so the scores are those of a "
-            f"nugget larger by {factorization.jitter:.3g}.",
-            HmleWarning,
-            stacklevel=3,
+            f"nugget larger by {factorization.jitter:.3g}."
         )
     return factorization
 

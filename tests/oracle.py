@@ -5,6 +5,11 @@ from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 HALF_INTEGERS = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
+FORMULAS = {
+    "matern": lambda r, part: correlation(r, part.nu),
+    "squared-exponential": lambda r, part: np.exp(-0.5 * r * r),
+    "spherical": lambda r, part: np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0),
+}
 
 
 def correlation(x, nu):
@@ -12,6 +17,11 @@ def correlation(x, nu):
         return np.polyval(HALF_INTEGERS[nu], x) * np.exp(-x)
     safe = np.where(x > 0, x, 1.0)
     return np.where(x > 0, 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe), 1.0)
+
+
+def formula(r, part):
+    """A user's family is its own formula."""
+    return FORMULAS[part.name](r, part) if part.name in FORMULAS else part.correlation(r)
 
 
 def scaled(X, part):
@@ -25,9 +35,7 @@ def scaled(X, part):
 def dense_covariance(cov, X, Y=None, noise=0.0):
     """The covariance of X with Y; or with itself, and then with the nugget and noise on the diagonal."""
     other = X if Y is None else Y
-    matrix = sum(
-        p.variance * correlation(cdist(scaled(X, p), scaled(other, p)), p.nu) for p in cov.components
-    )
+    matrix = sum(p.variance * formula(cdist(scaled(X, p), scaled(other, p)), p) for p in cov.components)
     if Y is None:
         matrix[np.diag_indices(len(X))] += cov.nugget + noise
     return matrix

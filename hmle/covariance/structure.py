@@ -73,8 +73,9 @@ class Structure(Covariance):
             for kind in (cls, Structure)
         )
         cls.shape_parameters = cls.shape_parameters | {key: own[key] for key in own if key not in shared}
-        if any(one.unit for one in cls.shape_parameters.values()):
-            raise InputError(f"the shape parameters of {cls.__name__} must be pure numbers, with no unit")
+        for key, one in cls.shape_parameters.items():
+            if one.unit or hasattr(Structure, key):
+                raise InputError(f"{key} must be a pure number, under a name that Structure does not use")
         cls.parameters = dict(list(shared.items())[:2]) | cls.shape_parameters | shared | own
         cls.__annotations__ = dict.fromkeys(cls.parameters, float)
         dataclasses.dataclass(frozen=True, repr=False)(cls)

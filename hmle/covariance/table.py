@@ -38,7 +38,7 @@ def tabulate(correlation: Correlation, name: str) -> np.ndarray:
     for wrong, fault in (
         (~np.isfinite(errors), "is not finite"),
         (np.abs(ends) > 1 + _TOLERANCE, "exceeds 1"),
-        (ends[:1] < 0.5, "does not tend to 1"),
+        (1 - ends[:1] > 1e3 * (ends[0] - ends[SEGMENTS]) + _TOLERANCE, "does not tend to 1"),
         (
             errors > _TOLERANCE,
             "cannot be tabulated: it has a kink other than at r = 1, or oscillates too far",

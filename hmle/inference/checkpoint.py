@@ -5,11 +5,10 @@ The search is deterministic, so a fit resumes by running again and finding its e
 
 import hashlib
 import json
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
 from hmle.inference.observations import Observations
 from hmle.runtime.files import PathLike, atomic_path, check_output
 
@@ -45,7 +44,7 @@ class Checkpoint(dict[str, Sequence[float]]):
             self.update(results)
         else:
             message = f"The checkpoint {path} belongs to other data or options, so the fit starts afresh."
-            warnings.warn(message, HmleWarning, stacklevel=2)
+            warn(message)
 
     def record(self, key: str, result: Sequence[float]) -> None:
         self[key] = result

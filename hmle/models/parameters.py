@@ -63,12 +63,12 @@ class Parameters:
             self.slots |= {slot.forms[0]: slot for slot in slots}
         self.slots["nugget"] = Slot(parts[0].parameters["nugget"], "nugget")
         self.names = list(self.slots)  # of the covariance
-        self.slots |= {
-            key: Slot(one, key) for key, one in (transform.parameters if transform else {}).items()
-        }
-        self.start = (
-            self.flatten(covariance) if isinstance(covariance, Covariance) else self._resolve(given, "start")
-        )
+        for key, declared in transform.parameters.items() if transform else ():
+            if self.named(key):
+                raise InputError(f"the covariance and the transform both have a parameter called {key}")
+            self.slots[key] = Slot(declared, key)
+        whole = isinstance(covariance, Covariance)
+        self.start = self.flatten(covariance) if whole else self._resolve(given, "start")
         self.fixed = {n: self.start.get(n, self.slots[n].declared.default) for n in self.named(*unasked)}
         self.fixed |= self._resolve(held, "fix") if held else self._hold(keys)
         self.bounds = self._resolve_bounds(bounds)
@@ -84,11 +84,7 @@ class Parameters:
 
     def in_unit(self, unit: str, suffix: str | None = None) -> list[str]:
         """The names that have this unit, in all the model or in one structure."""
-        return [
-            n
-            for n, slot in self.slots.items()
-            if slot.declared.unit == unit and suffix in (None, slot.suffix)
-        ]
+        return [n for n, s in self.slots.items() if s.declared.unit == unit and suffix in (None, s.suffix)]
 
     def declared(self, name: str) -> Parameter:
         """A name's declaration. Those that are only derived are all lengths."""
@@ -116,24 +112,20 @@ class Parameters:
 
     def lengths(self, cov: Covariance, key: str) -> Values:
         """One of the `lengths` of each structure that has it, by name."""
-        found = {}
-        for suffix, part in zip(self.families, cov.components, strict=True):
-            axes = [self.slots[name].axis for name in self.in_unit("length", suffix)]
-            for axis, length in zip(
-                axes, np.broadcast_to(part.length_scale, len(axes)).tolist(), strict=True
-            ):
-                if key in part.lengths:
-                    found[key + axis + suffix] = length * _factor(part, key)
+        parts, found = dict(zip(self.families, cov.components, strict=True)), {}
+        for _, _, axis, suffix in (self.slots[name] for name in self.in_unit("length")):
+            if key in (part := parts[suffix]).lengths:
+                length = float(np.resize(part.length_scale, 3)[AXES.index(axis or AXES[0])])
+                found[key + axis + suffix] = length * _factor(part, key)
         return found
 
     def flatten(self, cov: Covariance) -> Values:
         """A covariance's parameters by name."""
-        parts, values = dict(zip(self.families, cov.components, strict=True)), {}
-        for name, (_, key, _, suffix) in ((name, self.slots[name]) for name in self.names[:-1]):
-            values[name] = (
-                self.lengths(cov, key)[name] if key in parts[suffix].lengths else getattr(parts[suffix], key)
-            )
-        return values | {"nugget": cov.nugget}
+        parts, values = dict(zip(self.families, cov.components, strict=True)), {"nugget": cov.nugget}
+        for name in self.names[:-1]:
+            key, part = self.slots[name].key, parts[self.slots[name].suffix]
+            values[name] = self.lengths(cov, key)[name] if key in part.lengths else getattr(part, key)
+        return values
 
     def assemble(self, values: Mapping[str, float]) -> Any:
         """The covariance with these parameters. The first structure carries the nugget."""
@@ -155,23 +147,16 @@ class Parameters:
 
     def _matching(self, key: Any, verb: str) -> list[str]:
         if not (found := self.named(key)) and key not in TURN:
-            raise InputError(
-                f"cannot {verb} {key!r}, which is not a parameter; this model has {', '.join(self.slots)}"
-            )
+            known = ", ".join(self.slots)
+            raise InputError(f"cannot {verb} {key!r}, which is not a parameter; this model has {known}")
         return found
 
     def _resolve(self, values: Mapping[str, Any], verb: str) -> Values:
-        general_first = sorted(values, key=lambda key: len(str(key)))
-        return {
-            n: self.declared(n).check(values[key], key)
-            for key in general_first
-            for n in self._matching(key, verb)
-        }
+        keys = sorted(values, key=lambda key: len(str(key)))  # the general first
+        return {n: self.declared(n).check(values[k], k) for k in keys for n in self._matching(k, verb)}
 
     def _hold(self, keys: list[str]) -> Values:
-        names = [
-            name for key in keys for name in (self.names if key == "all" else self._matching(key, "fix"))
-        ]
+        names = [n for key in keys for n in (self.names if key == "all" else self._matching(key, "fix"))]
         if missing := [name for name in names if name not in self.start]:
             raise InputError(
                 f"{missing[0]} has no value, and fixed parameters need values: give covariance=, or "
@@ -186,10 +171,8 @@ class Parameters:
             least, most = self.declared(names[0] if names else "").domain
             try:
                 low, high = bounds[key]
-                low, high = (
-                    least if low is None else max(low, least),
-                    most if high is None else min(high, most),
-                )
+                low = least if low is None else max(low, least)
+                high = most if high is None else min(high, most)
             except (TypeError, ValueError) as error:
                 raise InputError(f"the bounds of {key} must be two numbers, not {bounds[key]!r}") from error
             if not low < high or not names:
@@ -214,7 +197,7 @@ def _read_covariance(covariance: Any, count: int) -> tuple[tuple[Structure, ...]
         return covariance.components, {}
     if not isinstance(covariance, str | Mapping | None):
         raise InputError(
-            f"covariance must be a structure, a sum of them, a family's name or a dict, not {covariance!r}"
+            f"covariance must be a structure, a sum, a family's name or a dict, not {covariance!r}"
         )
     given = {"family": covariance} if isinstance(covariance, str) else dict(covariance or {})
     return (find_family(given.pop("family", "matern"))(),) * count, given
@@ -250,11 +233,6 @@ def _slots(
     part.scaling(d)
     per_axis = per_axis or anisotropic == "axes" or bool(anisotropic and d == 3)
     keys = [*part.shape_parameters, *(TURN if rotated or (anisotropic and d == 2 and not per_axis) else ())]
-    return [
-        Slot(part.parameters["variance"], "variance", "", suffix),
-        *(
-            Slot(part.parameters["length_scale"], length, axis, suffix)
-            for axis in (AXES[:d] if per_axis else [""])
-        ),
-        *(Slot(part.parameters[key], key, "", suffix) for key in keys),
-    ]
+    lengths = [Slot(part.parameters["length_scale"], length, axis, suffix) for axis in AXES[:d]]
+    variance, *rest = (Slot(part.parameters[key], key, "", suffix) for key in ("variance", *keys))
+    return [variance, *(lengths if per_axis else [lengths[0]._replace(axis="")]), *rest]

@@ -1,13 +1,12 @@
 """The public functions: factorise, evaluate a likelihood, simulate."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
@@ -161,6 +160,4 @@ def _report(jitter: float, rounding_error: float = 0.0) -> None:
         problem = f"nearly singular: rounding may move a log-likelihood by about {rounding_error:.1g}"
     else:
         return
-    warnings.warn(
-        f"The covariance matrix is {problem}. A small nugget avoids this.", HmleWarning, stacklevel=3
-    )
+    warn(f"The covariance matrix is {problem}. A small nugget avoids this.")

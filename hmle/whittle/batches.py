@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
-from hmle.errors import HmleError, HmleWarning, InputError
+from hmle.errors import HmleError, InputError, warn
 from hmle.geometry.grid import Grid, Lattice, as_cells, as_grid
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.progress import progress, show_progress
@@ -198,5 +197,5 @@ def _table(rows: list[Row], kind: str) -> "pd.DataFrame":
         (sum(bool(row["warnings"]) for row in rows), "have doubtful fits: see the column 'warnings'"),
     ):
         if count:
-            warnings.warn(f"{count} of {len(rows)} {kind} {what}", HmleWarning, stacklevel=3)
+            warn(f"{count} of {len(rows)} {kind} {what}")
     return pd.DataFrame(rows, columns=list(next(row for row in rows if not row["error"])))

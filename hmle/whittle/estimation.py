@@ -1,7 +1,6 @@
 """Fitting a covariance to one grid."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Structure, check_covariance
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError
+from hmle.errors import warn as issue
 from hmle.geometry.grid import Grid, Lattice, as_grid
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
@@ -114,7 +114,7 @@ def fit(
         optimum = Search(likelihood, periodogram).run()
     notes = [*_doubts(likelihood, optimum), *_doubts_of_grid(grid, observed)]
     for note in notes if warn else ():
-        warnings.warn(note, HmleWarning, stacklevel=2)
+        issue(note)
     return WhittleFit(grid, likelihood, periodogram, optimum, notes, errors, limit, seed, warn)
 
 

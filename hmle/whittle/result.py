@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from hmle.covariance import Structure
 from hmle.covariance.parameter import as_level
-from hmle.errors import HmleWarning
+from hmle.errors import warn as issue
 from hmle.geometry.grid import Grid
 from hmle.models.parameters import TURN
 from hmle.runtime.threads import serial_blas
@@ -240,7 +239,7 @@ class WhittleFit:
     def _note(self, doubt: str) -> None:
         self.warnings.append(doubt)
         if self._warn:
-            warnings.warn(doubt, HmleWarning, stacklevel=2)
+            issue(doubt)
 
     def _errors_of(self, values: dict[str, float]) -> dict[str, float]:
         """The standard errors of those that are not fixed. Other lengths follow the one that is searched."""

@@ -47,18 +47,12 @@ class Search(Surface):
 
     def run(self) -> GridOptimum:
         """The best optimum. A nugget and a rough field explain the same power, so both get a start."""
-        parameters = self.chart.parameters
-        usual = {name: slot.declared.default for name, slot in parameters.slots.items()}
-        shapes = parameters.families[""].shape_parameters.items()
-        guesses = [
-            usual
-            | {k: one.decode(np.mean([*map(one.encode, one.starts)])) for k, one in shapes}
-            | parameters.start
-        ]
-        if "nugget" in self.chart.free and not parameters.start.get("nugget"):
-            guesses.append(
-                usual | parameters.start | {"nugget": np.quantile(self.periodogram, 0.25) / self.design.white}
-            )
+        slots, given = self.chart.parameters.slots, self.chart.parameters.start
+        usual = {name: slot.declared.default for name, slot in slots.items()}
+        middle = {n: one.decode(np.mean([*map(one.encode, one.starts)])) for n, (one, *_) in slots.items()}
+        guesses = [middle | given]
+        if "nugget" in self.chart.free and not given.get("nugget"):
+            guesses.append(usual | {"nugget": np.quantile(self.periodogram, 0.25) / self.design.white})
         with progress("Whittle fit") as self._advance:
             return min((self._climb(self._start(guess)) for guess in guesses), key=lambda one: one.point.cost)
 
@@ -95,11 +89,8 @@ class Search(Surface):
             return self.at(np.clip(self.chart.coordinates(values), *self.box))
 
         length = float(lattice.spacing.min())
-        best = at(length)
-        while (
-            set(self.chart.lengths) & set(free) - set(given)
-            and 12 * length <= (lattice.spacing * lattice.shape).max()
-        ):
+        best, unknown = at(length), set(self.chart.lengths) & set(free) - set(given)
+        while unknown and 12 * length <= (lattice.spacing * lattice.shape).max():
             if (longer := at(3 * length)).cost > best.cost:
                 break
             best, length = longer, 3 * length

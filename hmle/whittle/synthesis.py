@@ -1,7 +1,6 @@
 """Spectral synthesis, and fractional Gaussian noise and Brownian motion."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from hmle.covariance import Covariance, Matern
-from hmle.errors import HmleWarning, InputError
+from hmle.errors import InputError, warn
 from hmle.geometry.grid import Lattice
 from hmle.validation import as_finite, as_number, as_positive
 from hmle.whittle.design import wrapped_offsets
@@ -85,13 +84,11 @@ def synthesize(
         message = (
             f"at least {share:.0%} of the variance lies at frequencies too high for the grid; raise aliases"
         )
-        warnings.warn(message, HmleWarning, stacklevel=2)
+        warn(message)
     covariances = np.abs(fft.fftn(power))
     halfway = max(covariances.take(m // 2, axis).max() if m > 1 else 0 for axis, m in enumerate(periods))
     if padding > 1 and halfway > 0.04 * power.sum():
-        warnings.warn(
-            "the correlation wraps around the padded grid; raise padding", HmleWarning, stacklevel=2
-        )
+        warn("the correlation wraps around the padded grid; raise padding")
     return draw_fields(Circulant(lattice.shape, power * power.size), size, random_state)
 
 

@@ -12,8 +12,10 @@ class Spherical(Structure):
 
     Parameters
     ----------
-    variance, length_scale, nugget, angle, ratio
+    variance, nugget, angle, ratio
         As for every `Structure`.
+    length_scale : float or sequence of float
+        The range, at which the covariance reaches 0.
 
     Examples
     --------
