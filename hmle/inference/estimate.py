@@ -7,19 +7,21 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.inference.chart import Chart
-from hmle.inference.guide import Ascent, Summit, as_guide
+from hmle.inference.guide import Ascent, Summit, as_guide, linearise
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
 from hmle.inference.vecchia import Vecchia, sample_blocks, whole
 from hmle.models.parameters import AXES, Values
 from hmle.optimize.parabola import minimise
+from hmle.optimize.scoring import dips, ridge
 from hmle.runtime.progress import progress
 from hmle.solvers import Factorization
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 _FIRST_BLOCKS = 160
 _TIGHTENINGS = 3
+_SCAN = np.linspace(-1, 1, 65)
 _log = logging.getLogger(__name__)
 
 
@@ -101,7 +103,7 @@ def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) 
         guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
     summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 1e-8 if small else 0.05)
     if not small:
-        return _search(likelihood, guide, summit.chart, summit.point)
+        return _scan(likelihood, guide, _search(likelihood, guide, summit.chart, summit.point))
     likelihood.count += guide.count
     cost, scale = likelihood([summit.chart.candidate(summit.point)], chart.profiled)[0]
     return Optimum(summit.chart, summit.point, cost, scale, summit.converged, guide)
@@ -138,6 +140,18 @@ def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndar
     )
     cost, scale = likelihood([chart.candidate(found.point)], chart.profiled)[0]
     return Optimum(chart, found.point, cost, scale, found.converged, guide, found.hessian)
+
+
+def _scan(likelihood: Likelihood, guide: Vecchia, best: Optimum) -> Optimum:
+    """Look for higher peaks along a kinked family's range. The guide hardly sees the kink, nor so them."""
+    chart = best.chart
+    for k in chart.parameters.rugged(chart.names):
+        direction = ridge(linearise(guide, chart, best.point).information + np.eye(len(best.point)), k)
+        points = np.clip(best.point + np.outer(_SCAN, direction), *chart.box)
+        peaks = dips([one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled)])
+        others = (_search(likelihood, guide, chart, points[i]) for i in peaks[:2] if _SCAN[i])
+        best = min([best, *others], key=lambda one: one.cost)
+    return best
 
 
 def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:

@@ -10,7 +10,7 @@ from hmle.inference.chart import Chart
 from hmle.inference.vecchia import Innovations, Vecchia
 from hmle.models.parameters import Values
 from hmle.optimize.quadratic import whitening
-from hmle.optimize.scoring import Surface, climb
+from hmle.optimize.scoring import Surface, explore
 from hmle.optimize.tangent import Guide
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
@@ -80,7 +80,8 @@ class Ascent(Surface):
         self._likelihood, self._chart = likelihood, chart
 
     def run(self, start: Values, enough: float) -> Summit:
-        here, converged, _ = climb(self, self._enter(self._chart, start), enough)
+        rugged = self._chart.parameters.rugged(self._chart.names)
+        here, converged, _ = explore(self, self._enter(self._chart, start), enough, rugged)
         return here._replace(converged=converged)
 
     def at(self, point: np.ndarray) -> Summit | None:
@@ -93,6 +94,7 @@ class Ascent(Surface):
     def recharted(self, here: Summit) -> Summit:
         """Keep the nugget's knee near the smallest pivots, and the pivots clear of rounding."""
         chart, values, least = here.chart, here.chart.values(here.point), here.terms.pivots.min()
+        self._chart, self.box = chart, chart.box
         if not chart.jitter and least < _LEAST_PIVOT * chart.variance(values):
             return self._enter(chart.adjusted(jitter=_JITTER), values)
         knee = 0.05 * least / float(np.sqrt(np.square(least / here.terms.pivots).mean()))

@@ -1,6 +1,6 @@
 """A model's parameters by name: which exist, which are held, and their bounds, in every kind of fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -104,6 +104,11 @@ class Parameters:
         if np.isfinite(own_high):
             return low if low == own_low else min(low, own_high - abs(own_high) / 2), own_high
         return low, max(high, low + abs(low))
+
+    def rugged(self, names: Sequence[str]) -> list[int]:
+        """The places among some names of kinked families' lengths, in which a likelihood has many peaks."""
+        slots = {n: self.slots[n] for n in self.in_unit("length")}
+        return [k for k, n in enumerate(names) if n in slots and self.families[slots[n].suffix]().kinked]
 
     def turns_freely(self, suffix: str) -> bool:
         """Whether a structure's length, angle and ratio are all free of the user's values and bounds."""

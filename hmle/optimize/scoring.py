@@ -9,6 +9,7 @@ from hmle.optimize.quadratic import model_change, newton_step
 
 _LONGEST_STEP = 1.5
 _ITERATIONS = 80
+_SCAN, _PEAKS, _ROUNDS = np.linspace(-1, 1, 81), 3, 4
 
 
 class Surface(ABC):
@@ -70,6 +71,35 @@ def climb(surface: Surface, here: Any, enough: float) -> tuple[Any, bool, int]:
             return here, promise < 0.05, iteration
         damping = max(damping, 1e-6)
     return here, promise < 0.01, iteration + 1
+
+
+def explore(surface: Surface, here: Any, enough: float, rugged: list[int]) -> tuple[Any, bool, int]:
+    """Climb; then scan along each `rugged` coordinate, which has many peaks, and climb the best of those."""
+    best = climb(surface, here, enough)
+    for _ in range(_ROUNDS):
+        cost = best[0].cost
+        for k in rugged:
+            here = surface.recharted(best[0])
+            direction = ridge(surface.slope(here)[1] + np.diag(surface.units(here) ** -2.0), k)
+            points = np.clip(here.point + np.outer(_SCAN, direction), *surface.box)
+            peaks = dips([place.cost if place else np.inf for place in map(surface.at, points)])
+            others = [surface.at(points[i]) for i in peaks if _SCAN[i]][:_PEAKS]
+            best = min([best, *(climb(surface, one, enough) for one in others)], key=lambda end: end[0].cost)
+        if best[0].cost > cost - 0.01:
+            break
+    return best
+
+
+def ridge(hessian: np.ndarray, k: int) -> np.ndarray:
+    """How the best values of all the coordinates move with one of them."""
+    column = np.linalg.solve(hessian, np.eye(len(hessian))[k])
+    return column / column[k]
+
+
+def dips(costs: Any) -> list[int]:
+    """The places of the local minima, the lowest first."""
+    padded = np.pad(costs, 1, constant_values=np.inf)
+    return [i for i in np.argsort(costs, kind="stable") if padded[i] > costs[i] <= padded[i + 2]]
 
 
 def _with_secants(

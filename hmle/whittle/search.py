@@ -8,7 +8,7 @@ import numpy as np
 
 from hmle.covariance import Structure
 from hmle.models.parameters import Values
-from hmle.optimize.scoring import Surface, climb
+from hmle.optimize.scoring import Surface, explore
 from hmle.runtime.progress import progress
 from hmle.whittle.likelihood import SpectralModel
 
@@ -101,7 +101,8 @@ class Search(Surface):
         return best
 
     def _climb(self, start: Point) -> GridOptimum:
-        here, converged, steps = climb(self, start, _CONVERGED) if self.chart.free else (start, True, 0)
+        free, rugged = self.chart.free, self.chart.parameters.rugged(self.chart.free)
+        here, converged, steps = explore(self, start, _CONVERGED, rugged) if free else (start, True, 0)
         if not self.chart.free or self._last is not here:
             self.slope(here)
         # A nugget of zero is an ordinary estimate; at any other bound the likelihood has no peak to measure.

@@ -158,10 +158,8 @@ def test_the_summary_gives_the_practical_range_with_its_error_and_unit():
 
 
 def test_the_note_on_few_ranges_comes_only_where_there_are_few():
-    few, many = (
-        GaussianProcess(fixed={"nu": 0.5}).fit(X, hmle.simulate(X, cov, 3))
-        for cov in (Matern(1, 1, 0.5), Matern(1, 0.03, 0.5, 1))
-    )
+    few = GaussianProcess(fixed={"nu": 0.5}).fit(X, hmle.simulate(X, Matern(1, 1, 0.5), 3))
+    many = GaussianProcess(fixed={"nu": 0.5}).fit(X, hmle.simulate(X, Matern(1, 0.04, 0.5, 0.5), 0))
     for gp in (few, many):
         assert gp.standard_errors_["variance"] > 0.3 * gp.covariance_.variance
     assert "few ranges" in few.summary()
