@@ -11,7 +11,7 @@ from hmle.inference import diagnostics
 from hmle.inference.estimate import Checked, Optimum, error_limit
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.uncertainty import log_microergodic, practical_ranges, standard_errors
-from hmle.models.parameters import Parameters, Values
+from hmle.models.parameters import RUGGED, Parameters, Values
 from hmle.validation import RowNames
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
@@ -49,6 +49,7 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
         notes = [] if faults else ["The data look like independent noise: no spatial structure was found."]
     else:
         notes = _few_ranges(data.points, optimum, checked, errors, microergodic)
+        notes += [RUGGED] * bool(chart.parameters.rugged(chart.names))
     if chart.names:
         faults += diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
     return Report(

@@ -13,6 +13,9 @@ from hmle.models.transforms import Transform
 Values = dict[str, float]
 AXES = ("_x", "_y", "_z")
 TURN = ("angle", "ratio")
+RUGGED = (
+    "The likelihood has many peaks in the range, and the standard errors describe only the best one found."
+)
 
 
 class Slot(NamedTuple):

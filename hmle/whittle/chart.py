@@ -75,4 +75,5 @@ class GridChart:
             elif key == "ratio" and self.parameters.turns_freely(""):
                 high = 1 / low
             ends.append([declared.encode(end) for end in self.parameters.limits(name, low, high)])
-        return tuple(np.reshape(ends, (-1, 2)).T)
+        lower, upper = np.reshape(ends, (-1, 2)).T
+        return lower, upper

@@ -11,7 +11,7 @@ from hmle.covariance import Structure
 from hmle.covariance.parameter import as_level
 from hmle.errors import warn as issue
 from hmle.geometry.grid import Grid
-from hmle.models.parameters import TURN
+from hmle.models.parameters import RUGGED, TURN
 from hmle.runtime.threads import serial_blas
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.design import wavenumbers
@@ -206,6 +206,7 @@ class WhittleFit:
                 low, high = self._parameters.declared(name).interval(value, deviations[name], 0.95)
                 detail = f"{deviations[name]:>12.3g}   {low:.4g} to {high:.4g}"
             lines.append(f"{name:<17}{value:>12.6g}" + (f"{'at a bound':>12}" if "nan" in detail else detail))
+        lines += [f"Note: {RUGGED}"] * bool(errors and self._parameters.rugged(self.parameter_names))
         if test:
             verdict = "rejected" if self.test.p_value <= 0.05 else "not rejected"
             lines += [

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Search(Surface):
         """The best optimum. A nugget and a rough field explain the same power, so both get a start."""
         slots, given = self.chart.parameters.slots, self.chart.parameters.start
         usual = {name: slot.declared.default for name, slot in slots.items()}
-        middle = {n: one.decode(np.mean([*map(one.encode, one.starts)])) for n, (one, *_) in slots.items()}
+        middle = {n: one.decode(fmean(map(one.encode, one.starts))) for n, (one, *_) in slots.items()}
         guesses = [middle | given]
         if "nugget" in self.chart.free and not given.get("nugget"):
             guesses.append(usual | {"nugget": np.quantile(self.periodogram, 0.25) / self.design.white})
