@@ -75,10 +75,8 @@ def _few_ranges(
     parameters, notes = optimum.chart.parameters, []
     logs = log_microergodic(parameters, optimum.estimates)
     for suffix, part in zip(parameters.families, checked.cov.components, strict=True):
-        spanned = (
-            np.linalg.norm(np.ptp(points @ part.scaling(points.shape[1]).T, axis=0))
-            / part.unit.practical_range
-        )
+        sides = np.ptp(points @ part.scaling(points.shape[1]).T, axis=0)
+        spanned = np.linalg.norm(sides) / part.unit.practical_range
         vague = errors.get("variance" + suffix, 0) > _POORLY_KNOWN * part.variance
         if vague and spanned < _FEW_RANGES and errors.keys() & parameters.in_unit("length", suffix):
             note = f"The variance{suffix} and the range are poorly separated, as the region spans few ranges"
@@ -133,18 +131,11 @@ def _looks_like_noise(likelihood: Likelihood, optimum: Optimum, checked: Checked
 def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]) -> str:
     """A table of the estimates, from `GaussianProcess.to_dict`, then the notes."""
     ranges, unit = practical_ranges(parameters, report.estimates), facts["length_unit"]
-    rows = [
-        (name, value, _error_text(report.standard_errors.get(name)))
-        for name, value in report.estimates.items()
-    ]
-    for name in (name for name in ranges if name not in report.estimates):
-        rows.append(
-            (
-                name,
-                ranges[name],
-                _error_text(report.range_errors[name] or None) if report.range_errors else "",
-            )
-        )
+    errors = {name: error for name, error in report.range_errors.items() if error} | report.standard_errors
+    texts = {name: _error_text(errors.get(name)) for name in report.estimates | ranges}
+    if not report.range_errors:  # an old model file
+        texts |= dict.fromkeys(ranges, "")
+    rows = [(name, value, texts[name]) for name, value in (report.estimates | ranges).items()]
     units = {row[0]: f"  {unit}" for row in rows if unit and parameters.declared(row[0]).unit == "length"}
     trend = zip(facts["coef_names"], facts["coef"], facts["coef_standard_errors"], strict=True)
     rows += [(f"trend: {name}", value, _error_text(error)) for name, value, error in trend]
@@ -154,8 +145,7 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
     lines = [
         f"Gaussian process, {' + '.join(facts['families'])} covariance: {facts['n']:,} observations{sphere}, "
         f"{facts['trend']} trend{transform}, {facts['method'].upper()}",
-        "The practical range is where the correlation falls to 0.05."
-        + f" Lengths are in {unit}." * bool(unit),
+        f"Lengths are in {unit}. " * bool(unit) + "At the practical range, the correlation is 0.05.",
         "",
         f"{'':{width}}  {'estimate':>12}  {'std. error':>10}",
         *(f"{name:{width}}  {value:12.6g}  {error:>10}{units.get(name, '')}" for name, value, error in rows),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hmle.covariance import Structure
 from hmle.inference.estimate import Optimum
 from hmle.inference.guide import linearise, observed_information
 from hmle.models.parameters import Parameters, Values
@@ -56,13 +57,13 @@ def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values, Values]
     shapes, derived = loadings[:, np.isin(names, parameters.named(*keys))], np.isin(names, list(microergodic))
     loadings[:, derived] -= shapes @ np.linalg.pinv(shapes) @ loadings[:, derived]
     errors = dict(zip(names, np.linalg.norm(loadings, axis=0).tolist(), strict=True))
-    errors |= dict.fromkeys(bounded, np.nan)
+    for name in bounded:
+        declared, _, axis, suffix = parameters.slots[name]
+        tied = [key + axis + suffix for key in Structure.lengths] if declared.unit == "length" else []
+        errors |= dict.fromkeys([name, *tied], np.nan)
     # What the chart holds or derives may or may not follow from the rest.
-    free = [
-        n
-        for n in centre
-        if n in chart.names or (n not in parameters.fixed and errors[n] > 1e-9 * abs(centre[n]))
-    ]
+    still = {n for n in centre if n not in chart.names and errors[n] <= 1e-9 * abs(centre[n])}
+    free = [name for name in centre if name not in parameters.fixed and name not in still]
     return {n: errors[n] for n in free}, {n: errors[n] for n in microergodic}, {n: errors[n] for n in ranges}
 
 

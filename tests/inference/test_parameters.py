@@ -155,6 +155,8 @@ def test_the_summary_gives_the_practical_range_with_its_error_and_unit():
     assert gp.covariance_(float(row[1])) == pytest.approx(0.05 * gp.covariance_.variance, rel=1e-4)
     assert float(row[2]) == pytest.approx(searched.standard_errors_["practical_range"], rel=0.02)
     assert row[3] == "km"
+    cornered = GaussianProcess(bounds={"length_scale": (1, None)}).fit(X, y).summary()
+    assert next(line for line in cornered.splitlines() if line.startswith("practical")).endswith("on bound")
 
 
 def test_the_note_on_few_ranges_comes_only_where_there_are_few():
