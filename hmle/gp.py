@@ -19,6 +19,7 @@ from hmle.geometry import crs as systems
 from hmle.inference import estimate, inputs
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint, fingerprint
+from hmle.inference.inputs import prepare
 from hmle.inference.likelihood import Engine, Likelihood
 from hmle.inference.profile import Profile
 from hmle.inference.report import format_summary, make_report
@@ -199,7 +200,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         options |= geometry
         inputs.check_size(len(survey.values), options)
         with serial_blas():
-            data, parameters = inputs.prepare(survey, options)
+            data, parameters = prepare(survey, options)
             inputs.check_estimable(data, parameters, rows)
             usual = parameters.assemble(
                 {name: slot.declared.default for name, slot in parameters.slots.items()}

@@ -6,6 +6,7 @@ import hmle
 
 
 class Cauchy(hmle.Structure):
+    name = "my-cauchy"  # the example in the docs, run in the same process, takes "cauchy"
     alpha = hmle.Parameter(1.0, limits=(0.05, 20.0), starts=(0.5, 2.0))
 
     def correlation(self, r):

@@ -112,7 +112,7 @@ def test_spherical_kriging_matches_gstat(data_dir):
 @pytest.mark.parametrize(
     "options",
     [
-        {"covariance": "cauchy", "solver": "hierarchical", "fixed": {"practical_range": 0.5}},
+        {"covariance": "my-cauchy", "solver": "hierarchical", "fixed": {"practical_range": 0.5}},
         {
             "covariance": Cauchy(1, 9, angle=20, ratio=0.5) + Spherical(1, 30),
             "metric": "sphere",
@@ -138,7 +138,7 @@ def test_a_file_needs_its_family_and_the_same_formula(tmp_path):
     GaussianProcess(Cauchy(1, 0.1, nugget=0.1), fixed="all").fit(X, y).save(tmp_path / "m")
     code = "import hmle, sys; hmle.load(sys.argv[1])"
     stranger = subprocess.run([sys.executable, "-c", code, tmp_path / "m"], capture_output=True, text=True)
-    assert "cannot be loaded, as there is no covariance family 'cauchy'" in stranger.stderr
+    assert "cannot be loaded, as there is no covariance family 'my-cauchy'" in stranger.stderr
     with zipfile.ZipFile(tmp_path / "m") as source, zipfile.ZipFile(tmp_path / "other", "w") as target:
         header = json.loads(source.read("model.json"))
         header["families"][0]["check"][1] += 1e-6
