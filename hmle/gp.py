@@ -13,7 +13,6 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from hmle import placement
 from hmle.arguments import ModelSites, read_targets, read_training
 from hmle.covariance import EARTH_RADIUS, Covariance
-from hmle.covariance.parameter import as_level
 from hmle.errors import InputError, warn
 from hmle.geometry import crs as systems
 from hmle.inference import estimate, inputs
@@ -32,7 +31,7 @@ from hmle.model_file import read_model, write_model
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
 from hmle.solvers.solver import solver_name
-from hmle.validation import as_finite, as_generator, as_positive
+from hmle.validation import as_count, as_finite, as_generator, as_level, as_positive
 
 __all__ = ["GaussianProcess", "load"]
 
@@ -314,7 +313,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         covariates: ArrayLike | None = None,
     ) -> np.ndarray:
         """Draws of the field at X given the data, of shape (m, n_samples)."""
-        count, targets = inputs.as_count(n_samples, "n_samples"), self._targets(X, covariates)
+        count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates)
         with serial_blas():
             return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
 
@@ -364,7 +363,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         `max_distance`, which is by default a third of the data's diagonal.
         """
         kriging = self._model().kriging
-        data, count = kriging.data, inputs.as_count(bins, "bins")
+        data, count = kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
         edges = np.linspace(0, reach, count + 1)
         return variogram(data.points, self._fitted.residuals(), data.noise, kriging.solution.cov, edges)

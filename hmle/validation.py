@@ -100,6 +100,20 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def as_level(level: Any) -> float:
+    """A confidence level."""
+    if not 0 < as_number(level, "level") < 1:
+        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level:g}")
+    return float(level)
+
+
 def as_generator(random_state: Any) -> np.random.Generator:
     """A generator from a seed, a Generator, a RandomState or None."""
     if isinstance(random_state, np.random.RandomState):

@@ -1,7 +1,6 @@
 """``hmle fit``: fit a Gaussian process to a table."""
 
 import argparse
-import re
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import options, surveys
@@ -10,8 +9,6 @@ from hmle.errors import InputError
 
 if TYPE_CHECKING:
     from hmle.io import Survey, Table
-
-_PARAMETER = re.compile(r"(variance|length_scale|nu|nugget|angle|ratio)(_\w+)?")
 
 
 def add_parser(commands: Any) -> None:
@@ -43,9 +40,12 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from hmle.covariance import find_family
+
     _check_outputs(args)
+    family = find_family(args.covariance or "matern")
     for name in args.profile:
-        if not _PARAMETER.fullmatch(name) or name in dict(args.fix):
+        if not any(f"{name}_".startswith(f"{key}_") for key in family.parameters) or name in dict(args.fix):
             raise InputError(
                 f"--profile needs an estimated parameter, such as nu or length_scale, not {name!r}"
             )

@@ -61,16 +61,22 @@ def settings(text: str) -> list[tuple[str, Any]]:
     return [_setting(part) for part in re.split(r",(?=[^,]*=)", text)]
 
 
-def _bounds(text: str) -> list[tuple[str, Any]]:
+def bounds(text: str) -> list[tuple[str, Any]]:
     pairs = settings(text.replace(":", ","))
     if not all(isinstance(limits, tuple) and len(limits) == 2 for _, limits in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} must be a name and two limits, as in nu=0.5:2.5")
     return pairs
 
 
+def add_family_option(add: Any) -> None:
+    """The flag that names a covariance family."""
+    add("--covariance", metavar="FAMILY", help="matern (the default), squared-exponential or spherical")
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The flags that describe a Gaussian process."""
     add = parser.add_argument_group("model").add_argument
+    add_family_option(add)
     trends = ("zero", "constant", "linear", "quadratic")
     add("--trend", choices=trends, default="constant", help="the mean of the field (default: constant)")
     add("--method", choices=("ml", "reml"), default="ml", help="the likelihood (default: ml)")
@@ -79,13 +85,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="estimate angle and ratio in 2-D, or a length per axis in 3-D",
     )
-    add("--structures", type=count, default=1, metavar="N", help="the number of nested Matérn structures")
+    add("--structures", type=count, default=1, metavar="N", help="the number of nested structures")
     add("--transform", choices=("log", "tukey"), help="for skewed values")
     add("--radius", type=float, help="of the sphere (default: the Earth's, in km)")
     for flag, kind, example, purpose in (
         ("--fix", settings, "NAME=VALUE", "hold a parameter, as in nu=1.5"),
         ("--start", settings, "NAME=VALUE", "start a parameter here"),
-        ("--bounds", _bounds, "NAME=LOW:HIGH", "keep a parameter within limits"),
+        ("--bounds", bounds, "NAME=LOW:HIGH", "keep a parameter within limits"),
     ):
         add(flag, type=kind, action="extend", default=[], metavar=example, help=f"{purpose}; repeatable")
 
@@ -134,7 +140,7 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
 
     own_body = args.radius is None and survey.crs and survey.metric == "sphere"
     return GaussianProcess(
-        covariance=dict(args.start) or None,
+        covariance=dict(args.start) | given(family=args.covariance) or None,
         fixed=dict(args.fix) or (),
         bounds=dict(args.bounds) or None,
         trend=args.trend,

@@ -40,6 +40,7 @@ def add_parser(commands: Any) -> None:
     add = parser.add_argument_group("a model: MLOE and MMOM").add_argument
     example = "the true covariance, as in variance=1.5,length_scale=0.06,nu=1.5,nugget=0"
     add("--true", type=options.settings, action="extend", metavar="NAME=VALUE", help=example)
+    options.add_family_option(add)
     add(
         "--n-sites",
         type=options.count,
@@ -54,6 +55,8 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.covariance and not args.true:
+        raise InputError("--covariance names the family of --true, which is not given")
     result = _score_model(args) if args.true else _score_predictions(args)
     if args.json:
         options.print_json(result)
@@ -71,20 +74,22 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
 
 
 def _score_model(args: argparse.Namespace) -> dict[str, Any]:
-    from hmle import Matern, load, metrics
+    from hmle import load, metrics
     from hmle.cli.targets import model_sites
+    from hmle.covariance import find_family
     from hmle.io.columns import complete_rows
     from hmle.io.coordinates import site_columns
 
-    given, needed = dict(args.true), {"variance", "length_scale", "nu"}
-    if not needed <= set(given) <= needed | {"nugget", "angle", "ratio"}:
+    family = find_family(args.covariance or "matern")
+    given, needed = dict(args.true), ["variance", "length_scale", *family.shape_parameters]
+    if not set(needed) <= set(given) <= set(family.parameters):
         raise InputError(
-            "--true needs variance, length_scale and nu, and may have nugget, angle and ratio; "
+            f"--true needs {', '.join(needed[:-1])} and {needed[-1]}, and may have nugget, angle and ratio; "
             f"it has {', '.join(given)}"
         )
     if args.test is None:
         raise InputError("MLOE and MMOM need a table of sites to predict at, after the model")
-    true, gp, table = Matern(**given), load(args.source), surveys.load_table(args.test, args)
+    true, gp, table = family(**given), load(args.source), surveys.load_table(args.test, args)
     named = "coords" in gp.metadata_ or table.points
     sites = model_sites(gp, table, args.coords if named else site_columns(table, args.coords)).X
     sites = sites[complete_rows(table, sites.T, "were left out")][: args.n_sites]

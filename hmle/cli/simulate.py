@@ -1,10 +1,18 @@
-"""``hmle simulate``: draw a Matérn field, freely or given a fitted model's data."""
+"""``hmle simulate``: draw a Gaussian field, freely or given a fitted model's data."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import results, targets
-from hmle.cli.options import add_solver_options, count, given, memory_limit, numbers, solver_settings
+from hmle.cli.options import (
+    add_family_option,
+    add_solver_options,
+    count,
+    given,
+    memory_limit,
+    numbers,
+    solver_settings,
+)
 from hmle.cli.surveys import load_table
 from hmle.errors import InputError
 
@@ -37,6 +45,7 @@ def add_parser(commands: Any) -> None:
     add("--model", metavar="FILE", help="draw from this fitted model, given its data")
     add("--include-noise", action="store_true", help="with --model: add the nugget to the draws")
     add = parser.add_argument_group("covariance, without --model").add_argument
+    add_family_option(add)
     for name, (default, meaning) in _PARAMETERS.items():
         kind, shown = (numbers, default[0]) if isinstance(default, list) else (float, default)
         add(f"--{name.replace('_', '-')}", type=kind, metavar="V", help=f"{meaning} (default: {shown:g})")
@@ -83,7 +92,7 @@ def _check(args: argparse.Namespace) -> None:
     if sum(map(bool, (args.sites, targets.is_grid(args), args.n))) != 1:
         raise InputError("give one of a table of sites, -n and --grid, as in -n 1000 or --grid 500x500")
     if args.model and (
-        clash := [p for p in (*_PARAMETERS, "metric", "radius") if getattr(args, p) is not None]
+        clash := [p for p in (*_PARAMETERS, "covariance", "metric", "radius") if getattr(args, p) is not None]
     ):
         raise InputError(f"--{clash[0].replace('_', '-')} cannot be set with --model, which has its own")
     if (args.n and args.mask) or (args.covariate_grid and not args.model):
@@ -144,12 +153,14 @@ class _Free:
     """Zero-mean draws with the covariance that the flags give."""
 
     def __init__(self, args: argparse.Namespace, random: Any, keywords: dict[str, Any]) -> None:
-        from hmle import Matern
+        from hmle.covariance import find_family
 
-        values: dict[str, Any] = {name: default for name, (default, _) in _PARAMETERS.items()}
-        values |= given(**{name: getattr(args, name) for name in _PARAMETERS})
-        lengths = values.pop("length_scale")
-        self.cov = Matern(length_scale=lengths[0] if len(lengths) == 1 else lengths, **values)
+        family = find_family(args.covariance or "matern")
+        values = given(**{name: getattr(args, name) for name in _PARAMETERS})
+        if foreign := sorted(values.keys() - family.parameters.keys()):
+            raise InputError(f"--{foreign[0]} is not a parameter of the {family.name} family")
+        lengths = values.pop("length_scale", _PARAMETERS["length_scale"][0])
+        self.cov = family(length_scale=lengths[0] if len(lengths) == 1 else lengths, **values)
         self.args, self.random, self.metric = args, random, args.metric
         self.keywords = keywords | given(radius=args.radius)
 

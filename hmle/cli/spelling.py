@@ -36,6 +36,8 @@ def _as_flag(match: re.Match[str]) -> str:
     name, value = match[1], match[2][1:]
     if not match[2] and "_" not in name:  # a plain word, such as "value"
         return match[0]
+    if name == "covariance" and value.startswith("'"):  # a family, where otherwise it holds starts
+        return f"--covariance {value[1:-1]}"
     if value.startswith("{"):
         value = re.sub(r"[{}' ]", "", re.sub(r"'?: ", "=", value))
     value = _WORDS.get(value) or ("" if value in _WORDS else value)

@@ -5,7 +5,9 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli.options import (
+    add_family_option,
     add_solver_options,
+    bounds,
     count,
     given,
     memory_limit,
@@ -27,7 +29,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "whittle",
         help="fit a grid by the debiased Whittle likelihood",
-        description="Fit a Matérn covariance to a grid, with standard errors and a test of the model.",
+        description="Fit a covariance to a grid, with standard errors and a test of the model.",
     )
     parser.add_argument(
         "grid", help="GeoTIFF or another raster, NetCDF, .npy, .npz, .mat or a matrix as text"
@@ -103,6 +105,8 @@ def _add_model_options(add: Any) -> None:
         metavar="NAME=VALUE",
         help="hold a parameter, as in nu=0.5",
     )
+    add_family_option(add)
+    add("--bounds", type=bounds, action="extend", default=[], metavar="NAME=LOW:HIGH", help="as in rho=5:50")
     add("--method", choices=("debiased", "plain"), default="debiased", help="plain is biased; for comparison")
 
 
@@ -143,6 +147,7 @@ def run(args: argparse.Namespace) -> None:
         grid = grid.in_kilometres(**given(radius=args.radius))
     names = ("taper", "trend", "max_wavenumber", "min_wavenumber", "nugget", "anisotropic", "method")
     options = {name: getattr(args, name) for name in names}
+    options |= {"covariance": args.covariance, "bounds": dict(args.bounds)}
     options |= {"fixed": dict(args.fix), "n_simulations": args.simulations, "random_state": args.seed}
     options["mask"] = None if args.mask is None else read_overlay(args.mask, source, limit)
     with solver_settings(args) as solving:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
-from hmle.validation import as_number, as_positive
+from hmle.validation import as_level, as_number, as_positive
 
 _LINKS: dict[str, Any] = {
     "log": (math.log, math.exp),
@@ -92,10 +92,3 @@ class Parameter:
         """Wald's confidence interval."""
         reach = NormalDist().inv_cdf((1 + as_level(level)) / 2)
         return tuple(self.shifted(value, error, [-reach, reach]).tolist())
-
-
-def as_level(level: Any) -> float:
-    """A confidence level."""
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level:g}")
-    return float(level)

@@ -64,13 +64,6 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
     return Observations(survey, intercept=intercept, rotated=rotated, **settings), parameters
 
 
-def as_count(value: Any, name: str) -> int:
-    """A whole number of at least 1."""
-    if not isinstance(value, Integral) or value < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
-    return int(value)
-
-
 def check_size(n: int, options: dict[str, Any]) -> None:
     """Refuse, before any work, so many points that no solver could hold them."""
     if options["client"] is None and n > _ALWAYS_FITS:

@@ -16,7 +16,8 @@ from hmle.geometry.grid import Grid, Lattice, as_cells, as_grid
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.progress import progress, show_progress
 from hmle.runtime.threads import serial_blas, spans
-from hmle.whittle.embedding import Sampler, as_count, as_seed
+from hmle.validation import as_count
+from hmle.whittle.embedding import Sampler, as_seed
 from hmle.whittle.estimation import fit, observed_cells
 from hmle.whittle.window import as_mask
 

@@ -12,13 +12,13 @@ from scipy.linalg import lapack
 
 from hmle.covariance import Covariance, Structure, check_covariance
 from hmle.covariance.kernel import Kernel, block
-from hmle.errors import InputError, NumericalError, warn
+from hmle.errors import NumericalError, warn
 from hmle.geometry.grid import Lattice
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import serial_blas
 from hmle.solvers import make_solver
 from hmle.solvers.solver import solver_name
-from hmle.validation import as_generator
+from hmle.validation import as_count, as_generator
 from hmle.whittle.design import wrapped_offsets
 from hmle.whittle.lags import on_offsets, packed_mesh
 
@@ -140,12 +140,6 @@ def draw_fields(source: Sampler | Circulant, size: int | None, random_state: Any
     """One field, or a stack of this size."""
     fields = source.draw(1 if size is None else as_count(size, "size"), as_generator(random_state))
     return fields[0].copy() if size is None else fields
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return int(value)
 
 
 def as_seed(random_state: Any) -> int:

@@ -12,10 +12,11 @@ from hmle.errors import InputError
 from hmle.errors import warn as issue
 from hmle.geometry.grid import Grid, Lattice, as_grid
 from hmle.runtime.threads import serial_blas
+from hmle.validation import as_count
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.chart import GridChart
 from hmle.whittle.design import GridDesign, choose_wavevectors
-from hmle.whittle.embedding import as_count, as_seed
+from hmle.whittle.embedding import as_seed
 from hmle.whittle.likelihood import SpectralModel
 from hmle.whittle.residuals import default_simulations
 from hmle.whittle.result import WhittleFit

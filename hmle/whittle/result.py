@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hmle.covariance import Structure
-from hmle.covariance.parameter import as_level
 from hmle.errors import warn as issue
 from hmle.geometry.grid import Grid
 from hmle.models.parameters import RUGGED, TURN
 from hmle.runtime.threads import serial_blas
+from hmle.validation import as_level
 from hmle.whittle.bootstrap import Refit
 from hmle.whittle.design import wavenumbers
 from hmle.whittle.likelihood import SpectralModel

@@ -11,9 +11,9 @@ from scipy import fft
 from hmle.covariance import Covariance, Matern
 from hmle.errors import InputError, warn
 from hmle.geometry.grid import Lattice
-from hmle.validation import as_finite, as_number, as_positive
+from hmle.validation import as_count, as_finite, as_number, as_positive
 from hmle.whittle.design import wrapped_offsets
-from hmle.whittle.embedding import Circulant, as_count, draw_fields, periods_for
+from hmle.whittle.embedding import Circulant, draw_fields, periods_for
 from hmle.whittle.likelihood import density as angular_density
 
 Density = Callable[..., np.ndarray]
