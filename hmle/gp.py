@@ -73,6 +73,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
         A file that records each likelihood, and from which an interrupted fit resumes.
+    optimizer : {"auto", "brent"}
+        "auto" uses exact gradients where they pay and their memory can be had; "brent" uses values alone.
 
     Attributes
     ----------
@@ -126,6 +128,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         memory_limit: float | str | None = None,
         client: Any = None,
         checkpoint: PathLike | None = None,
+        optimizer: str = "auto",
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -143,6 +146,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.memory_limit = memory_limit
         self.client = client
         self.checkpoint = checkpoint
+        self.optimizer = optimizer
 
     @property
     def transform(self) -> str | None:
@@ -206,7 +210,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             )
             engine = self._engine(usual)
             checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
-            likelihood = Likelihood(data, self.method, engine, checkpoint)
+            likelihood = Likelihood(data, self.method, engine, checkpoint, self.optimizer)
             optimum, checked = estimate.fit(likelihood, Chart(parameters, data))
             report = make_report(likelihood, optimum, checked, rows)
         factor, cov, jitter, *solved = checked[:6]

@@ -30,7 +30,7 @@ _HEADER = "model.json"
 _DATA = ("sites", "values", "covariates", "noise")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
-    *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
+    *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit", "optimizer"),
 }
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -158,7 +158,8 @@ def _schema_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
 
 
 def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarray]) -> Fitted:
-    options = {name: _restore(header["options"][name]) for name in _OPTIONS}
+    saved = ({"optimizer": "auto"} if header["version"] == 1 else {}) | header["options"]
+    options = {name: _restore(saved[name]) for name in _OPTIONS}
     check_options(options)
     sites = as_sites(arrays["sites"])
     n = len(sites)

@@ -36,7 +36,7 @@ class Checkpoint(dict[str, Sequence[float]]):
             content = json.loads(path.read_bytes())
             if content["format"] != _FORMAT:
                 raise ValueError("another format")
-            results = {key: (float(cost), float(scale)) for key, (cost, scale) in content["results"].items()}
+            results = {key: tuple(map(float, numbers)) for key, numbers in content["results"].items()}
             problem = content["problem"]
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is not an hmle checkpoint; remove it or choose another name") from error

@@ -1,6 +1,7 @@
 """A whole fit: cheap starts, the exact search, then one checked factorisation."""
 
 import logging
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood
 _FIRST_BLOCKS = 160
 _TIGHTENINGS = 3
 _SCAN = np.linspace(-1, 1, 65)
+_FEWEST_FOR_GRADIENTS = 5  # coordinates
 _log = logging.getLogger(__name__)
 
 
@@ -127,16 +129,34 @@ def _correlation_scaled(data: Observations, summit: Summit) -> np.ndarray:
     return data.points @ shortest.T
 
 
+def _gradients_pay(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
+    """A gradient costs as much as a few values, and needs the factors in this machine's memory."""
+    if (
+        likelihood.optimizer == "brent"
+        or likelihood.engine.client is not None
+        or len(point) < _FEWEST_FOR_GRADIENTS
+    ):
+        return False
+    # A kink makes the likelihood too rough for a slope to describe it.
+    return not chart.parameters.rugged(chart.names) and likelihood.solver.has_room_for_gradient(
+        chart.candidate(point).cov, likelihood.data.noise, likelihood.tol
+    )
+
+
 def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndarray) -> Optimum:
     n = likelihood.data.n
+    sloped = _gradients_pay(likelihood, chart, start)
     found = minimise(
-        lambda points: [one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled)],
+        lambda points: [
+            one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled, sloped)
+        ],
         as_guide(guide, chart),
         start,
         chart.box,
         noise=1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n,
         # The last hundredths would cost a factorisation for each entry of the Hessian.
         enough=(0.002 if n <= 20_000 else 0.01 if n <= 300_000 else 0.05) * _breadth(chart) ** 2,
+        gradient=partial(likelihood.gradient, chart) if sloped else None,
     )
     cost, scale = likelihood([chart.candidate(found.point)], chart.profiled)[0]
     return Optimum(chart, found.point, cost, scale, found.converged, guide, found.hessian)

@@ -11,7 +11,7 @@ from hmle.inference.vecchia import Innovations, Vecchia
 from hmle.models.parameters import Values
 from hmle.optimize.quadratic import whitening
 from hmle.optimize.scoring import Surface, explore
-from hmle.optimize.tangent import Guide
+from hmle.optimize.tangent import REMEMBERED, Guide
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
 _LEAST_PIVOT, _JITTER = 1e-11, 1e-10
@@ -65,7 +65,11 @@ def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
         terms = at(point.tobytes())
         return None if terms is None else roots * np.concatenate([terms.errors, terms.log_stds])
 
-    return Guide(residuals, lambda point: linearise(likelihood, chart, point, at(point.tobytes())).jacobian)
+    @lru_cache(REMEMBERED + 1)
+    def jacobian(key: bytes) -> np.ndarray:
+        return linearise(likelihood, chart, np.frombuffer(key), at(key)).jacobian
+
+    return Guide(residuals, lambda point: jacobian(point.tobytes()))
 
 
 def _remainder(terms: Innovations, weights: np.ndarray) -> float:

@@ -21,6 +21,7 @@ _CHOICES = {
     "method": ("ml", "reml"),
     "metric": ("euclidean", "sphere"),
     "transform": (None, *TRANSFORMS),
+    "optimizer": ("auto", "brent"),
     "solver": ("auto", "hierarchical", "dense"),
 }
 

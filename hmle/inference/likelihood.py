@@ -2,17 +2,19 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmle.covariance.slopes import features, rate
 from hmle.errors import NumericalError
-from hmle.inference.chart import Candidate
+from hmle.inference.chart import Candidate, Chart
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.observations import Observations
+from hmle.models.transforms import Transform
 from hmle.runtime.cluster import map_jobs
-from hmle.solvers import Solver, make_solver
+from hmle.solvers import Factorization, Solver, make_solver
 
 _FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
 _log = logging.getLogger(__name__)
@@ -56,33 +58,41 @@ class Criterion:
     """ML or REML. REML has no term in log |FᵀF|, and F holds the raw variables."""
 
     def __init__(self, data: Observations, method: str) -> None:
-        self._reml = method == "reml"
-        self.dof = data.n - self._reml * data.basis.shape[1]
+        self.reml = method == "reml"
+        self.dof = data.n - self.reml * data.basis.shape[1]
         self._to_raw = 2 * float(np.log(np.abs(data.trend.to_raw().diagonal())).sum())
 
     def evaluate(self, logdet: float, fit: Regression, profiled: bool) -> Evaluation:
         """`logdet` includes twice the log slopes of any transform."""
         squares = float(fit.residual @ fit.residual)
         scale = max(squares / self.dof, 1e-300) if profiled else 1.0
-        logdet += self._reml * (fit.log_information - self._to_raw)
+        logdet += self.reml * (fit.log_information - self._to_raw)
         return Evaluation(0.5 * float(logdet + self.dof * np.log(2 * np.pi * scale) + squares / scale), scale)
 
 
 class Likelihood:
     """Counts its factorisations, and records them in a checkpoint if there is one."""
 
-    def __init__(self, data: Observations, method: str, engine: Engine, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, data: Observations, method: str, engine: Engine, checkpoint: Checkpoint, optimizer: str
+    ) -> None:
+        self.optimizer = optimizer
         self.data, self.engine, self.criterion = data, engine, Criterion(data, method)
         self.solver, self.tol = engine.solver_for(data.points), engine.tol
         self.count = 0
         self.advance: Callable[[], None] = lambda: None
         self._checkpoint = checkpoint
+        self._kept: tuple[Candidate, Factorization, np.ndarray] | None = None
 
-    def __call__(self, candidates: Sequence[Candidate], profiled: bool) -> list[Evaluation]:
+    def __call__(
+        self, candidates: Sequence[Candidate], profiled: bool, keep: bool = False
+    ) -> list[Evaluation]:
+        """With `keep`, the last factors stay for `gradient`, until the next call."""
+        self._kept = None
         keys = [repr((*candidate, profiled, self.tol)) for candidate in candidates]
         new = {key: one for key, one in zip(keys, candidates, strict=True) if key not in self._checkpoint}
         job = partial(_evaluate, self.data, self.criterion, self.tol, profiled)
-        results: Any = map(partial(job, self.solver), new.values())
+        results: Any = map(partial(self._keep, profiled) if keep else partial(job, self.solver), new.values())
         if self.engine.client is not None and len(new) > 1 and self.data.n <= _FITS_ONE_WORKER:
             local = self.engine._replace(client=None).solver_for(self.data.points)
             results = map_jobs(partial(job, local), new.values(), self.engine.client)
@@ -93,6 +103,61 @@ class Likelihood:
             _log.info("log-likelihood %.4f at %s", -result.cost, new[key].cov)
         return [Evaluation(*self._checkpoint[key]) for key in keys]
 
+    def _keep(self, profiled: bool, model: Candidate) -> Evaluation:
+        self._kept = None
+        columns, slopes = _columns(self.data, model)
+        try:
+            factor = self.solver.factorize(model.cov, noise=self.data.noise, tol=self.tol)
+        except NumericalError:
+            return Evaluation(np.inf, 1.0)
+        self._kept = model, factor, factor.whiten(columns)
+        return self.criterion.evaluate(factor.logdet + 2 * slopes, regress(self._kept[2]), profiled)
+
+    def gradient(self, chart: Chart, point: np.ndarray) -> np.ndarray:
+        """The cost's gradient in a chart's coordinates, at a point where it is finite."""
+        model = chart.candidate(point)
+        key = repr((*model, chart.profiled, self.tol, chart.names, point.tolist()))
+        if key not in self._checkpoint:
+            if self._kept is None or self._kept[0] != model:
+                self._keep(chart.profiled, model)
+                self.count += 1
+            assert self._kept
+            self._checkpoint.record(key, self._gradient(chart, point, *self._kept[1:]).tolist())
+            _log.info("gradient at %s", model.cov)
+        return np.array(self._checkpoint[key])
+
+    def _gradient(
+        self, chart: Chart, point: np.ndarray, factor: Factorization, white: np.ndarray
+    ) -> np.ndarray:
+        """The trend and a common scale are at their best, so their own movement adds nothing."""
+        fit, d = regress(white), self.data.points.shape[1]
+        scale = self.criterion.evaluate(0.0, fit, chart.profiled).scale
+        # REML's log |FᵀC⁻¹F| moves as the quadratic forms of an orthonormal basis of the trend do.
+        basis = np.linalg.qr(white[:, 1:])[0] if self.criterion.reml else white[:, :0]
+        vectors = factor.whiten(np.column_stack([fit.residual / np.sqrt(scale), basis]), transpose=True)
+        slopes = np.append(-factor.feature_slopes(vectors), 1.0)
+
+        @cache
+        def through_values(transform: Transform | None) -> float:
+            z, log_slopes = self.data.gaussian(transform)
+            return float(vectors[:, 0] @ (z - origin) / np.sqrt(scale) + log_slopes.sum())
+
+        def moved(axis: int, coordinate: float) -> np.ndarray:
+            model = chart.candidate(np.where(np.arange(len(point)) == axis, coordinate, point))
+            return np.append(features(model.cov, d), through_values(model.transform))
+
+        origin, limits = (
+            self.data.gaussian(chart.candidate(point).transform)[0],
+            zip(point, *chart.box, strict=True),
+        )
+        return np.array([slopes @ rate(partial(moved, axis), *at) for axis, at in enumerate(limits)])
+
+
+def _columns(data: Observations, model: Candidate) -> tuple[np.ndarray, float]:
+    """The detrended Gaussian values beside the trend's terms, and the sum of the transform's log slopes."""
+    z, slopes = data.gaussian(model.transform)
+    return np.column_stack([data.detrend(z)[1], data.basis]), float(slopes.sum())
+
 
 def _evaluate(
     data: Observations,
@@ -102,10 +167,9 @@ def _evaluate(
     solver: Solver,
     model: Candidate,
 ) -> Evaluation:
-    z, slopes = data.gaussian(model.transform)
-    columns = np.column_stack([data.detrend(z)[1], data.basis])
+    columns, slopes = _columns(data, model)
     try:
         white = solver.whiten(model.cov, columns, noise=data.noise, tol=tol)
     except NumericalError:
         return Evaluation(np.inf, 1.0)
-    return criterion.evaluate(white.logdet + 2 * slopes.sum(), regress(white.values), profiled)
+    return criterion.evaluate(white.logdet + 2 * slopes, regress(white.values), profiled)

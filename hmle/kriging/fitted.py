@@ -103,5 +103,7 @@ class Fitted:
 
     def profiler(self, name: str) -> Profiler:
         engine = self.kriging.engine._replace(tol=self.kriging.solution.tol)
-        likelihood = Likelihood(self.kriging.data, self.options["method"], engine, Checkpoint())
+        likelihood = Likelihood(
+            self.kriging.data, self.options["method"], engine, Checkpoint(), self.options["optimizer"]
+        )
         return Profiler(likelihood, self.parameters, self.report, name)

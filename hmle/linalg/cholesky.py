@@ -84,3 +84,15 @@ def inverse_triangle(lower: np.ndarray) -> np.ndarray:
     with serial_blas():
         _invert(inverse)
     return inverse
+
+
+def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
+    """(L Lᵀ)⁻¹ as a new matrix."""
+    root, inverse = inverse_triangle(lower), np.empty(lower.shape)
+
+    def strip(rows: slice) -> None:
+        inverse[rows, : rows.stop] = root[rows.start :, rows].T @ root[rows.start :, : rows.stop]
+        inverse[: rows.start, rows] = inverse[rows, : rows.start].T
+
+    parallel_map(strip, spans(len(lower), _TILE))
+    return inverse

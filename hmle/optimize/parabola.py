@@ -3,22 +3,27 @@
 Like Brent's method it steps to the top of a parabola through its points, here in all coordinates at once.
 The parabola is a Bayesian regression in units of standard errors, whose prior curvature comes from the
 cheap likelihood. So it also knows how uncertain its slope is, and probes only where that matters.
+Where gradients can be had, one of those takes the place of the probes, and enters the same regression.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hmle.optimize.quadratic import model_change, newton_step, whitening
-from hmle.optimize.tangent import Guide, Tangent
+from hmle.optimize.tangent import REMEMBERED, Guide, Tangent
 
 _CURVATURE_DOUBT = 0.25  # of the prior, relative
 _SLOPE_DOUBT = 1e3
+_SLOPE_NOISE = 0.01  # of a gradient, in standard errors
 _LEAST_CURVATURE = 0.03
 _LONGEST_STEP = 1.0
 _log = logging.getLogger(__name__)
+
+
+Gradient = Callable[[np.ndarray], np.ndarray]
 
 
 class Minimum(NamedTuple):
@@ -31,13 +36,21 @@ class Parabola:
     """A quadratic about the best point, through all the points, trusting far ones less."""
 
     def __init__(
-        self, steps: np.ndarray, strays: np.ndarray, rises: np.ndarray, information: np.ndarray, noise: float
+        self,
+        steps: np.ndarray,
+        strays: np.ndarray,
+        rises: np.ndarray,
+        information: np.ndarray,
+        noise: float,
+        slopes: Mapping[int, np.ndarray],
     ) -> None:
+        """`slopes` has the gradients at some of the steps, by their place."""
         p = len(information)
         self.metric = information + np.eye(p)
         self._forward, self.axes = whitening(self.metric)
         self._pairs, self._noise = np.triu_indices(p), noise
         excess = rises - np.einsum("ij,jk,ik->i", steps, information, steps) / 2
+        self._slopes = {k: self.axes.T @ (slope - information @ steps[k]) for k, slope in slopes.items()}
         # The data choose how far to trust the prior, which is off when the model suits them badly.
         _, self._doubt, mean, self._covariance = min(
             (self._regress(steps, strays, excess, doubt) for doubt in (1.0, 3.0, 10.0)),
@@ -54,6 +67,10 @@ class Parabola:
         z = steps @ self._forward.T
         return np.column_stack([np.ones(len(z)), z, z[:, self._pairs[0]] * z[:, self._pairs[1]] / 2])
 
+    def _slope_features(self, step: np.ndarray) -> np.ndarray:
+        z, unit, (i, j) = self._forward @ step, np.eye(len(step)), self._pairs
+        return np.column_stack([np.zeros(len(z)), unit, (unit[:, i] * z[j] + unit[:, j] * z[i]) / 2])
+
     def _misfit(self, steps: np.ndarray, doubt: float) -> np.ndarray:
         """How far a value may lie from the quadratic: the solver's noise, and cubic terms."""
         r = self.length(steps)
@@ -64,7 +81,12 @@ class Parabola:
         p, misfit = len(self.metric), np.hypot(self._misfit(steps, doubt), strays**2 / 3)
         curvature = doubt * _CURVATURE_DOUBT * np.where(np.equal(*self._pairs), 1.0, 1.4)
         prior = np.concatenate([np.full(p + 1, _SLOPE_DOUBT), curvature])
-        design = np.vstack([self._features(steps) * prior / misfit[:, None], np.eye(len(prior))])
+        features = np.vstack([self._features(steps), *(self._slope_features(steps[k]) for k in self._slopes)])
+        # A cubic term's slope is three times its size over the distance, shared among the axes.
+        blur = 3 * (misfit - self._noise) / np.maximum(self.length(steps), 1e-9) / np.sqrt(p)
+        misfit = np.append(misfit, np.hypot(_SLOPE_NOISE, blur[list(self._slopes)]).repeat(p))
+        excess = np.concatenate([excess, *self._slopes.values()])
+        design = np.vstack([features * prior / misfit[:, None], np.eye(len(prior))])
         target = np.concatenate([excess / misfit, np.zeros(len(prior))])
         q, r = np.linalg.qr(design)
         root = np.linalg.inv(r)
@@ -125,13 +147,16 @@ def minimise(
     *,
     noise: float,
     enough: float,
+    gradient: Gradient | None = None,
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
-    `costs` evaluates several points, each to about `noise`.
+    `costs` evaluates several points, each to about `noise`. `gradient` is asked only at the best point, and
+    mostly when that is the last one evaluated.
     """
     p, points, values = len(start), [start], list(costs([start]))
     tangent, radius, size = Tangent(guide, start), 30.0, 0.7
+    slopes: dict[int, np.ndarray] = {}
     if not np.isfinite(values[0]):
         return Minimum(start, tangent.information, False)
     while True:
@@ -139,9 +164,12 @@ def minimise(
         if points[best] is not tangent.centre:
             tangent = Tangent(guide, points[best])
         usable = [k for k in range(len(points)) if np.isfinite(values[k])][-(p + 2) * (p + 3) :]
-        usable = sorted({best, *usable})
+        usable, sloped = sorted({best, *usable, *slopes}), list(slopes)[-REMEMBERED:]
+        known = {usable.index(k): tangent.slope_at(points[k], slopes[k]) for k in sloped}
         taken, strays = map(np.array, zip(*(tangent.step_to(points[k]) for k in usable), strict=True))
-        model = Parabola(taken, strays, np.array(values)[usable] - values[best], tangent.information, noise)
+        model = Parabola(
+            taken, strays, np.array(values)[usable] - values[best], tangent.information, noise, known
+        )
         low, high = box[0] - tangent.centre, box[1] - tangent.centre
         room = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
@@ -149,7 +177,11 @@ def minimise(
         _log.debug("the search may still gain %.3g, of which %.3g is doubt about the slope", left, regret)
         if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
             return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough))
-        stepping = gain > min(regret, max(enough, regret / 2)) and len(points) > 1
+        stepping = gain > min(regret, max(enough, regret / 2)) and (len(points) > 1 or bool(slopes))
+        if gradient and best not in slopes and not (stepping and gain > 3 * regret):
+            slopes[best] = gradient(tangent.centre)
+            continue
+        stepping |= best in slopes
         steps = [step] if stepping else [model.probe(room, size) for _ in range(p if len(points) == 1 else 1)]
         trials = [tangent.point_at(step, box) for step in steps]
         points += trials

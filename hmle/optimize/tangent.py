@@ -12,6 +12,7 @@ import numpy as np
 
 from hmle.optimize.quadratic import newton_step
 
+REMEMBERED = 8  # the most points whose gradients a search uses, and so whose Jacobians it asks for again
 _CORRECTIONS = 5
 _CLOSE_ENOUGH = 0.05  # of a step's length
 
@@ -40,6 +41,13 @@ class Tangent:
         bend = residuals - self._origin - self._jacobian @ plain
         along = np.linalg.solve(self._metric, self._jacobian.T @ bend)
         return plain + along, float(np.linalg.norm(bend - self._jacobian @ along))
+
+    def slope_at(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient at a point, by the coordinates of the steps."""
+        if point is self.centre:
+            return gradient
+        bend = self._jacobian.T @ self._guide.jacobian(point) - self.information
+        return np.linalg.lstsq((np.eye(len(point)) + np.linalg.solve(self._metric, bend)).T, gradient)[0]
 
     def point_at(self, step: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """The point of the box that a step stands for, as nearly as a few corrections find it."""

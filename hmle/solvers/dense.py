@@ -3,7 +3,8 @@
 import numpy as np
 
 from hmle.covariance.kernel import block, pack
-from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle
+from hmle.covariance.slopes import Slopes
+from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle, symmetric_inverse
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.factorization import Factorization, System
@@ -39,6 +40,12 @@ class DenseFactorization(Factorization):
     def inverse_diagonal(self) -> np.ndarray:
         inverse = inverse_triangle(self._lower)
         return np.einsum("ij,ij->j", inverse, inverse)
+
+    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+        from hmle.linalg.multipole.forms import dense_sums
+
+        inverse = symmetric_inverse(self._lower)
+        return dense_sums(slopes, pack(self._system.points), inverse), float(inverse.trace())
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         apply_triangle(self._lower, columns, inverse=inverse, transpose=transpose)

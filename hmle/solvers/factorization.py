@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
+from hmle.covariance.slopes import Slopes
 from hmle.errors import InputError
 from hmle.linalg.cholesky import NotPositiveDefinite
+from hmle.runtime.threads import serial_blas
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
 _PROBES = 7
+_FORM_TOLERANCE = 1e-4  # of a typical pivot
 
 
 class System(NamedTuple):
@@ -93,6 +96,29 @@ class Factorization(ABC):
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         """Replace a contiguous matrix with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""
 
+    @abstractmethod
+    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+        """The sums of `contract` with C⁻¹ as the weights, and the trace of C⁻¹."""
+
+    def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
+        """½ Σ vᵀ·∂C·v − ½ tr(C⁻¹·∂C) over the columns v, by each of the covariance's `features`.
+
+        With v = C⁻¹·residual, this is the gradient of the log-likelihood. The factors would serve for the
+        quadratic form too, but on a smooth field not closely enough.
+        """
+        from hmle.linalg.multipole.forms import form_slopes
+
+        points, cov, d = self._system.points, self._system.cov, self._system.points.shape[1]
+        with serial_blas():
+            slopes = Slopes.of(cov, d)
+            sums, trace = self._inverse_sums(slopes)
+            forms = form_slopes(points, cov, vectors, self._entry_tolerance(_FORM_TOLERANCE))
+        traces = np.concatenate([*slopes.by_feature(sums, d), [trace]])
+        return (np.concatenate([*forms, [np.square(vectors).sum()]]) - traces) / 2
+
+    def _entry_tolerance(self, share: float) -> float:
+        return max(share * self._typical_pivot, 1e-15 * self._system.cov.variance)
+
     def _apply(self, b: ArrayLike, overwrite: bool, inverse: bool, transpose: bool) -> np.ndarray:
         columns = as_columns(b, self._n)
         columns = np.require(columns, requirements=["C", "W"]) if overwrite else np.array(columns, order="C")
@@ -141,6 +167,5 @@ class Factorization(ABC):
         """K(points, data) · weights, closely enough for weights as large as those of a solve."""
         from hmle.linalg.multipole.product import kernel_product
 
-        cov = self._system.cov
-        atol = max(1e-7 * self._typical_pivot, 1e-15 * cov.variance)
-        return kernel_product(points, self._system.points, cov, weights, atol=atol)
+        atol = self._entry_tolerance(1e-7)
+        return kernel_product(points, self._system.points, self._system.cov, weights, atol=atol)

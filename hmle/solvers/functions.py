@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance.slopes import by_name
 from hmle.errors import InputError, warn
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.factorization import Factorization
-from hmle.solvers.solver import DEFAULT_TOL, Solver, solver_name
+from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, solver_name
 from hmle.validation import as_noise, as_values
 
 _DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
@@ -98,19 +99,56 @@ def log_likelihood(
     noise: ArrayLike | None = None,
     memory_limit: float | str | None = None,
     client: Any = None,
-) -> float:
-    """The log-likelihood of zero-mean values y at the sites X. The options are those of `factorize`."""
+    gradient: bool = False,
+) -> Any:
+    """The log-likelihood of zero-mean values y at the sites X.
+
+    Parameters
+    ----------
+    X, cov, solver, tol, metric, radius, noise, memory_limit, client
+        As for `factorize`.
+    y : array of shape (n,)
+    gradient : bool
+        Also give the exact derivatives by all the covariance's parameters. That keeps the factors, on this
+        machine, and takes the time of a few likelihoods.
+
+    Returns
+    -------
+    value : float
+    gradient : dict
+        If it was asked for. The names are those of a fit's ``standard_errors_``; ``angle`` (per degree) and
+        ``ratio`` are there for a structure whose ratio is not 1.
+
+    Examples
+    --------
+    >>> import hmle
+    >>> value, gradient = log_likelihood([[0.0]], [2.0], hmle.Matern(variance=1.0), gradient=True)
+    >>> round(gradient["variance"], 6)  # (y²/variance − 1) / (2 · variance)
+    1.5
+    """
+    if gradient and client is not None:
+        raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)
     engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
     values = as_values(y, len(engine.points))
-    white = engine.whiten(cov, values, noise=noise, tol=tol)
-    misfit = np.square(white.values).mean()
+
+    def attempt(tol: float | None) -> tuple[Whitened, Factorization | None]:
+        if not gradient:
+            return engine.whiten(cov, values, noise=noise, tol=tol), None
+        factor = engine.factorize(cov, noise=noise, tol=tol)
+        return Whitened(factor.logdet, factor.whiten(values), factor.jitter, factor.rounding_error), factor
+
+    white, factor = attempt(tol)
     # The error grows with the quadratic form, which is about n only for data that suit the covariance.
-    if tol is None and misfit > 3 and engine.name != "dense":
-        white = engine.whiten(cov, values, noise=noise, tol=DEFAULT_TOL / misfit)
-        misfit = np.square(white.values).mean()
+    if tol is None and (misfit := np.square(white.values).mean()) > 3 and engine.name != "dense":
+        del factor
+        white, factor = attempt(DEFAULT_TOL / misfit)
     _report(white.jitter, white.rounding_error)
-    return float(-0.5 * (white.logdet + len(values) * (np.log(2 * np.pi) + misfit)))
+    value = float(-0.5 * (white.logdet + len(values) * (np.log(2 * np.pi) + np.square(white.values).mean())))
+    if factor is None:
+        return value
+    slopes = factor.feature_slopes(factor.whiten(white.values, transpose=True)[:, None])
+    return value, by_name(slopes, cov, engine.points.shape[1])
 
 
 def simulate(

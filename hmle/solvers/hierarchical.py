@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
+from hmle.covariance.kernel import pack
+from hmle.covariance.slopes import Slopes
 from hmle.errors import MemoryLimitError
 from hmle.geometry.groups import compact_groups
 from hmle.linalg.ldl.box_tree import BoxTree, build_tree
@@ -83,6 +85,11 @@ class HierarchicalFactorization(Factorization):
         if not overwrite:
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
+
+    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+        make_room(product_bytes(self._n, _CHECKED_COLUMNS), self._limit)
+        tree, points = self._elimination.tree, pack(self._system.points)
+        return self._factor.inverse_sums(tree, self._sweep, points, slopes, guard(self._limit))
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         self._factor.apply(columns, inverse, transpose)
@@ -180,6 +187,17 @@ class HierarchicalSolver(Solver):
                 advance(count)
 
             return elimination, ThreadedFactor(elimination, table, schedule, store, checked_advance)
+
+    def _gradient_bytes(self, system: System) -> float:
+        if (uncompressed := super()._gradient_bytes(system)) < memory_budget(self.memory_limit) / 2:
+            return uncompressed
+        (n, d), tree = self.points.shape, self._plan(system.cov)[0]
+        with serial_blas():
+            parts = prepare(
+                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, np.empty((n, 0))
+            )
+            need = estimate_footprint(*parts)
+        return need.factor + 2 * need.front + product_bytes(n, _CHECKED_COLUMNS)
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""

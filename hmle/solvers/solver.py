@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hmle.covariance import Covariance, check_covariance
 from hmle.errors import InputError, NumericalError
 from hmle.linalg.cholesky import NotPositiveDefinite
-from hmle.runtime.memory import parse_size
+from hmle.runtime.memory import memory_budget, parse_size
 from hmle.solvers.factorization import Factorization, System, as_columns, rounding_error
 from hmle.validation import as_noise, as_positive
 
@@ -61,6 +61,17 @@ class Solver(ABC):
             return Whitened(float(np.log(pivots).sum()), values.reshape(np.shape(B)), system.jitter, rounding)
 
         return self._persist(attempt, cov, noise, tol)
+
+    def has_room_for_gradient(self, cov: Covariance, noise: ArrayLike | None, tol: float | None) -> bool:
+        """Whether the factors and the work of `Factorization.feature_slopes` fit in memory together."""
+        need = self._gradient_bytes(
+            System(self.points, cov, self._diagonal(cov, noise), tol or DEFAULT_TOL, 0.0)
+        )
+        return need < memory_budget(self.memory_limit)
+
+    def _gradient_bytes(self, system: System) -> float:
+        """The factor, its inverse and the matrix's, if none is compressed."""
+        return 24 * len(self.points) ** 2
 
     @cached_property
     def site_numbers(self) -> np.ndarray:

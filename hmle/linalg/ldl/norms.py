@@ -47,6 +47,12 @@ class Sweep:
             self._offset[cell] = sizes[parent]
             sizes[parent] += sizes[cell] - removed.get(cell, 0)
         self._size = np.array(sizes)
+        self._kept = self._size - [removed.get(cell, 0) for cell in range(tree.size + 1)]
+
+    @property
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each cell's skeleton starts among its parent's points, and its size."""
+        return np.array(self._offset, int), self._kept
 
     def window(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """The cells that a batch visits, the top included, and which of them are next to it."""

@@ -46,6 +46,12 @@ class Schedule:
 
         run_graph(run_task, self._backward if backward else self._forward)
 
+    def unwind(self, restore: Callable[[int], object], split: Callable[[int], object]) -> None:
+        """Undo each reduction and each merge. Fine levels go first, so that this front too stays a band."""
+        last = len(self._backward) - 1
+        turned = [[last - other for other in before] for before in reversed(self._backward)]
+        run_graph(lambda task: (restore if task % 2 else split)(task // 2), turned)
+
     def _reduction(self, cell: int) -> int:
         return 2 * (self._size - 1 - cell)
 

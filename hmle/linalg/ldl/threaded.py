@@ -5,6 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from hmle.covariance.slopes import Slopes
+from hmle.linalg.ldl.box_tree import BoxTree
 from hmle.linalg.ldl.elimination import Eliminated, Elimination
 from hmle.linalg.ldl.front import merge_earlier, new_front
 from hmle.linalg.ldl.norms import Batch, Sweep
@@ -67,6 +69,14 @@ class ThreadedFactor:
             self._schedule.run(apply, backward=backward)
             if not backward:
                 apply(self._top)
+
+    def inverse_sums(
+        self, tree: BoxTree, sweep: Sweep, points: np.ndarray, slopes: Slopes, check: Callable[[], None]
+    ) -> tuple[np.ndarray, float]:
+        """See `hmle.linalg.ldl.inverse`."""
+        from hmle.linalg.ldl.inverse import inverse_sums
+
+        return inverse_sums(tree, self._schedule, self._store, sweep.layout, points, slopes, check)
 
     def sweeper(self, sweep: Sweep, room: float) -> Callable[[Sequence[Batch]], list[np.ndarray]]:
         """A function for `Sweep.squared_norms` of each of some batches. It may keep `room` bytes of steps."""

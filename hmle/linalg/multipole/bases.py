@@ -49,8 +49,8 @@ class NestedBasis:
         candidates = np.where(tree.child < 0, tree.size, np.minimum(tree.size, 2 * self._rank))
         return float(seconds_per_skeleton(candidates[self._needed], self._rank).sum())
 
-    def gather(self, weights: np.ndarray) -> None:
-        """The upward pass: find the skeletons, and move the weights on to them."""
+    def gather(self, weights: np.ndarray, keep: bool = True) -> None:
+        """The upward pass: find the skeletons, and move the weights on to them. `spread` needs `keep`."""
         tree, weights = self.tree, weights[self.tree.order]
         self._sums = np.zeros_like(weights)
         whole = [
@@ -63,7 +63,7 @@ class NestedBasis:
             skeleton, points = self._find(cluster)
             moved = skeleton.gather(np.concatenate([part.weights for part in self._parts(cluster)]))
             self.groups[cluster] = Group(points[:, skeleton.kept], moved, np.zeros_like(moved))
-            if keep_leaves or tree.child[cluster] >= 0:
+            if keep and (keep_leaves or tree.child[cluster] >= 0):
                 self._skeletons[cluster] = skeleton
 
         for level in self._levels()[::-1]:

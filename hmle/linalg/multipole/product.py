@@ -1,12 +1,13 @@
 """Products with a covariance matrix that is never stored."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry, by_shape
-from hmle.covariance.kernel import pack
+from hmle.covariance.kernel import Kernel, pack
 from hmle.linalg.multipole.bases import NestedBasis, interactions, typical_rank
 from hmle.linalg.multipole.direct import add_interactions, can_mirror, direct_product, seconds_per_entry
 from hmle.linalg.multipole.skeleton import Skeletonizer
@@ -45,15 +46,21 @@ def kernel_product(
     if direct < _LEAST_SECONDS_PER_POINT * (len(targets) + len(sources)):
         return direct_product(kernel, pack(targets), pack(sources), columns, mirror).reshape(shape)
 
-    distinct, source_of = _distinct(sources)
+    distinct, merged, source_of = distinct_sources(sources, columns)
     wanted, target_of = (distinct, source_of) if targets is sources else _distinct(targets)
-    merged = np.zeros((len(distinct), columns.shape[1]))
-    np.add.at(merged, source_of, columns)
     terms = by_shape(cov, sources.shape[1])
     sums = np.zeros((len(wanted), columns.shape[1]))
     for term in terms:
         sums += _cheaper_product(wanted, distinct, term, merged, atol / len(terms))
     return sums[target_of].reshape(shape)
+
+
+def distinct_sources(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each place once, with the sum of its rows of weights; and the place of each point."""
+    distinct, place = _distinct(points)
+    merged = np.zeros((len(distinct), weights.shape[1]))
+    np.add.at(merged, place, weights)
+    return distinct, merged, place
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,10 +99,35 @@ def multipole_product(
     """The product by nested skeletons, or None if its modelled cost is above `seconds` or there is a kink."""
     if cov.kinked:
         return None
+    rows, columns, pairs = skeleton_pairs(targets, sources, cov, atol, _LEAF_SIZE)
+    kernel = cov.kernel(sources.shape[1])
+    mirror = can_mirror(rows is columns, weights.shape[1])
+    entries = rows.expected_sizes()[pairs[:, 0]] @ columns.expected_sizes()[pairs[:, 1]]
+    cost = entries * seconds_per_entry(kernel, weights.shape[1], mirror)
+    cost += sum(basis.expected_seconds() for basis in {rows, columns})
+    _log.debug("multipole sum: modelled cost %.3g against %.3g", cost, seconds)
+    if cost > seconds:
+        return None
+    columns.gather(weights)
+    if rows is not columns:
+        rows.gather(np.zeros((len(targets), weights.shape[1])))
+    add_interactions(kernel, rows.groups, columns.groups, pairs, mirror)
+    return rows.spread()
+
+
+def skeleton_pairs(
+    targets: np.ndarray,
+    sources: np.ndarray,
+    cov: Covariance,
+    atol: float,
+    leaf_size: int,
+    others: Sequence[Kernel] = (),
+) -> tuple[NestedBasis, NestedBasis, np.ndarray]:
+    """The bases of the targets and of the sources, as yet without skeletons, and their interactions."""
     geometry = Geometry(cov, sources[0])
     extent = float(np.linalg.norm(np.ptp(geometry.scale(np.concatenate([targets, sources])), axis=0)))
-    skeletonize = Skeletonizer(cov, geometry, sources.shape[1], atol, 2 * extent)
-    leaf_size, rank = _LEAF_SIZE, typical_rank(sources, skeletonize, _LEAF_SIZE, 100)
+    skeletonize = Skeletonizer(cov, geometry, sources.shape[1], atol, 2 * extent, others)
+    rank = typical_rank(sources, skeletonize, leaf_size, 100)
     if 2 * rank > leaf_size:  # as in a volume, where small clusters hardly compress
         leaf_size *= 4
         rank = typical_rank(sources, skeletonize, leaf_size // 2, 2 * rank)
@@ -104,16 +136,4 @@ def multipole_product(
     pairs = interactions(rows, columns, skeletonize.reach)
     rows.require(pairs[:, 0])
     columns.require(pairs[:, 1])
-
-    mirror = can_mirror(rows is columns, weights.shape[1])
-    entries = rows.expected_sizes()[pairs[:, 0]] @ columns.expected_sizes()[pairs[:, 1]]
-    cost = entries * seconds_per_entry(skeletonize.kernel, weights.shape[1], mirror)
-    cost += sum(basis.expected_seconds() for basis in {rows, columns})
-    _log.debug("multipole sum: rank %d, modelled cost %.3g against %.3g", rank, cost, seconds)
-    if cost > seconds:
-        return None
-    columns.gather(weights)
-    if rows is not columns:
-        rows.gather(np.zeros((len(targets), weights.shape[1])))
-    add_interactions(skeletonize.kernel, rows.groups, columns.groups, pairs, mirror)
-    return rows.spread()
+    return rows, columns, pairs

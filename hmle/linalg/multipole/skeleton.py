@@ -4,6 +4,7 @@ The skeleton comes from LU with row pivoting, which is cross approximation at th
 It is applied to random mixtures of the covariances with proxy points that fill the space outside the ball.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from scipy.linalg import lapack
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry
-from hmle.covariance.kernel import block, pack
+from hmle.covariance.kernel import Kernel, block, pack
 
 _SPARE = 8  # mixtures beyond the rank, all of which must be reproduced
 _PROXIES_PER_MIXTURE = 3
@@ -41,10 +42,21 @@ class Skeleton(NamedTuple):
 
 
 class Skeletonizer:
-    """Finds skeletons that reproduce a covariance to `atol`, at distances up to `extent`."""
+    """Finds skeletons that reproduce a covariance to `atol`, at distances up to `extent`.
 
-    def __init__(self, cov: Covariance, geometry: Geometry, d: int, atol: float, extent: float) -> None:
-        self.kernel = cov.kernel(d)
+    They reproduce any `others` too, which are kernels of about the same reach.
+    """
+
+    def __init__(
+        self,
+        cov: Covariance,
+        geometry: Geometry,
+        d: int,
+        atol: float,
+        extent: float,
+        others: Sequence[Kernel] = (),
+    ) -> None:
+        self.kernel, self._others = cov.kernel(d), others
         self.geometry = geometry
         self.reach = min(geometry.reach(atol / _MARGIN), extent)
         self._threshold = max(atol / _MARGIN, _TIGHTEST * cov.variance)
@@ -57,12 +69,15 @@ class Skeletonizer:
             width = -(-width // 16) * 16
             proxies = self.geometry.unscale(centre + self._offsets(width, len(centre), guard))
             values = block(self.kernel, points, pack(proxies))
+            # The mixtures are random, so another kernel at the proxies in another order is another draw.
+            for k, other in enumerate(self._others, 1):
+                values += block(other, points, pack(np.roll(proxies, 4 * k + 1, axis=0)))
             factors, swaps, _ = lapack.dgetrf((_mixtures(width) @ values.T).T, overwrite_a=True)
             pivots = np.pad(np.abs(factors.diagonal()), (0, max(0, width - n)))
             errors = sliding_window_view(pivots, _SPARE).max(axis=1)  # by rank
             # The pivots level off at the rounding error, and no rank does better than that.
             floor = errors[: max(1, n - _SPARE)].min()
-            at_floor = floor < _ROUNDING * values[:: 1 + n // 16].max()
+            at_floor = floor < _ROUNDING * np.abs(values[:: 1 + n // 16]).max()
             enough = errors <= max(self._threshold, 2 * floor * at_floor)
             if enough.any():
                 rank = int(enough.argmax())

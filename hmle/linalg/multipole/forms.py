@@ -1,0 +1,105 @@
+"""Quadratic forms in the derivatives of a covariance, by the upward pass of the multipole method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hmle.covariance import Covariance
+from hmle.covariance.isotropy import by_shape
+from hmle.covariance.kernel import Kernel, pack
+from hmle.covariance.slopes import Slopes, contract
+from hmle.linalg.blas import gemm
+from hmle.linalg.multipole.direct import Group
+from hmle.linalg.multipole.product import distinct_sources, skeleton_pairs
+from hmle.runtime.jit import jit
+from hmle.runtime.threads import parallel_map, spans
+
+_GROUP, _STRIP = 512, 256
+_LEAF_SIZE = 256
+_DIRECT_UP_TO = 3000  # points
+_WORTH_COMPRESSING = 0.5  # the share of the pairs that may be left
+
+
+def form_slopes(points: np.ndarray, cov: Covariance, vectors: np.ndarray, atol: float) -> list[np.ndarray]:
+    """For each structure, the derivatives of Σ vᵀKv over the columns v by its features.
+
+    `atol` is the error allowed in each entry of K.
+    """
+    d = points.shape[1]
+    found: dict[Covariance, np.ndarray] = {}
+    points, vectors, _ = distinct_sources(points, vectors)
+    terms = by_shape(cov, d)
+    for term in terms:
+        slopes = Slopes.of(term, d)
+        sums = _pair_sums(slopes, *_groups(points, term, slopes, vectors, atol / len(terms)))
+        found |= dict(zip(term.components, slopes.by_feature(sums, d), strict=True))
+    return [found[part] for part in cov.components]
+
+
+def dense_sums(slopes: Slopes, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The sums of `contract` for a symmetric matrix of weights between packed points."""
+
+    def strip(rows: slice) -> np.ndarray:
+        sums, below = slopes.zeros(), weights[rows, : rows.stop].copy()
+        below[:, : rows.start] *= 2
+        contract(slopes, points[:, rows].copy(), points[:, : rows.stop].copy(), below, sums)
+        return sums
+
+    return sum(parallel_map(strip, spans(len(weights), _GROUP // 4)), slopes.zeros())
+
+
+def _groups(
+    points: np.ndarray, cov: Covariance, slopes: Slopes, vectors: np.ndarray, atol: float
+) -> tuple[list[Group], np.ndarray]:
+    """Groups of weighted points, and pairs of them that stand for all pairs of points."""
+    if len(points) > _DIRECT_UP_TO and not cov.kinked:
+        basis, _, pairs = skeleton_pairs(points, points, cov, atol, _LEAF_SIZE, _radial_slopes(slopes))
+        sizes = basis.expected_sizes()
+        if sizes[pairs[:, 0]] @ sizes[pairs[:, 1]] < _WORTH_COMPRESSING * len(points) ** 2:
+            basis.gather(vectors, keep=False)
+            return basis.groups, pairs
+    groups = [Group(pack(points[part]), vectors[part], vectors[:0]) for part in spans(len(points), _GROUP)]
+    return groups, np.indices((len(groups),) * 2).reshape(2, -1).T
+
+
+def _radial_slopes(slopes: Slopes) -> list[Kernel]:
+    """The derivatives by length and shape. Skeletons that reproduce them serve those by direction too."""
+    owners = np.repeat(np.arange(len(slopes.maps)), np.diff(slopes.starts))
+    by_variance = slopes.starts[:-1] + 1
+    return [
+        Kernel(slopes.tables[k : k + 1], slopes.maps[s : s + 1])
+        for k, s in enumerate(owners)
+        if k not in by_variance
+    ]
+
+
+def _pair_sums(slopes: Slopes, groups: Sequence[Group], pairs: np.ndarray) -> np.ndarray:
+    pairs = pairs[pairs[:, 0] <= pairs[:, 1]]
+    pairs = pairs[np.lexsort(pairs.T[::-1])]
+
+    def run(some: np.ndarray) -> np.ndarray:
+        own, others, sums = groups[some[0, 0]], some[:, 1].tolist(), slopes.zeros()
+        points = np.concatenate([groups[b].points for b in others], axis=1)
+        # A pair of two groups stands for its mirror image too.
+        weights = np.concatenate([groups[b].weights * (1 + (b != some[0, 0])) for b in others])
+        _contract_outer(slopes, own.points.copy(), own.weights.copy(), points, weights, sums)
+        return sums
+
+    return sum(parallel_map(run, np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1)), slopes.zeros())
+
+
+@jit
+def _contract_outer(
+    slopes: Slopes,
+    rows: np.ndarray,
+    left: np.ndarray,
+    columns: np.ndarray,
+    right: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`contract` with the weights left · rightᵀ, a strip at a time."""
+    for start in range(0, len(right), _STRIP):
+        stop = min(start + _STRIP, len(right))
+        weights = np.empty((len(left), stop - start))
+        gemm(1.0, left, False, right[start:stop], True, 0.0, weights)
+        contract(slopes, rows, columns[:, start:stop].copy(), weights, sums)
