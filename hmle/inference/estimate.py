@@ -9,6 +9,7 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.inference.chart import Chart
 from hmle.inference.guide import Ascent, Summit, as_guide, linearise
+from hmle.inference.leaps import highest_nearby
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
@@ -97,6 +98,7 @@ def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) 
     summit = min(
         (Ascent(guide, chart).run(one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost
     )
+    summit = summit if start else highest_nearby(guide, chart, data, summit)
     if small:
         guide = Vecchia(data, criterion, whole(data.n))
     elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.named("angle") or data.points.shape[1] == 3:
