@@ -1,6 +1,7 @@
 """Exact-likelihood Gaussian processes for large spatial data."""
 
 import logging
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +68,11 @@ _HOMES = {
     "show_progress": "runtime.progress",
     "simulate": "solvers",
 }
+
+# These cannot be imported once the main thread has ended, and joblib needs them.
+with suppress(RuntimeError):
+    import_module("concurrent.futures.process")
+    import_module("concurrent.futures.thread")
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

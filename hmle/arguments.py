@@ -17,6 +17,7 @@ from hmle.io.coordinates import declared_coordinates
 from hmle.io.frames import as_frame, as_table, row_word
 from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates, read_variables
 from hmle.io.table import Table
+from hmle.models.transforms import TRANSFORMS
 from hmle.names import GEOGRAPHIC, is_pair
 from hmle.placement import coordinate_names, covariate_names, into_model_crs
 from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_values
@@ -58,7 +59,7 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
     if extra.points or extra._shapes:
         raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
     sources = [*((table, columns[k]) for k in chosen), *((extra, name) for name in extra.columns)]
-    variables = read_variables(sources, options["trend"], options["transform"])
+    variables = read_variables(sources, has_constant(options["trend"], options["transform"]))
     coordinates = tuple(Variable.of_coordinate(table, name) for name in axes)
     schema = Schema(coordinates, variables, tuple(places), tuple(chosen))
     sites, geometry = as_sites(encode(coordinates, table, axes)), {}
@@ -75,6 +76,11 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
     return Training(
         sample, schema, RowNames() if index is None else RowNames(row_word(index), index), geometry
     )
+
+
+def has_constant(trend: str, transform: str | None) -> bool:
+    """Whether the model has a level of its own. A transform with a scale has a location too."""
+    return trend != "zero" or bool(transform and TRANSFORMS[transform].scale)
 
 
 def read_targets(gp: Any, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,8 @@ from sklearn.utils.validation import check_is_fitted
 from hmle import metrics
 from hmle.covariance import embed
 from hmle.errors import InputError
+from hmle.io.frames import as_table
+from hmle.io.schema import match_covariates
 from hmle.runtime.progress import notify
 from hmle.runtime.threads import serial_blas, thread_count
 from hmle.validation import as_finite, as_generator, as_number, as_values
@@ -31,6 +33,11 @@ Setting = dict[str, int]
 Trials = Iterator[tuple[Setting, np.ndarray]]
 
 _VALIDATION_POINTS = 10_000
+
+
+def _column_names(covariates: Any) -> list[str]:
+    names = list(getattr(covariates, "columns", ()))
+    return names if all(isinstance(name, str) for name in names) else []
 
 
 class _Baseline(RegressorMixin, BaseEstimator):
@@ -50,6 +57,7 @@ class _Baseline(RegressorMixin, BaseEstimator):
             counted = name not in ("metric", "tune", "random_state")
             if counted and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
+        self._names = _column_names(covariates)
         raw, d = self._raw_features(X, covariates)
         values = as_values(y, len(raw))
         if len(values) < 2:
@@ -80,6 +88,9 @@ class _Baseline(RegressorMixin, BaseEstimator):
         points = embed(X, self.metric)
         if covariates is None or not self._takes_covariates:
             return points, points.shape[1]
+        if self._names and _column_names(covariates):
+            table = as_table(covariates, "covariates")
+            covariates = np.column_stack([table.parse(name) for name in match_covariates(table, self._names)])
         extra = as_finite(covariates, "covariates")
         if extra.shape[:1] != (len(points),):
             raise InputError(f"covariates has shape {extra.shape}, but there are {len(points)} sites")

@@ -10,7 +10,9 @@ from hmle.covariance import EARTH_RADIUS, Covariance, embed
 from hmle.covariance.kernel import fill, pack
 from hmle.errors import InputError, NumericalError, warn
 from hmle.geometry.cluster_tree import cluster_tree
+from hmle.runtime.memory import headroom
 from hmle.runtime.progress import progress
+from hmle.runtime.room import make_room
 from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
 from hmle.solvers.solver import solver_name
@@ -159,7 +161,9 @@ def mloe_mmom(
     fitted = _factorize(engine, fitted_cov, known, tol, "fitted")
 
     models = (true_cov, true), (fitted_cov, fitted)
-    explained, believed, excess = _kriging_variances(points, sites, *models, client is None)
+    make_room(16 * _SITES * len(points), memory_limit)
+    workspace = min(_WORKSPACE, headroom(memory_limit)) if client is None else 0
+    explained, believed, excess = _kriging_variances(points, sites, *models, workspace)
     best = true_cov.variance + include_noise * true_cov.nugget - explained
     claimed = fitted_cov.variance + include_noise * fitted_cov.nugget - believed
     if best.min() < 1e-14 * true_cov.variance:
@@ -171,12 +175,12 @@ def mloe_mmom(
 
 
 def _kriging_variances(
-    points: np.ndarray, sites: np.ndarray, true: _Model, fitted: _Model, local: bool
+    points: np.ndarray, sites: np.ndarray, true: _Model, fitted: _Model, workspace: float
 ) -> np.ndarray:
     """For each site: the variance that each model says it explains, and the fitted one's excess error."""
     n, packed, result = len(points), pack(points), np.empty((3, len(sites)))
     parts = spans(len(sites), _SITES)
-    lanes = thread_count() if local and 16 * _SITES * n * thread_count() < _WORKSPACE else 1
+    lanes = thread_count() if 16 * _SITES * n * thread_count() < workspace else 1
 
     def whiten(model: _Model, part: slice, space: np.ndarray) -> np.ndarray:
         covariances = space[: n * len(sites[part])].reshape(n, -1)

@@ -125,13 +125,16 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
 
 def _as_numbers(train: "Survey", test: "Survey", args: argparse.Namespace) -> tuple["Survey", "Survey"]:
     """Both with their dates and categories as numbers, which is what the baselines take."""
+    from hmle.arguments import has_constant
     from hmle.io.frames import as_table
     from hmle.io.schema import encode, read_variables
 
     if train.covariates is None:
         return train, test
     known, new = as_table(train.covariates, "the training data"), as_table(test.covariates, "the test data")
-    variables = read_variables([(known, name) for name in known.columns], args.trend, args.transform)
+    variables = read_variables(
+        [(known, name) for name in known.columns], has_constant(args.trend, args.transform)
+    )
     first, second = (encode(variables, table, list(table.columns)) for table in (known, new))
     return train._replace(covariates=first), test._replace(covariates=second)
 

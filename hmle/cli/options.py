@@ -87,6 +87,12 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--structures", type=count, default=1, metavar="N", help="the number of nested structures")
     add("--transform", choices=("log", "tukey"), help="for skewed values")
+    add(
+        "--optimizer",
+        choices=("auto", "brent"),
+        default="auto",
+        help="brent uses no gradients (default: auto)",
+    )
     add("--radius", type=float, help="of the sphere (default: the Earth's, in km)")
     for flag, kind, example, purpose in (
         ("--fix", settings, "NAME=VALUE", "hold a parameter, as in nu=1.5"),
@@ -149,6 +155,7 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
         anisotropic=args.anisotropic,
         n_structures=args.structures,
         transform=args.transform,
+        optimizer=args.optimizer,
         **given(radius=crs_radius(survey.crs) if own_body else args.radius),
         **keywords,
     )

@@ -6,8 +6,8 @@ import re
 _SAME = (
     "anisotropic band bounds categorical coords covariates crs date_format decimal delimiter encoding extent "
     "header_row include_noise layer like mask max_wavenumber memory_limit method metric min_wavenumber "
-    "missing nodata noise north_up radius select sheet solver spacing taper tol transform trend value "
-    "variable"
+    "missing nodata noise north_up optimizer radius select sheet solver spacing taper tol transform trend "
+    "value variable"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "client": "--scheduler",
@@ -18,7 +18,7 @@ _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "n_structures": "--structures",
     "random_state": "--seed",
 }
-_NAMES = {"hmle.whittle": "hmle whittle", "hmle.GaussianProcess": "hmle fit"}
+_NAMES = {"hmle.whittle": "hmle whittle", "hmle.GaussianProcess": "hmle fit", "Grid.in_kilometres()": "--km"}
 _WORDS = {"'.'": "point", "','": "comma", "True": ""}
 _KEYWORD = re.compile(
     rf"(?<![\w'(/.-])({'|'.join(_FLAGS)})(=(?:'[^']*'|\{{[^}}]*\}}|True|\d+(?:,\d+)*)?|(?![\w'/.-]\w|'))"

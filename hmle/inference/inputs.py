@@ -11,11 +11,12 @@ from hmle.inference.observations import Observations, Sample
 from hmle.models.parameters import TURN, Parameters
 from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import require_memory
+from hmle.runtime.room import attainable
+from hmle.solvers.workspace import CHECKED_COLUMNS, product_bytes
 from hmle.validation import RowNames, as_positive
 
 _ALWAYS_FITS = 10_000
-_LEAST_BYTES_PER_POINT = 400
 _CHOICES = {
     "trend": tuple(DEGREES),
     "method": ("ml", "reml"),
@@ -66,9 +67,9 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
 
 
 def check_size(n: int, options: dict[str, Any]) -> None:
-    """Refuse, before any work, so many points that no solver could hold them."""
-    if options["client"] is None and n > _ALWAYS_FITS:
-        need, budget = _LEAST_BYTES_PER_POINT * n, memory_budget(options["memory_limit"])
+    """Refuse, before any work, so many points that the fit's last check could not be made."""
+    if n > _ALWAYS_FITS:
+        need, budget = product_bytes(n, CHECKED_COLUMNS), attainable(options["memory_limit"])
         require_memory(need, budget, f"a fit to {n:,} points, at the very least,", "Use fewer points.")
 
 

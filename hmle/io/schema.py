@@ -126,10 +126,10 @@ class Schema:
         return [term for number, one in enumerate(self.covariates, 1) for term in one.terms(number)]
 
 
-def read_variables(sources: Sequence[tuple[Table, str]], trend: str, transform: Any) -> tuple[Variable, ...]:
-    """The covariates in these columns. In a trend with no constant, the first category keeps every level."""
+def read_variables(sources: Sequence[tuple[Table, str]], constant: bool) -> tuple[Variable, ...]:
+    """The covariates in these columns. In a model with no `constant`, the first category keeps every level."""
     variables = [Variable.of_covariate(*source) for source in sources]
-    first = next((one for one in variables if one.levels and trend == "zero" and transform != "tukey"), None)
+    first = next((one for one in variables if one.levels and not constant), None)
     return tuple(replace(one, reference=False) if one is first else one for one in variables)
 
 

@@ -34,7 +34,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Path
             raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"cannot write {path}: the file is read-only")
-        scratch_folder(target.parent).rmdir()
+        _new_folder(target.parent).rmdir()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     return Path(path)
@@ -65,7 +65,7 @@ def output_format(path: PathLike, known: Collection[str], kind: str) -> str:
     raise InputError(f"cannot write {kind} to {path}: the name must end in one of {', '.join(known)}")
 
 
-def scratch_folder(parent: Path) -> Path:
+def _new_folder(parent: Path) -> Path:
     """A new folder. `tempfile` would try one name after another in a folder that Windows protects."""
     folder = parent / f".hmle-{secrets.token_hex(6)}"
     folder.mkdir()
@@ -82,7 +82,7 @@ def atomic_path(path: PathLike, companions: Iterable[str] = ()) -> Iterator[Path
     given, target = check_output(path), Path(os.path.realpath(path))
     folder = None
     try:
-        folder = scratch_folder(target.parent)
+        folder = _new_folder(target.parent)
         temporary = folder / (given.stem + given.suffix.lower())
         yield temporary
         for written in folder.iterdir():

@@ -4,22 +4,23 @@ import numpy as np
 
 from hmle.covariance.kernel import block, pack
 from hmle.covariance.slopes import Slopes
-from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle, symmetric_inverse
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
+from hmle.runtime.room import reserve
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import Solver
 
 _SITES = 1024  # predicted at a time by each thread
+_COLUMNS = 128
 _ALWAYS_FITS = 2000  # points for which asking the system for its free memory is not worth the time
 
 
 class DenseFactorization(Factorization):
     """G is the lower Cholesky factor."""
 
-    def __init__(self, system: System, lower: np.ndarray) -> None:
+    def __init__(self, system: System, lower: np.ndarray, limit: float | None) -> None:
         super().__init__(system, np.square(lower.diagonal()))
-        self._lower = lower
+        self._lower, self._limit = lower, limit
 
     @property
     def nbytes(self) -> int:
@@ -38,12 +39,19 @@ class DenseFactorization(Factorization):
         return explained
 
     def inverse_diagonal(self) -> np.ndarray:
-        inverse = inverse_triangle(self._lower)
-        return np.einsum("ij,ij->j", inverse, inverse)
+        def squares(part: slice) -> np.ndarray:
+            # Columns of the inverse, a few at a time, as a second matrix might not fit.
+            columns = np.eye(self._n - part.start, part.stop - part.start)
+            apply_triangle(self._lower[part.start :, part.start :], columns, inverse=True)
+            return np.einsum("ij,ij->j", columns, columns)
+
+        return np.concatenate(parallel_map(squares, spans(self._n, _COLUMNS)))
 
     def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
         from hmle.linalg.multipole.forms import dense_sums
 
+        if self._n > _ALWAYS_FITS:
+            reserve(3 * self.nbytes, self._limit, f"the dense gradient for {self._n:,} points")
         inverse = symmetric_inverse(self._lower)
         return dense_sums(slopes, pack(self._system.points), inverse), float(inverse.trace())
 
@@ -57,7 +65,7 @@ class DenseSolver(Solver):
     name = "dense"
 
     def _factorize(self, system: System) -> Factorization:
-        return DenseFactorization(system, self._cholesky(system))
+        return DenseFactorization(system, self._cholesky(system), self.memory_limit)
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = self._cholesky(system)
@@ -71,7 +79,7 @@ class DenseSolver(Solver):
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             if system.cov.kinked:
                 advice = "No other solver is right for a covariance with a kink; try a Matérn with nu = 0.5."
-            require_memory(8 * n * n, memory_budget(self.memory_limit), job, advice)
+            reserve(8 * n * n, self.memory_limit, job, advice)
         kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
 
         def assemble(rows: slice, columns: slice) -> None:

@@ -30,12 +30,11 @@ from hmle.runtime.threads import serial_blas, spans
 from hmle.solvers.factorization import Accuracy, Factorization, System
 from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
-from hmle.solvers.workspace import product_bytes
+from hmle.solvers.workspace import CHECKED_COLUMNS, product_bytes
 
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
 _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
-_CHECKED_COLUMNS = 8
 _log = logging.getLogger(__name__)
 
 
@@ -73,7 +72,7 @@ class HierarchicalFactorization(Factorization):
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
-        reserve(product_bytes(self._n, _CHECKED_COLUMNS), self._limit, job)
+        reserve(product_bytes(self._n, CHECKED_COLUMNS), self._limit, job)
         return super().accuracy(residual)
 
     def sample(self, size: int = 1, random_state: Any = None) -> np.ndarray:
@@ -87,7 +86,7 @@ class HierarchicalFactorization(Factorization):
         return super()._apply(b, overwrite, inverse, transpose)
 
     def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
-        make_room(product_bytes(self._n, _CHECKED_COLUMNS), self._limit)
+        make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
         tree, points = self._elimination.tree, pack(self._system.points)
         return self._factor.inverse_sums(tree, self._sweep, points, slopes, guard(self._limit))
 
@@ -197,7 +196,7 @@ class HierarchicalSolver(Solver):
                 tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, np.empty((n, 0))
             )
             need = estimate_footprint(*parts)
-        return need.factor + 2 * need.front + product_bytes(n, _CHECKED_COLUMNS)
+        return need.factor + 2 * need.front + product_bytes(n, CHECKED_COLUMNS)
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""

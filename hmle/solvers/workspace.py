@@ -1,5 +1,6 @@
 """The memory that using a factorisation takes, beside the factors."""
 
+CHECKED_COLUMNS = 8  # in the check of a likelihood: the data, and the probes
 _PER_POINT = 600  # bytes of trees, and of the skeletons above the leaves
 _COPIES = 8  # of the columns
 _LEAF_SKELETONS = 1200, 0.4e9  # bytes for each point, and the most that the multipole sum keeps

@@ -243,10 +243,10 @@ def _doubts_of_grid(grid: Grid, observed: np.ndarray) -> Iterable[str]:
     if grid.geographic and (width := math.cos(math.radians(grid.latitude))) < 0.98:
         yield (
             f"the grid is in degrees, and a degree of longitude is only {width:.2f} of one of latitude here: "
-            "convert it with Grid.in_kilometres() or --km"
+            "convert it with Grid.in_kilometres()"
         )
     data = grid.values[observed]
     for extreme in (data.min(), data.max()):
         others = data[data != extreme]
         if 0 < 2 * np.ptp(others) < np.abs(others - extreme).min():
-            yield f"{extreme:g} is far from all other values; if it marks gaps, set it to NaN or use --nodata"
+            yield f"{extreme:g} is far from all other values; if it marks gaps, set it to NaN or use nodata="

@@ -55,7 +55,7 @@ def test_published_fits_are_reproduced(run, data_dir):
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
-        ("--trend linear --method reml", {"trend": "linear", "method": "reml"}),
+        ("--trend linear --method reml --optimizer brent", {"trend": "linear", "method": "reml"}),
         ("--anisotropic --transform log", {"anisotropic": True, "transform": "log"}),
         ("--metric sphere --radius 10", {"metric": "sphere", "radius": 10}),
         ("--structures 2 --fix nu_1=0.5,nu_2=2.5", {"n_structures": 2, "fixed": {"nu_1": 0.5, "nu_2": 2.5}}),

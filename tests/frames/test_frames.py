@@ -45,6 +45,11 @@ def test_covariates_are_matched_by_name(tmp_path):
             gp.predict(X, covariates=FRAME[["elev", "soil"]])
 
 
+def test_a_baseline_matches_covariates_by_name():
+    forest = hmle.baselines.RandomForest().fit(X, y, FRAME)
+    np.testing.assert_array_equal(forest.predict(X, FRAME.iloc[:, ::-1]), forest.predict(X, FRAME.to_numpy()))
+
+
 @pytest.mark.parametrize(
     "labels", [FRAME.soil.astype("category"), FRAME.soil.map({1: "clay", 2: "none", 3: "sand"})]
 )

@@ -25,6 +25,7 @@ MODELS = {
         "fixed": ("nu",),
     },
     "nested": {"n_structures": 2, "fixed": {"nu": 1.5}},
+    "spherical": {"covariance": "spherical", "optimizer": "brent"},
     "line": {"columns": ["east"], "trend": "zero"},
 }
 COMMAND = ["--coords", "east,north", "--value", "zinc", "--covariates", "depth", "--noise", "error"]

@@ -109,7 +109,6 @@ def test_a_fit_in_a_thread_that_outlives_the_main_thread():
     code = """
 import threading
 import numpy as np, hmle
-import concurrent.futures.process, concurrent.futures.thread
 
 def fit():
     threading.main_thread().join()
