@@ -127,7 +127,7 @@ class Schema:
 
 
 def read_variables(sources: Sequence[tuple[Table, str]], constant: bool) -> tuple[Variable, ...]:
-    """The covariates in these columns. In a model with no `constant`, the first category keeps every level."""
+    """The covariates in these columns. With no `constant`, the first category keeps every level."""
     variables = [Variable.of_covariate(*source) for source in sources]
     first = next((one for one in variables if one.levels and not constant), None)
     return tuple(replace(one, reference=False) if one is first else one for one in variables)

@@ -85,6 +85,11 @@ class Source:
         self._member, self.size, self.suffix = main[0], sizes[main[0]], PurePosixPath(main[0]).suffix.lower()
         self._read_head()
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the path itself holds the content, for a library to open."""
+        return not (self._packer or self._member or self._piped)
+
     @cached_property
     def start(self) -> str:
         """The head as text, good enough to tell a format by; empty if it is not text."""
@@ -126,6 +131,10 @@ class Source:
                 file = stack.enter_context(archive.open(self._member))
             yield file
 
+    def has_room(self, need: float) -> bool:
+        """Whether so many bytes are within the memory limit."""
+        return need <= self._budget
+
     def reserve(self, need: float, what: str = "") -> None:
         """Refuse to go on if reading will take more than the memory limit."""
         require_memory(need, self._budget, f"reading {what}{' of ' * bool(what)}{self.name}")
@@ -147,7 +156,7 @@ class Source:
     @contextmanager
     def on_disk(self, content: bytes | None = None) -> Iterator[Path]:
         """A plain file with the content, or with another in its place, beside its companions."""
-        if content is None and not (self._packer or self._member or self._piped):
+        if content is None and self.is_plain:
             yield self.path.resolve()
             return
         with tempfile.TemporaryDirectory(prefix="hmle-") as folder:

@@ -100,6 +100,6 @@ def test_a_file_that_changes_is_not_mixed_with_its_past(tmp_path):
 def test_a_file_past_the_limit_is_not_parsed(tmp_path, monkeypatch, name):
     content = (QUICK | CAREFUL)[name]
     (tmp_path / "t").write_bytes(content.encode() if isinstance(content, str) else content)
-    monkeypatch.setattr(bulk, "_parse", lambda *_: pytest.fail("it was parsed"))
+    monkeypatch.setattr(bulk, "_read_csv", lambda *_, **__: pytest.fail("it was parsed"))
     with pytest.raises(MemoryLimitError, match=r"limit is 0.1 MB"):
         read_table(tmp_path / "t", memory_limit="100kB")

@@ -4,6 +4,7 @@ Anything irregular further down, such as a footnote or a word among numbers, lea
 careful reader, so that both give the same table.
 """
 
+import csv
 import io
 import re
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from hmle.io.source import Source
 from hmle.io.table import ParsedColumns, Table
 
 _SMALL = 2**17  # bytes, up to which the careful reader is quick
+_COST_AT_ONCE = 2  # the memory of reading a file whole, over that of reading it in blocks
 _BYTES_PER_NUMBER, _BYTES_PER_TEXT = 16, 80
 # Before version 3.1, pandas rounds the last digit wrongly unless it is asked not to.
 _EXACT = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
@@ -49,7 +51,9 @@ def read_bulk(source: Source, request: Request) -> Table | None:
         return None
     try:
         dialect = _find_dialect(source, request, remarks)
-        *columns, lines = _joined([_numbers(*block, dialect) for block in _blocks(source, dialect)])
+        *columns, lines = _at_once(source, dialect) or _joined(
+            [_numbers(*block, dialect) for block in _blocks(source, dialect)]
+        )
         _check_end([cells[-1] for cells in columns], dialect)
     except Irregular:
         return None
@@ -119,14 +123,11 @@ def _blocks(source: Source, dialect: Dialect) -> Iterator[tuple[bytes, np.ndarra
         yield rest + b"\n", np.array([line])
 
 
-def _parse(block: bytes, count: int, dialect: Dialect) -> list[np.ndarray]:
-    """A cell for each line and column."""
-    width = len(dialect.numeric)
-    # A first row of the right width makes any wider one an error.
-    ruler = dialect.delimiter.join("0" * width).encode() + b"\n"
+def _read_csv(file: Any, dialect: Dialect, **options: Any) -> pd.DataFrame:
+    """A row for each line, be it blank."""
     try:
-        frame = pd.read_csv(
-            io.BytesIO(ruler + block),
+        return pd.read_csv(
+            file,
             sep=r"\s+" if dialect.delimiter == " " else dialect.delimiter,
             decimal=dialect.decimal,
             encoding=dialect.encoding,
@@ -136,11 +137,32 @@ def _parse(block: bytes, count: int, dialect: Dialect) -> list[np.ndarray]:
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            low_memory=False,
-            **_EXACT,
+            **_EXACT | options,
         )
     except ValueError as error:
         raise Irregular from error
+
+
+def _at_once(source: Source, dialect: Dialect) -> list[np.ndarray] | None:
+    """As `_numbers`, for a whole plain file of full rows of numbers. Given a path, pandas is fastest."""
+    plain = source.is_plain and all(dialect.numeric) and dialect.decimal == "."
+    if not plain or not source.has_room(_COST_AT_ONCE * dialect.cost * source.size):
+        return None
+    try:
+        skipped = {"skiprows": dialect.first_line - 1, "quoting": csv.QUOTE_NONE, "compression": None}
+        frame = _read_csv(source.path.resolve(), dialect, **skipped)
+    except Irregular:
+        return None
+    if frame.shape[1] != len(dialect.numeric) or frame.iloc[:, -1].hasnans:
+        return None
+    return [*(cells.to_numpy() for _, cells in frame.items()), dialect.first_line + np.arange(len(frame))]
+
+
+def _parse(block: bytes, count: int, dialect: Dialect) -> list[np.ndarray]:
+    """A cell for each line and column."""
+    width = len(dialect.numeric)
+    # A first row of the right width makes any wider one an error.
+    frame = _read_csv(io.BytesIO(dialect.delimiter.join("0" * width).encode() + b"\n" + block), dialect)
     if frame.shape != (count + 1, width) or b"\0" in block:
         raise Irregular
     return [
