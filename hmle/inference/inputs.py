@@ -13,7 +13,7 @@ from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
 from hmle.runtime.memory import require_memory
 from hmle.runtime.room import attainable
-from hmle.solvers.workspace import CHECKED_COLUMNS, product_bytes
+from hmle.solvers.workspace import least_for_check
 from hmle.validation import RowNames, as_positive
 
 _ALWAYS_FITS = 10_000
@@ -69,7 +69,7 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
 def check_size(n: int, options: dict[str, Any]) -> None:
     """Refuse, before any work, so many points that the fit's last check could not be made."""
     if n > _ALWAYS_FITS:
-        need, budget = product_bytes(n, CHECKED_COLUMNS), attainable(options["memory_limit"])
+        need, budget = least_for_check(n), attainable(options["memory_limit"])
         require_memory(need, budget, f"a fit to {n:,} points, at the very least,", "Use fewer points.")
 
 

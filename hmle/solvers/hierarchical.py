@@ -22,7 +22,7 @@ from hmle.linalg.ldl.schedule import Schedule
 from hmle.linalg.ldl.store import StepStore
 from hmle.linalg.ldl.threaded import ThreadedFactor
 from hmle.runtime import heap
-from hmle.runtime.memory import format_size, headroom, memory_budget
+from hmle.runtime.memory import format_size, headroom, memory_budget, require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, guard, make_room, register, reserve
 from hmle.runtime.scratch import scratch_folder
@@ -30,7 +30,7 @@ from hmle.runtime.threads import serial_blas, spans
 from hmle.solvers.factorization import Accuracy, Factorization, System
 from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
-from hmle.solvers.workspace import CHECKED_COLUMNS, product_bytes
+from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
 
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
@@ -72,7 +72,8 @@ class HierarchicalFactorization(Factorization):
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
-        reserve(product_bytes(self._n, CHECKED_COLUMNS), self._limit, job)
+        require_memory(least_for_check(self._n), attainable(self._limit), job)
+        make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
         return super().accuracy(residual)
 
     def sample(self, size: int = 1, random_state: Any = None) -> np.ndarray:
