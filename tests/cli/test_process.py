@@ -28,6 +28,7 @@ def test_help_and_a_plain_fit_import_only_what_they_need(survey):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_a_large_grid_stays_under_a_gigabyte(run, survey):
     run("fit train.csv -o m.hmle")
     peak = after(

@@ -69,6 +69,7 @@ def front_bytes(front):
 
 
 @pytest.mark.parametrize("layout", ["uniform", "clusters", "globe", "3-D"])
+@pytest.mark.slow
 def test_the_estimate_covers_the_front_and_is_close_in_a_volume(layout, monkeypatch):
     X, cov, sizes, reduce = sites(layout, 12_000), hmle.Matern(1, 0.06, 1.0, 0.01), [], Elimination.reduce
 

@@ -35,6 +35,7 @@ def python(code):
 
 
 @linux
+@pytest.mark.slow
 def test_the_peak_of_a_whole_job_is_within_the_limit():
     python(JOB + "job(3000)")  # the compiler's memory is no part of the promise
     report = "print(job(50_000, 300e6), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"

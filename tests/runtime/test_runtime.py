@@ -26,6 +26,7 @@ def python(code, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_first_compilation_is_announced_and_cached(tmp_path):
     first, second = (python(HIERARCHICAL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert "Compiling" in first.stderr

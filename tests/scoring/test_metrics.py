@@ -23,6 +23,7 @@ def dense_scores(X, sites, true, fitted, include_noise, noise=0.0):
 
 
 @pytest.mark.parametrize(("nugget", "stretch"), [(0.27, 1.003), (0.0, 1.1)])
+@pytest.mark.slow
 def test_hierarchical_scores_match_dense_when_mloe_is_tiny(nugget, stretch):
     X, sites = np.split(hmle.datasets.competition_sites(5100), [5000])
     true = TRUE.replace(nugget=nugget)

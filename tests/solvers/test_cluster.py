@@ -44,6 +44,7 @@ def assert_like_local(X, client):
 
 
 @pytest.mark.parametrize("workers", [1, 4])
+@pytest.mark.slow
 def test_other_numbers_of_workers(workers):
     with local_client(workers) as client:
         assert_like_local(sites("uniform", 5000), client)
@@ -80,6 +81,7 @@ def test_independent_jobs_run_on_the_workers(client):
     assert os.getpid() not in {process for _, process in results}
 
 
+@pytest.mark.slow
 def test_a_worker_killed_during_a_fit_changes_nothing(client):
     X = sites("uniform", 3000)
     y, fixed = hmle.simulate(X, COV, random_state=0), ("nu", "nugget")
@@ -106,6 +108,7 @@ def test_a_worker_killed_during_a_fit_changes_nothing(client):
     assert killed
 
 
+@pytest.mark.slow
 def test_a_worker_killed_at_each_stage_changes_nothing(client, monkeypatch):
     X = sites("uniform", 1500)
     y, new = hmle.simulate(X, COV, random_state=0), X[:60] + 0.001

@@ -10,6 +10,7 @@ import hmle
 
 
 @pytest.mark.parametrize(("n", "nugget"), [(1_000_000, 0.1), (100_000, 0.0)])
+@pytest.mark.slow
 def test_a_line_against_the_kalman_filter(n, nugget):
     x, cov = np.random.default_rng(0).random(n), hmle.Matern(1.5, 0.01, 0.5, nugget)
     y = hmle.simulate(x[:, None], cov, random_state=1)
@@ -19,6 +20,7 @@ def test_a_line_against_the_kalman_filter(n, nugget):
 
 
 @pytest.mark.parametrize("name", ["G1", "G4", "G5", "G8", "G11", "G13"])
+@pytest.mark.slow
 def test_the_competition_sets(data_dir, name):
     truth = json.loads((data_dir / "kaust/reference.json").read_text())[name]
     table = np.loadtxt(data_dir / f"kaust/{name}_train.csv", delimiter=",", skiprows=1)
