@@ -60,7 +60,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         Estimate an angle and a ratio in 2-D, or a length for each axis in 3-D.
     transform : {None, "log", "tukey"}
         The covariance, the trend and any known noise then describe the Gaussian field behind the values.
-    solver : {"auto", "hierarchical", "dense"}
+    solver : {"auto", "hierarchical", "dense", "hmatrix"}
     bounds : dict, optional
         Limits by name, as in ``{"nu": (0.5, 2.5)}``.
     radius : float
@@ -69,7 +69,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The number of nested structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
     covariate_columns : sequence of int or str, or slice, optional
         The columns of X that are covariates and not coordinates.
-    tol, memory_limit, client
+    tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
         A file that records each likelihood, and from which an interrupted fit resumes.
@@ -129,6 +129,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         client: Any = None,
         checkpoint: PathLike | None = None,
         optimizer: str = "auto",
+        rank: int | None = None,
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -147,6 +148,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.client = client
         self.checkpoint = checkpoint
         self.optimizer = optimizer
+        self.rank = rank
 
     @property
     def transform(self) -> str | None:
@@ -209,7 +211,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 {name: slot.declared.default for name, slot in parameters.slots.items()}
             )
             engine = self._engine(usual)
-            checkpoint = Checkpoint(self.checkpoint, fingerprint(data, self.method, self.solver))
+            checkpoint = Checkpoint(
+                self.checkpoint, fingerprint(data, self.method, self.solver, str(self.rank))
+            )
             likelihood = Likelihood(data, self.method, engine, checkpoint, self.optimizer)
             optimum, checked = estimate.fit(likelihood, Chart(parameters, data))
             report = make_report(likelihood, optimum, checked, rows)
@@ -245,7 +249,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
 
     def _engine(self, cov: Covariance) -> Engine:
-        return Engine(solver_name(self.solver, cov), self.tol, self.memory_limit, self.client)
+        rank = self.rank if self.solver == "hmatrix" else None  # a fitted model may go to another solver
+        return Engine(solver_name(self.solver, cov), self.tol, self.memory_limit, self.client, rank)
 
     def _model(self) -> Fitted:
         if not hasattr(self, "_fitted"):

@@ -30,8 +30,9 @@ _HEADER = "model.json"
 _DATA = ("sites", "values", "covariates", "noise")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
-    *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit", "optimizer"),
+    *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
 }
+_LATER_OPTIONS = {"optimizer": "auto", "rank": None}  # as they were in version 1
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -158,8 +159,8 @@ def _schema_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
 
 
 def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarray]) -> Fitted:
-    saved = ({"optimizer": "auto"} if header["version"] == 1 else {}) | header["options"]
-    options = {name: _restore(saved[name]) for name in _OPTIONS}
+    saved = _LATER_OPTIONS | header["options"]
+    options = {name: _restore(saved[name]) for name in (*_OPTIONS, *_LATER_OPTIONS)}
     check_options(options)
     sites = as_sites(arrays["sites"])
     n = len(sites)
@@ -182,7 +183,7 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     )
     # The limit was for the machine that fitted the model.
     options["memory_limit"] = None
-    engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None)
+    engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None, options["rank"])
     return Fitted(options, survey, parameters, report, Kriging(data, solution, engine))
 
 

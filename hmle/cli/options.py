@@ -105,8 +105,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def add_solver_options(parser: argparse.ArgumentParser) -> None:
     """The flags that say how, and where, the algebra is done."""
     add = parser.add_argument_group("computation").add_argument
-    add("--solver", choices=("auto", "hierarchical", "dense"), help="default: the faster one")
-    add("--tol", type=float, help="the tolerance of the hierarchical solver")
+    add("--solver", choices=("auto", "hierarchical", "dense", "hmatrix"), help="default: the fastest")
+    add("--tol", type=float, help="the tolerance of the hierarchical and hmatrix solvers")
+    add("--rank", type=count, help="the largest rank of a block, for --solver hmatrix")
     add("--memory-limit", metavar="SIZE", help="such as 4GB (default: most of what is free)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
@@ -126,7 +127,7 @@ def solver_settings(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Yield the keywords that the flags of `add_solver_options` set; a cluster stays connected meanwhile."""
     from hmle.runtime.cluster import connect
 
-    keywords = given(solver=args.solver, tol=args.tol, memory_limit=memory_limit(args))
+    keywords = given(solver=args.solver, tol=args.tol, rank=args.rank, memory_limit=memory_limit(args))
     if args.scheduler is None:
         yield keywords
         return

@@ -67,7 +67,7 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
     with progress("Fitting, likelihoods") as likelihood.advance:
         optimum = maximise(likelihood, chart)
         checked = _check(likelihood, optimum)
-        for _ in range(_TIGHTENINGS if likelihood.engine.tol is None else 0):
+        for _ in range(_TIGHTENINGS if likelihood.engine.tol is None and not likelihood.engine.rank else 0):
             excess = (checked.error - checked.factor.rounding_error) / limit
             if excess <= 1:
                 break

@@ -13,6 +13,7 @@ from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
 from hmle.runtime.memory import require_memory
 from hmle.runtime.room import attainable
+from hmle.solvers.solver import check_solver
 from hmle.solvers.workspace import least_for_check
 from hmle.validation import RowNames, as_positive
 
@@ -23,7 +24,6 @@ _CHOICES = {
     "metric": ("euclidean", "sphere"),
     "transform": (None, *TRANSFORMS),
     "optimizer": ("auto", "brent"),
-    "solver": ("auto", "hierarchical", "dense"),
 }
 
 
@@ -34,6 +34,7 @@ def check_options(options: dict[str, Any]) -> None:
             raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {options[name]!r}")
     if not isinstance(options["n_structures"], Integral) or not 1 <= int(options["n_structures"]) <= 5:
         raise InputError(f"n_structures must be a whole number from 1 to 5, not {options['n_structures']!r}")
+    check_solver(options["solver"], options["rank"])
     if options["tol"] is not None:
         as_positive(options["tol"], "tol")
 

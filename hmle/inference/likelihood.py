@@ -27,9 +27,12 @@ class Engine(NamedTuple):
     tol: float | None
     memory_limit: float | str | None
     client: Any
+    rank: int | None
 
     def solver_for(self, points: np.ndarray) -> Solver:
-        return make_solver(points, self.solver, memory_limit=self.memory_limit, client=self.client)
+        return make_solver(
+            points, self.solver, memory_limit=self.memory_limit, client=self.client, rank=self.rank
+        )
 
 
 class Regression(NamedTuple):

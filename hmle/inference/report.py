@@ -107,7 +107,8 @@ def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> lis
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
         )
     if checked.error > error_limit(data.n) + min(checked.factor.rounding_error, 0.1):
-        cause = "rounding" if checked.factor.rounding_error > checked.error / 2 else "the solver's tol"
+        setting = f"rank={rank}" if (rank := likelihood.engine.rank) else "the solver's tol"
+        cause = "rounding" if checked.factor.rounding_error > checked.error / 2 else setting
         found.append(f"The log-likelihood may be off by {checked.error:.2g}, because of {cause}.")
     return found
 

@@ -13,7 +13,7 @@ from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.factorization import Factorization
-from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, solver_name
+from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, check_solver, solver_name
 from hmle.validation import as_noise, as_values
 
 _DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
@@ -21,13 +21,21 @@ _ROUNDING_TO_REPORT = 0.1
 
 
 def make_solver(
-    points: np.ndarray, solver: str = "auto", *, memory_limit: float | str | None = None, client: Any = None
+    points: np.ndarray,
+    solver: str = "auto",
+    *,
+    memory_limit: float | str | None = None,
+    client: Any = None,
+    rank: int | None = None,
 ) -> Solver:
     """A solver for Cartesian points; "auto" is the one that is faster for their number and dimension."""
-    if solver not in ("auto", "hierarchical", "dense"):
-        raise InputError(f"solver must be 'auto', 'hierarchical' or 'dense', not {solver!r}")
+    check_solver(solver, rank)
     if client is not None:
         worker_addresses(client)
+    if solver == "hmatrix":
+        from hmle.solvers.hmatrix import HMatrixSolver
+
+        return HMatrixSolver(points, memory_limit, rank)
     if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
         return DenseSolver(points, memory_limit)
     from hmle.solvers.hierarchical import HierarchicalSolver
@@ -47,6 +55,7 @@ def factorize(
     solver: str = "auto",
     *,
     tol: float | None = None,
+    rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
     noise: ArrayLike | None = None,
@@ -60,10 +69,13 @@ def factorize(
     X : array of shape (n, d)
         The sites, in 1, 2 or 3 dimensions.
     cov : Structure or Nested
-    solver : {"auto", "hierarchical", "dense"}
-        A covariance with a kink, such as `Spherical`, needs the dense one, which "auto" then takes.
+    solver : {"auto", "hierarchical", "dense", "hmatrix"}
+        "auto" takes the faster of the next two; the dense one for a covariance with a kink, such as
+        `Spherical`. "hmatrix" factorises the `HMatrix` itself.
     tol : float, optional
         The hierarchical solver drops couplings below this share of the local conditional variance.
+    rank : int, optional
+        With ``solver="hmatrix"``, the largest rank of a compressed block.
     metric : {"euclidean", "sphere"}
         On the sphere, X is longitude and latitude in degrees, and distances are chords.
     radius : float
@@ -81,7 +93,9 @@ def factorize(
         With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
     """
     solver = solver_name(solver, cov)
-    engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
+    engine = make_solver(
+        embed(X, metric, radius), solver, memory_limit=memory_limit, client=client, rank=rank
+    )
     factorization = engine.factorize(cov, noise=noise, tol=tol)
     _report(factorization.jitter, factorization.rounding_error)
     return factorization
@@ -94,6 +108,7 @@ def log_likelihood(
     solver: str = "auto",
     *,
     tol: float | None = None,
+    rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
     noise: ArrayLike | None = None,
@@ -105,7 +120,7 @@ def log_likelihood(
 
     Parameters
     ----------
-    X, cov, solver, tol, metric, radius, noise, memory_limit, client
+    X, cov, solver, tol, rank, metric, radius, noise, memory_limit, client
         As for `factorize`.
     y : array of shape (n,)
     gradient : bool
@@ -129,7 +144,9 @@ def log_likelihood(
     if gradient and client is not None:
         raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)
-    engine = make_solver(embed(X, metric, radius), solver, memory_limit=memory_limit, client=client)
+    engine = make_solver(
+        embed(X, metric, radius), solver, memory_limit=memory_limit, client=client, rank=rank
+    )
     values = as_values(y, len(engine.points))
 
     def attempt(tol: float | None) -> tuple[Whitened, Factorization | None]:
@@ -140,7 +157,7 @@ def log_likelihood(
 
     white, factor = attempt(tol)
     # The error grows with the quadratic form, which is about n only for data that suit the covariance.
-    if tol is None and (misfit := np.square(white.values).mean()) > 3 and engine.name != "dense":
+    if tol is None and (misfit := np.square(white.values).mean()) > 3 and engine.name != "dense" and not rank:
         del factor
         white, factor = attempt(DEFAULT_TOL / misfit)
     _report(white.jitter, white.rounding_error)
@@ -158,6 +175,7 @@ def simulate(
     *,
     solver: str = "auto",
     tol: float | None = None,
+    rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
     noise: ArrayLike | None = None,
@@ -176,7 +194,7 @@ def simulate(
     known = as_noise(0.0 if noise is None else noise, len(points))
     assert known is not None
     kept, copies = distinct_variables(points, cov.nugget + known)
-    engine = make_solver(points[kept], solver, memory_limit=memory_limit, client=client)
+    engine = make_solver(points[kept], solver, memory_limit=memory_limit, client=client, rank=rank)
     factorization = engine.factorize(cov, noise=known[kept], tol=tol)
     _report(factorization.jitter)
     return factorization.sample(1, random_state)[copies, 0]

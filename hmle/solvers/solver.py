@@ -17,6 +17,7 @@ from hmle.solvers.factorization import Factorization, System, as_columns, roundi
 from hmle.validation import as_noise, as_positive
 
 DEFAULT_TOL = 1e-4
+SOLVERS = ("auto", "hierarchical", "dense", "hmatrix")
 _JITTERS = 10.0 ** np.arange(-12, -5)  # as shares of the variance
 
 Outcome = TypeVar("Outcome")
@@ -124,6 +125,16 @@ class Solver(ABC):
                 "nugget of 0: allow a nugget, or average the duplicates"
             )
         return diagonal
+
+
+def check_solver(solver: str, rank: int | None) -> None:
+    """Refuse a solver that does not exist, or a rank that it has no use for."""
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise InputError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}")
+    if rank is not None and (not isinstance(rank, int | np.integer) or rank < 1):
+        raise InputError(f"rank must be a whole number of at least 1, not {rank!r}")
+    if rank is not None and solver != "hmatrix":
+        raise InputError(f"rank= holds only with solver='hmatrix', not with solver={solver!r}")
 
 
 def solver_name(solver: str, *covs: Covariance) -> str:
