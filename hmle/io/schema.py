@@ -118,7 +118,8 @@ class Schema:
             key: tuple(Variable(**one) for one in plain[key]) for key in ("coordinates", "covariates")
         }
         places = {key: tuple(map(int, plain[key])) for key in ("coordinate_columns", "covariate_columns")}
-        return cls(**plain | variables | places)
+        fields: dict[str, Any] = plain | variables | places
+        return cls(**fields)
 
     @property
     def terms(self) -> list[str]:

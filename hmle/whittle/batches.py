@@ -113,7 +113,8 @@ def _row(errors: bool, test: bool, options: dict[str, Any], grid: Grid, **more: 
     row: Row = {"n": int(np.isfinite(grid.values).sum())}
     try:
         with show_progress(False):
-            result = fit(grid, **(options | more | {"warn": False}))
+            keywords: dict[str, Any] = options | more | {"warn": False}
+            result = fit(grid, **keywords)
             row |= result.estimates
             if errors:
                 row |= {f"{name}_se": error for name, error in result.standard_errors.items()}

@@ -176,7 +176,7 @@ def _reads_back(file: Any, band: int, layer: np.ndarray) -> bool:
 
 
 def _format(name: str, signature: Any, reader: Any = read, **others: Any) -> Format:
-    needs = {"extra": "geotiff", "read_needs": ("rasterio",), "choices": ("bands",)}
+    needs: dict[str, Any] = {"extra": "geotiff", "read_needs": ("rasterio",), "choices": ("bands",)}
     return Format(name, signature, read_grid=reader, **needs | others)
 
 

@@ -124,7 +124,7 @@ def _upright(normal: np.ndarray) -> np.ndarray:
 def morton_keys(grid: np.ndarray) -> np.ndarray:
     """Interleave the bits of integer coordinates, the first axis highest."""
     d = grid.shape[1]
-    spread = sum(((np.arange(1024) >> bit) & 1) << (d * bit) for bit in range(10))
+    spread = np.sum([((np.arange(1024) >> bit) & 1) << (d * bit) for bit in range(10)], axis=0)
     keys = np.zeros(len(grid), np.int64)
     for axis, shift in itertools.product(range(d), range(0, _BITS[d], 10)):
         keys |= spread[(grid[:, axis] >> shift) & 1023] << (d * shift + d - 1 - axis)
