@@ -1,6 +1,7 @@
 """A whole fit: cheap starts, the exact search, then one checked factorisation."""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -18,13 +19,15 @@ from hmle.models.parameters import AXES, Values
 from hmle.optimize.parabola import minimise
 from hmle.optimize.scoring import dips, ridge
 from hmle.runtime.progress import progress
-from hmle.solvers import Factorization
+from hmle.solvers import DEFAULT_TOL, Factorization
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 _FIRST_BLOCKS = 160
 _TIGHTENINGS = 3
 _SCAN = np.linspace(-1, 1, 65)
-_FEWEST_FOR_GRADIENTS = 5  # coordinates
+_FEWEST_FOR_GRADIENTS = 5  # coordinates, on a small problem
+_LARGE = 20_000  # points
+_LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _log = logging.getLogger(__name__)
 
 
@@ -36,6 +39,7 @@ class Optimum(NamedTuple):
     converged: bool
     guide: Vecchia | None = None  # the cheap likelihood
     hessian: np.ndarray | None = None  # from the exact search
+    slack: float = np.inf  # how far the cost may be off, if it and the scale are only expected
 
     @property
     def estimates(self) -> Values:
@@ -54,6 +58,8 @@ class Checked(NamedTuple):
     log_likelihood: float
     error: float
     correction: float
+    scale: float  # the best multiple of the covariance
+    scale_loss: float  # what that would gain
 
 
 def error_limit(n: int) -> float:
@@ -65,8 +71,19 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
     """Maximise, and tighten the solver until the log-likelihood can be trusted."""
     limit = error_limit(likelihood.data.n)
     with progress("Fitting, likelihoods") as likelihood.advance:
-        optimum = maximise(likelihood, chart)
+        optimum = maximise(likelihood, chart, bold=True)
         checked = _check(likelihood, optimum)
+        if optimum.guide and -checked.log_likelihood - checked.error > optimum.cost + optimum.slack:
+            _log.info("the last step gained less than it promised, so the search goes on")
+            del checked
+            optimum = _search(likelihood, optimum.guide, optimum.chart, optimum.point)
+            checked = _check(likelihood, optimum)
+        elif (
+            np.isfinite(optimum.slack) and chart.profiled and checked.scale_loss > _enough(likelihood, chart)
+        ):
+            optimum = optimum._replace(scale=optimum.scale * checked.scale)
+            del checked
+            checked = _check(likelihood, optimum)
         for _ in range(_TIGHTENINGS if likelihood.engine.tol is None and not likelihood.engine.rank else 0):
             excess = (checked.error - checked.factor.rounding_error) / limit
             if excess <= 1:
@@ -84,8 +101,13 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
     return optimum, checked
 
 
-def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) -> Optimum:
-    """The maximum of the exact likelihood, from one start or else from the best that can be found."""
+def maximise(
+    likelihood: Likelihood, chart: Chart, start: Values | None = None, bold: bool = False
+) -> Optimum:
+    """The maximum of the exact likelihood, from one start or else from the best that can be found.
+
+    If `bold`, a large search may use loose factors and leave its last step for the caller to check.
+    """
     data, criterion = likelihood.data, likelihood.criterion
     if not chart.names:
         point = np.empty(0)
@@ -102,20 +124,21 @@ def maximise(likelihood: Likelihood, chart: Chart, start: Values | None = None) 
     if small:
         guide = Vecchia(data, criterion, whole(data.n))
     elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.named("angle") or data.points.shape[1] == 3:
-        # What the sample's optimum loses grows with the number of parameters.
-        budget = max(1200, data.n // 100) * _breadth(chart)
+        # A large guide starts the search nearer the top, but its slopes take an evaluation a coordinate.
+        budget = data.n if len(chart.names) < _FEWEST_FOR_GRADIENTS else max(1200, data.n // 100)
         guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
     summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 1e-8 if small else 0.05)
     if not small:
-        return _scan(likelihood, guide, _search(likelihood, guide, summit.chart, summit.point))
+        return _scan(likelihood, guide, _search(likelihood, guide, summit.chart, summit.point, bold))
     likelihood.count += guide.count
     cost, scale = likelihood([summit.chart.candidate(summit.point)], chart.profiled)[0]
     return Optimum(summit.chart, summit.point, cost, scale, summit.converged, guide)
 
 
-def _breadth(chart: Chart) -> int:
-    """1 for up to 7 coordinates, 2 for two anisotropic structures, and 3 for three."""
-    return max(1, len(chart.names) // 4)
+def _enough(likelihood: Likelihood, chart: Chart) -> float:
+    """The gain to leave. The last hundredths would cost a factorisation for each entry of the Hessian."""
+    n, breadth = likelihood.data.n, max(1, len(chart.names) // 4)  # 2 for two anisotropic structures
+    return (0.002 if n <= _LARGE else 0.01 if n <= 300_000 else 0.05) * breadth**2
 
 
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
@@ -131,37 +154,55 @@ def _correlation_scaled(data: Observations, summit: Summit) -> np.ndarray:
     return data.points @ shortest.T
 
 
-def _gradients_pay(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
-    """A gradient costs as much as a few values, and needs the factors in this machine's memory."""
-    if (
-        likelihood.optimizer == "brent"
-        or likelihood.engine.client is not None
-        or len(point) < _FEWEST_FOR_GRADIENTS
-    ):
+def _can_slope(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
+    """A gradient needs the factors in this machine's memory, and a likelihood that no kink makes rough."""
+    if likelihood.optimizer == "brent" or likelihood.engine.client or chart.parameters.rugged(chart.names):
         return False
-    # A kink makes the likelihood too rough for a slope to describe it.
-    return not chart.parameters.rugged(chart.names) and likelihood.solver.has_room_for_gradient(
+    return likelihood.solver.has_room_for_gradient(
         chart.candidate(point).cov, likelihood.data.noise, likelihood.tol
     )
 
 
-def _search(likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndarray) -> Optimum:
-    n = likelihood.data.n
-    sloped = _gradients_pay(likelihood, chart, start)
+def _search(
+    likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndarray, bold: bool = False
+) -> Optimum:
+    n, tol, enough = likelihood.data.n, likelihood.tol, _enough(likelihood, chart)
+    noise = 1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n
+    bold = bold and n > _LARGE and tol is None and likelihood.solver.name == "hierarchical"
+    if bold:
+        likelihood.tol = _LOOSER * DEFAULT_TOL
+    # On an accurate factor, a gradient costs as much as a few values.
+    sloped = (bold or len(start) >= _FEWEST_FOR_GRADIENTS) and _can_slope(likelihood, chart, start)
+    bold = bold and sloped
+    likelihood.tol, noise = (likelihood.tol, _LOOSER * noise) if bold else (tol, noise)
+    seen: list[tuple[np.ndarray, float]] = []
+
+    def costs(points: Sequence[np.ndarray]) -> list[float]:
+        found = likelihood([*map(chart.candidate, points)], chart.profiled, sloped)
+        seen.extend(
+            (point, one.scale) for point, one in zip(points, found, strict=True) if np.isfinite(one.cost)
+        )
+        return [one.cost for one in found]
+
+    gradient = partial(likelihood.gradient, chart) if sloped else None
     found = minimise(
-        lambda points: [
-            one.cost for one in likelihood([*map(chart.candidate, points)], chart.profiled, sloped)
-        ],
+        costs,
         as_guide(guide, chart),
         start,
         chart.box,
-        noise=1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n,
-        # The last hundredths would cost a factorisation for each entry of the Hessian.
-        enough=(0.002 if n <= 20_000 else 0.01 if n <= 300_000 else 0.05) * _breadth(chart) ** 2,
-        gradient=partial(likelihood.gradient, chart) if sloped else None,
+        noise=noise,
+        enough=enough,
+        gradient=gradient,
+        bold=bold,
     )
-    cost, scale = likelihood([chart.candidate(found.point)], chart.profiled)[0]
-    return Optimum(chart, found.point, cost, scale, found.converged, guide, found.hessian)
+    likelihood.tol = tol
+    likelihood.release()
+    near, scale = min(seen, key=lambda one: np.abs(one[0] - found.point).max(), default=(found.point, 1.0))
+    if chart.profiled and not np.array_equal(near, found.point):
+        here, there = (guide(chart.candidate(point), True) for point in (near, found.point))
+        scale *= there.scale / here.scale if here and there else 1.0
+    slack = 3 * (noise + enough) if bold else np.inf
+    return Optimum(chart, found.point, found.cost, scale, found.converged, guide, found.hessian, slack)
 
 
 def _scan(likelihood: Likelihood, guide: Vecchia, best: Optimum) -> Optimum:
@@ -194,4 +235,6 @@ def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
         correction, error, weights = accuracy.correction, accuracy.error, accuracy.weights
     root = np.linalg.pinv(white[:, 1:], rcond=1e-14)
     coef, jitter = rough + trend.coef, jitter + factor.jitter
-    return Checked(factor, cov, jitter, weights, coef, root @ root.T, correction - cost, error, correction)
+    best, scale = likelihood.criterion.evaluate(factor.logdet + 2 * slopes.sum(), trend, True)
+    solution = factor, cov, jitter, weights, coef, root @ root.T
+    return Checked(*solution, correction - cost, error, correction, scale, cost - best)

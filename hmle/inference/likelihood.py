@@ -106,6 +106,10 @@ class Likelihood:
             _log.info("log-likelihood %.4f at %s", -result.cost, new[key].cov)
         return [Evaluation(*self._checkpoint[key]) for key in keys]
 
+    def release(self) -> None:
+        """Free the factors that were kept for a gradient."""
+        self._kept = None
+
     def _keep(self, profiled: bool, model: Candidate) -> Evaluation:
         self._kept = None
         columns, slopes = _columns(self.data, model)

@@ -4,6 +4,7 @@ The points are shuffled and cut into levels that double in size. Each block of a
 nearby points of the earlier levels. Coarse levels are used whole, so long ranges keep their true weight.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from hmle.inference.observations import Observations
 from hmle.linalg.blas import potrf, trsm
 from hmle.models.transforms import Transform
 from hmle.runtime.jit import jit
-from hmle.runtime.threads import parallel_map, spans
+from hmle.runtime.threads import parallel_map, spans, thread_count
 
 BLOCK = 32
 _FIRST_LEVEL = 192
@@ -63,22 +64,25 @@ def sample_blocks(points: np.ndarray, budget: int) -> Blocks:
         share = max(8, (budget - len(blocks.own)) // (levels - level))
         chosen = [groups[k] for k in np.linspace(0, len(groups) - 1, min(share, len(groups))).astype(int)]
         weight = len(rows) / sum(map(len, chosen))
-        for group in chosen:
-            near = shuffled[_neighbours(trees[: level + 1], points[rows[group]])]
-            blocks.members.append(np.concatenate([near, rows[group]]))
+        for group, near in zip(chosen, _neighbours(trees[: level + 1], points[rows], chosen), strict=True):
+            blocks.members.append(np.concatenate([shuffled[near], rows[group]]))
             blocks.own.append(len(group))
             blocks.weights.append(weight)
     return blocks
 
 
-def _neighbours(trees: list[KDTree], group: np.ndarray) -> np.ndarray:
-    """Every point's nearest, then every point's second nearest, and so on; then coarser points."""
-    ranked = trees[-1].query(group, 16)[1].T.ravel()
-    found = [ranked[np.sort(np.unique(ranked, return_index=True)[1])[: _NEIGHBOURS[0]]]]
-    for back, count in _NEIGHBOURS.items():
-        if 0 < back < len(trees):
-            found.append(trees[-1 - back].query(group.mean(axis=0), count)[1])
-    return np.unique(np.concatenate(found))
+def _neighbours(trees: list[KDTree], points: np.ndarray, groups: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """For each group: every point's nearest, then every point's second nearest, and so on; then coarser points."""
+    members, ends = points[np.concatenate(groups)], np.cumsum([len(group) for group in groups])
+    nearest = np.split(trees[-1].query(members, 16, workers=thread_count())[1], ends[:-1])
+    centres = [points[group].mean(axis=0) for group in groups]
+    coarse = [
+        trees[-1 - back].query(centres, k)[1] for back, k in _NEIGHBOURS.items() if 0 < back < len(trees)
+    ]
+    for table, *others in zip(nearest, *coarse, strict=True):
+        ranked = table.T.ravel()
+        first = np.sort(np.unique(ranked, return_index=True)[1])[: _NEIGHBOURS[0]]
+        yield np.unique(np.concatenate([ranked[first], *others]))
 
 
 @jit

@@ -22,7 +22,7 @@ _N, _T, _U, _L, _R = (ord(flag) for flag in "NTULR")
 
 def _routine(name: str, library: str = "blas") -> Any:
     """A compiled call that takes a tuple and passes each item by reference."""
-    symbol = f"hmle_{name}"
+    symbol, real = f"hmle_{name}", types.float32 if name[0] == "s" else types.float64
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
     def generate(context: Any, builder: Any, signature: Any, packed: Any) -> None:
@@ -32,7 +32,7 @@ def _routine(name: str, library: str = "blas") -> Any:
                 pointer = context.make_array(kind)(context, builder, value).data
             else:
                 # A flag is read from the low byte of its integer.
-                target = types.float64 if isinstance(kind, types.Float) else types.int32
+                target = real if isinstance(kind, types.Float) else types.int32
                 pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
             pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
         prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
@@ -46,12 +46,13 @@ def _routine(name: str, library: str = "blas") -> Any:
 
 
 _dgemm, _dsyrk, _dtrsm, _dtrmm = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm", "dtrmm"))
+_sgemm = _routine("sgemm")
 _dpotrf, _dpstrf, _dtrtri = (_routine(name, "lapack") for name in ("dpotrf", "dpstrf", "dtrtri"))
 
 
 @register_jitable
 def _lead(a: np.ndarray) -> int:
-    return max(a.strides[0] // 8, a.shape[1], 1)
+    return max(a.strides[0] // a.itemsize, a.shape[1], 1)
 
 
 @register_jitable
@@ -60,6 +61,13 @@ def gemm(alpha: float, a: np.ndarray, ta: bool, b: np.ndarray, tb: bool, beta: f
     m, n = c.shape
     k = a.shape[0] if ta else a.shape[1]
     _dgemm((_T if tb else _N, _T if ta else _N, n, m, k, alpha, b, _lead(b), a, _lead(a), beta, c, _lead(c)))
+
+
+@register_jitable
+def inner_products(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> None:
+    """c = aᵀ · b, in single precision."""
+    m, n = c.shape
+    _sgemm((_N, _T, n, m, a.shape[0], 1.0, b, _lead(b), a, _lead(a), 0.0, c, _lead(c)))
 
 
 @register_jitable

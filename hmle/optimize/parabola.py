@@ -30,6 +30,7 @@ class Minimum(NamedTuple):
     point: np.ndarray
     hessian: np.ndarray
     converged: bool
+    cost: float  # as expected, if the point lies a step beyond those that were evaluated
 
 
 class Parabola:
@@ -71,19 +72,24 @@ class Parabola:
         z, unit, (i, j) = self._forward @ step, np.eye(len(step)), self._pairs
         return np.column_stack([np.zeros(len(z)), unit, (unit[:, i] * z[j] + unit[:, j] * z[i]) / 2])
 
+    def _cubic(self, steps: np.ndarray, doubt: float) -> np.ndarray:
+        r = self.length(steps)
+        return doubt * r**2 * (0.1 * np.abs(steps).max(axis=1) + 0.002 * r)
+
     def _misfit(self, steps: np.ndarray, doubt: float) -> np.ndarray:
         """How far a value may lie from the quadratic: the solver's noise, and cubic terms."""
-        r = self.length(steps)
-        cubic = r**2 * (0.1 * np.abs(steps).max(axis=1) + 0.002 * r)
-        return np.hypot(self._noise, doubt * cubic)
+        return np.hypot(self._noise, self._cubic(steps, doubt))
+
+    def _blur(self, steps: np.ndarray, cubic: np.ndarray) -> np.ndarray:
+        """A cubic term's slope is three times its size over the distance, shared among the axes."""
+        return 3 * cubic / np.maximum(self.length(steps), 1e-9) / np.sqrt(steps.shape[1])
 
     def _regress(self, steps: np.ndarray, strays: np.ndarray, excess: np.ndarray, doubt: float) -> tuple:
         p, misfit = len(self.metric), np.hypot(self._misfit(steps, doubt), strays**2 / 3)
         curvature = doubt * _CURVATURE_DOUBT * np.where(np.equal(*self._pairs), 1.0, 1.4)
         prior = np.concatenate([np.full(p + 1, _SLOPE_DOUBT), curvature])
         features = np.vstack([self._features(steps), *(self._slope_features(steps[k]) for k in self._slopes)])
-        # A cubic term's slope is three times its size over the distance, shared among the axes.
-        blur = 3 * (misfit - self._noise) / np.maximum(self.length(steps), 1e-9) / np.sqrt(p)
+        blur = self._blur(steps, np.hypot(self._cubic(steps, doubt), strays**2 / 3))
         misfit = np.append(misfit, np.hypot(_SLOPE_NOISE, blur[list(self._slopes)]).repeat(p))
         excess = np.concatenate([excess, *self._slopes.values()])
         design = np.vstack([features * prior / misfit[:, None], np.eye(len(prior))])
@@ -110,7 +116,20 @@ class Parabola:
     def regrets(self, room: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The principal directions of the slope's uncertainty, and the gain that each may hide."""
         p = len(self.metric)
-        variances, directions = np.linalg.eigh(self._covariance[1 : p + 1, 1 : p + 1])
+        return self._regrets(room, self._covariance[1 : p + 1, 1 : p + 1])
+
+    def regret_after(self, room: tuple[np.ndarray, np.ndarray], step: np.ndarray) -> float:
+        """What may be left to gain at the end of the best step, if that is taken on trust."""
+        features, p = self._slope_features(step), len(step)
+        blur = self._blur(step[None], self._cubic(step[None], self._doubt))[0]
+        return float(
+            self._regrets(room, features @ self._covariance @ features.T + blur**2 * np.eye(p))[1].sum()
+        )
+
+    def _regrets(
+        self, room: tuple[np.ndarray, np.ndarray], doubt: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        p, (variances, directions) = len(self.metric), np.linalg.eigh(doubt)
         planned, regrets = newton_step(self.gradient, self.hessian, *room), np.zeros(p)
         for k, shift in enumerate((self._forward.T @ directions * np.sqrt(np.abs(variances))).T):
             for gradient in (self.gradient + shift, self.gradient - shift):
@@ -148,19 +167,22 @@ def minimise(
     noise: float,
     enough: float,
     gradient: Gradient | None = None,
+    bold: bool = False,
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
     `costs` evaluates several points, each to about `noise`. `gradient` is asked only at the best point, and
-    mostly when that is the last one evaluated.
+    mostly when that is the last one evaluated. If `bold`, the last step is taken without an evaluation, and
+    the caller has to check it.
     """
     p, points, values = len(start), [start], list(costs([start]))
     tangent, radius, size = Tangent(guide, start), 30.0, 0.7
     slopes: dict[int, np.ndarray] = {}
     if not np.isfinite(values[0]):
-        return Minimum(start, tangent.information, False)
+        return Minimum(start, tangent.information, False, values[0])
     while True:
-        best = int(np.argmin(values))
+        # Gradients see more finely than values do, so a step that they chose wins a close call.
+        best = max(np.flatnonzero(values <= np.min(values) + 2 * noise * bool(gradient)).tolist())
         if points[best] is not tangent.centre:
             tangent = Tangent(guide, points[best])
         usable = [k for k in range(len(points)) if np.isfinite(values[k])][-(p + 2) * (p + 3) :]
@@ -175,8 +197,10 @@ def minimise(
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
         left = model.step(room, max(radius, 1.0))[1] + regret
         _log.debug("the search may still gain %.3g, of which %.3g is doubt about the slope", left, regret)
+        if bold and model.length(step) < radius / 2 and model.regret_after(room, step) < enough:
+            return Minimum(tangent.point_at(step, box), model.hessian, True, values[best] - gain)
         if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
-            return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough))
+            return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough), values[best])
         stepping = gain > min(regret, max(enough, regret / 2)) and (len(points) > 1 or bool(slopes))
         if gradient and best not in slopes and not (stepping and gain > 3 * regret):
             slopes[best] = gradient(tangent.centre)
@@ -188,7 +212,9 @@ def minimise(
         values += costs(trials)
         achieved = values[best] - values[-1]
         if stepping:
-            radius = _next_radius(radius, float(model.length(step)), gain, achieved, noise)
+            radius = _next_radius(
+                radius, float(model.length(step)), gain, achieved + noise * bool(gradient), noise
+            )
         elif not -achieved < 10 + 3 * abs(model.gradient @ steps[-1]):
             size /= 2
         elif len(points) > 4 * p + 3:  # a long search means that the parabola holds only nearby

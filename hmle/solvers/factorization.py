@@ -112,7 +112,7 @@ class Factorization(ABC):
         with serial_blas():
             slopes = Slopes.of(cov, d)
             sums, trace = self._inverse_sums(slopes)
-            forms = form_slopes(points, cov, vectors, self._entry_tolerance(_FORM_TOLERANCE))
+            forms = form_slopes(points, cov, vectors, self._entry_tolerance(max(self.tol, _FORM_TOLERANCE)))
         traces = np.concatenate([*slopes.by_feature(sums, d), [trace]])
         return (np.concatenate([*forms, [np.square(vectors).sum()]]) - traces) / 2
 

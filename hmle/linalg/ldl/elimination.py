@@ -13,14 +13,16 @@ from hmle.linalg.ldl.compress import compress
 from hmle.linalg.ldl.front import DIAGONAL, INDEX, VALUES, Front
 from hmle.linalg.ldl.proxies import FarField, far_field
 from hmle.linalg.ldl.scales import local_variances
-from hmle.linalg.ldl.schur import decouple, update
+from hmle.linalg.ldl.schur import decouple
 from hmle.linalg.ldl.step import Step
+from hmle.linalg.ldl.update import rounded, update
 from hmle.runtime.threads import parallel_map, share
 
 _WORTH_ELIMINATING = 0.1  # share of a cell's points
 _WORTH_SHARING = 2e8  # operations in a step
 _VOLUME_MARGIN = 10  # singular values decay slowly in a volume, so more of them lie just under a threshold
 _NOISE_MARGIN = 7
+_ROUNDING_SHARE = 0.5  # of a threshold, that single precision may use
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -62,7 +64,8 @@ class Elimination(NamedTuple):
         if len(interpolation) <= _WORTH_ELIMINATING * len(order):
             return None
         step = Step(*decouple(front, tree.links, cell, self.kernel, order, interpolation))
-        schur = partial(update, front, tree.links, step.near, step.starts, step.factor)
+        single = rounded(front, step.near, step.starts, step.factor, _ROUNDING_SHARE * threshold)
+        schur = partial(update, front, tree.links, step.near, step.starts, step.factor, single)
         if step.flops > _WORTH_SHARING:  # the top levels have too few cells to keep all threads busy
             share(lambda part: schur(part, part + 1), len(step.near))
         else:

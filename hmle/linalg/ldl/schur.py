@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, fill
-from hmle.linalg.blas import gemm, potrf, syrk, trsm
+from hmle.linalg.blas import gemm, potrf, trsm
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.ldl.box_tree import Links
 from hmle.linalg.ldl.compress import coordinates
@@ -86,32 +86,6 @@ def _keep_skeleton(front: Front, links: Links, cell: int, skeleton: np.ndarray) 
         if front[slot].size:
             part = _rows(front[slot], skeleton) if other >= cell else front[slot]
             front[slot] = _columns(part, skeleton) if other <= cell else part
-
-
-@jit
-def update(
-    front: Front,
-    links: Links,
-    near: np.ndarray,
-    starts: np.ndarray,
-    factor: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Subtract the Schur complement from the fill and right-hand sides of the cells ``near[first:last]``."""
-    for a in range(first, last):
-        left = factor[:, starts[a] : starts[a + 1]]
-        gemm(-1.0, factor[:, starts[-1] :], True, left, False, 1.0, front[near[a]][VALUES:, :])
-        for b in range(len(near)):
-            if near[a] <= near[b]:
-                right, slot = factor[:, starts[b] : starts[b + 1]], pair_slot(links, near[a], near[b])
-                fresh = front[slot].size == 0
-                if fresh:
-                    front[slot] = np.empty((left.shape[1], right.shape[1]))
-                if a == b:
-                    syrk(-1.0, left, True, 0.0 if fresh else 1.0, front[slot])
-                else:
-                    gemm(-1.0, left, True, right, False, 0.0 if fresh else 1.0, front[slot])
 
 
 @jit
