@@ -16,7 +16,15 @@ from hmle.errors import (
 
 if TYPE_CHECKING:
     from hmle import baselines, datasets, io, metrics, plot, whittle
-    from hmle.covariance import Matern, Nested, Parameter, Spherical, SquaredExponential, Structure
+    from hmle.covariance import (
+        Coregional,
+        Matern,
+        Nested,
+        Parameter,
+        Spherical,
+        SquaredExponential,
+        Structure,
+    )
     from hmle.gp import GaussianProcess, load
     from hmle.hmatrix import HMatrix
     from hmle.runtime.progress import show_progress
@@ -26,6 +34,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Coregional",
     "GaussianProcess",
     "HMatrix",
     "HmleError",
@@ -59,7 +68,8 @@ _HOMES = {
     "GaussianProcess": "gp",
     "HMatrix": "hmatrix",
     **dict.fromkeys(
-        ("Matern", "Nested", "Parameter", "Spherical", "SquaredExponential", "Structure"), "covariance"
+        ("Coregional", "Matern", "Nested", "Parameter", "Spherical", "SquaredExponential", "Structure"),
+        "covariance",
     ),
     "factorize": "solvers",
     "load": "gp",

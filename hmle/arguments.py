@@ -20,7 +20,7 @@ from hmle.io.table import Table
 from hmle.models.transforms import TRANSFORMS
 from hmle.names import GEOGRAPHIC, is_pair
 from hmle.placement import coordinate_names, covariate_names, into_model_crs
-from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_values
+from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_table_of_values, variable_names
 
 
 class ModelSites(NamedTuple):
@@ -67,15 +67,25 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
         geometry = _geometry(table.crs, sites, options)
         schema = replace(schema, crs=table.crs, crs_unit=crs_unit(table.crs))
     terms = [one.encode(*source) for one, source in zip(variables, sources, strict=True)]
-    given, known = as_finite(y, "y"), as_noise(noise, len(sites))
-    values = as_values(given, len(sites)).copy()
-    column_or_1d(given, warn=True)
+    p = _count_variables(y, options["covariance"])
+    schema, known = replace(schema, values=variable_names(y, p)), as_noise(noise, len(sites), p)
+    values = as_table_of_values(y, len(sites), p).copy()
+    if not p:
+        column_or_1d(as_finite(y, "y"), warn=True)
     matrix = np.hstack([sites[:, :0], *terms])
-    sample = Sample(sites, values, matrix, None if known is None else known.copy(), schema.terms)
+    sample = Sample(
+        sites, values, matrix, None if known is None else known.copy(), schema.terms, schema.values
+    )
     index = next((data.index for data in (X, y) if isinstance(data, pd.DataFrame | pd.Series)), None)
     return Training(
         sample, schema, RowNames() if index is None else RowNames(row_word(index), index), geometry
     )
+
+
+def _count_variables(y: Any, covariance: Any) -> int:
+    """The number of columns of values; 0 for a plain variable."""
+    shape = np.shape(y if hasattr(y, "shape") else np.asarray(y, object))
+    return getattr(covariance, "n_variables", 0) or (shape[1] if len(shape) == 2 and shape[1] > 1 else 0)
 
 
 def has_constant(trend: str, transform: str | None) -> bool:
@@ -86,26 +96,50 @@ def has_constant(trend: str, transform: str | None) -> bool:
 def read_targets(gp: Any, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
     """The sites of a prediction and their covariates, as the fit had them."""
     schema: Schema = gp._schema
-    if isinstance(X, list | tuple | np.ndarray) and np.asarray(X, object).shape[:1] == (0,):
+    if _is_empty(X):
         X = ModelSites(np.empty((0, len(schema.coordinates))))
     if isinstance(X, ModelSites):
-        sites, inside, count = X.sites, X.sites[:, :0], 0
-    else:
-        table, count = _table_of_sites(X, False), len(schema.covariate_columns)
-        axes, chosen = _find_columns(gp, schema, X, table)
-        sites = encode(schema.coordinates, table, axes)
-        sites = into_model_crs(gp, sites, table.crs)
-        if (lost := np.flatnonzero(np.isnan(sites).any(axis=1))).size:
-            raise InputError(
-                f"{table.place(lost[0])}: the site has no place in the model's coordinate system"
-            )
-        inside = encode(schema.covariates[:count], table, chosen)
-    if not len(sites):
-        return sites, np.empty((0, len(schema.terms)))
-    extra, wanted = _table_of_covariates(covariates, len(sites)), schema.covariates[count:]
-    return sites, np.hstack(
-        [inside, encode(wanted, extra, _covariate_columns(extra, covariate_names(gp)[count:]))]
-    )
+        return X.sites, read_covariates(gp, covariates, len(X.sites))
+    table, count = _table_of_sites(X, False), len(schema.covariate_columns)
+    axes, chosen = _find_columns(gp, schema, X, table)
+    sites, inside = _model_sites(gp, table, axes), encode(schema.covariates[:count], table, chosen)
+    return sites, np.hstack([inside, read_covariates(gp, covariates, len(sites), count)])
+
+
+def read_sites(gp: Any, X: Any) -> np.ndarray:
+    """Sites that come without any columns of covariates."""
+    if _is_empty(X):
+        return np.empty((0, len(gp._schema.coordinates)))
+    table, names = _table_of_sites(X, False), coordinate_names(gp)
+    if table.points:
+        return _model_sites(gp, table, declared_coordinates(table, names))
+    if table.has_header and all(map(table.find, names)):
+        return _model_sites(gp, table, list(map(table.resolve, names)))
+    if len(table.columns) != len(names):
+        raise InputError(
+            f"the sites have {len(table.columns)} columns, but the model has {len(names)} coordinates"
+        )
+    return _model_sites(gp, table, _by_name(gp, names, table) or list(table.columns))
+
+
+def read_covariates(gp: Any, covariates: Any, n: int, first: int = 0) -> np.ndarray:
+    """The model's covariates from the `first` on, for n sites."""
+    wanted = gp._schema.covariates[first:]
+    if not n:
+        return np.empty((0, sum(len(one.terms(0)) for one in wanted)))
+    extra = _table_of_covariates(covariates, n)
+    return encode(wanted, extra, _covariate_columns(extra, covariate_names(gp)[first:]))
+
+
+def _is_empty(X: Any) -> bool:
+    return len(X) == 0 if isinstance(X, list | tuple) else isinstance(X, np.ndarray) and X.shape[:1] == (0,)
+
+
+def _model_sites(gp: Any, table: Table, axes: Sequence[str]) -> np.ndarray:
+    sites = into_model_crs(gp, encode(gp._schema.coordinates, table, axes), table.crs)
+    if (lost := np.flatnonzero(np.isnan(sites).any(axis=1))).size:
+        raise InputError(f"{table.place(lost[0])}: the site has no place in the model's coordinate system")
+    return sites
 
 
 def _table_of_sites(X: Any, fitting: bool) -> Table:

@@ -16,16 +16,26 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.neural_network import MLPRegressor
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from hmle import metrics
 from hmle.covariance import embed
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
 from hmle.io.frames import as_table
 from hmle.io.schema import match_covariates
 from hmle.runtime.progress import notify
 from hmle.runtime.threads import serial_blas, thread_count
-from hmle.validation import as_finite, as_generator, as_number, as_values
+from hmle.validation import (
+    as_finite,
+    as_generator,
+    as_noise,
+    as_number,
+    as_table_of_values,
+    as_values,
+    variable_names,
+)
 
 __all__ = ["BASELINES", "NearestNeighbors", "NeuralNetwork", "RandomForest", "compare", "holdout"]
 
@@ -33,6 +43,7 @@ Setting = dict[str, int]
 Trials = Iterator[tuple[Setting, np.ndarray]]
 
 _VALIDATION_POINTS = 10_000
+_NEW_VALUE = {"return_std": True, "include_noise": True}
 
 
 def _column_names(covariates: Any) -> list[str]:
@@ -249,36 +260,84 @@ def compare(
 
     Each row has ``method``, the entries of `hmle.metrics.scores`, ``fit_seconds``, ``predict_seconds`` and
     ``setting``. Only a Gaussian process uses the known noise variances, and has probabilistic scores.
+
+    With a column of y for each of several variables, there is a row for each ``variable`` that has test
+    values. A Gaussian process fits them together, and a baseline each on its own.
     """
     from hmle.gp import GaussianProcess
 
-    truth, rows = as_values(y_test, len(as_finite(X_test, "X_test")), "y_test"), []
-    known, new = ({} if extra is None else {"covariates": extra} for extra in (covariates, test_covariates))
+    p = np.shape(y)[1] if np.ndim(y) == 2 and np.shape(y)[1] > 1 else 0
+    truth = as_table_of_values(y_test, len(as_finite(X_test, "X_test")), p, "y_test")
+    extra, names, rows = (
+        as_noise(0.0 if test_noise is None else test_noise, len(truth), p),
+        variable_names(y, p),
+        [],
+    )
+    scored = [k for k in range(p) if not np.isnan(truth[:, k]).all()]
     for name, template in models.items():
         notify(f"Fitting {name}")
-        model, std, start = clone(template), None, time.perf_counter()
-        kriging = isinstance(model, GaussianProcess)
-        model.fit(X, y, **known, **({"noise": noise} if kriging else {}))
-        fitted = time.perf_counter()
-        if kriging:
-            mean, std = model.predict(X_test, return_std=True, include_noise=True, **new)
-            std = (
-                std
-                if test_noise is None
-                else np.sqrt(std**2 + as_values(test_noise, len(truth), "test_noise"))
+        if isinstance(template, GaussianProcess):
+            known = {"noise": noise}
+            model, (mean, std), times = _timed(
+                template, X, y, covariates, X_test, test_covariates, known, _NEW_VALUE
             )
-        else:
-            mean = model.predict(X_test, **new)
-        times = {"fit_seconds": fitted - start, "predict_seconds": time.perf_counter() - fitted}
-        setting = _parameters(model.covariance_) if kriging else getattr(model, "setting_", {})
-        rows.append({"method": name, **metrics.scores(truth, mean, std), **times, "setting": setting})
+            about, std = times | {"setting": _parameters(model)}, np.sqrt(std**2 + extra)
+            if not p:
+                rows.append({"method": name, **metrics.scores(truth, mean, std), **about})
+            rows += [
+                _variable_row(name, names[k], truth[:, k], mean[:, k], std[:, k]) | about for k in scored
+            ]
+            continue
+        for k in scored if p else [0]:
+            values = as_finite(y, "y", gaps=bool(p)).reshape(len(as_finite(X, "X")), -1)[:, k]
+            own = ~np.isnan(values)
+            sites, columns = (
+                some if some is None or own.all() else _safe_indexing(some, own) for some in (X, covariates)
+            )
+            model, mean, times = _timed(
+                template, sites, values[own], columns, X_test, test_covariates, {}, {}
+            )
+            scores = (
+                _variable_row(name, names[k], truth[:, k], mean)
+                if p
+                else {"method": name, **metrics.scores(truth, mean)}
+            )
+            rows.append(scores | times | {"setting": getattr(model, "setting_", {})})
     return rows
 
 
-def _parameters(cov: Any) -> dict[str, Any]:
-    several = len(cov.components) > 1
+def _timed(
+    template: Any,
+    X: Any,
+    y: Any,
+    covariates: Any,
+    X_test: Any,
+    test_covariates: Any,
+    fitting: Any,
+    predicting: Any,
+) -> tuple[Any, Any, dict[str, Any]]:
+    known, new = ({} if extra is None else {"covariates": extra} for extra in (covariates, test_covariates))
+    model, start = clone(template), time.perf_counter()
+    model.fit(X, y, **known, **fitting)
+    fitted = time.perf_counter()
+    predicted = model.predict(X_test, **new, **predicting)
+    return model, predicted, {"fit_seconds": fitted - start, "predict_seconds": time.perf_counter() - fitted}
+
+
+def _variable_row(method: str, variable: str, truth: np.ndarray, *predicted: np.ndarray) -> dict[str, Any]:
+    known = ~np.isnan(truth)
     return {
-        f"{name}_{number}" if several else name: getattr(part, name)
-        for number, part in enumerate(cov.components, 1)
-        for name in ("variance", "length_scale", "nu") + ("angle", "ratio") * (part.ratio != 1)
-    } | {"nugget": cov.nugget}
+        "method": method,
+        "variable": variable,
+        **metrics.scores(truth[known], *(one[known] for one in predicted)),
+    }
+
+
+def _parameters(gp: Any) -> dict[str, Any]:
+    terms = gp.covariance_.components
+    return {
+        name + f"_{number}" * (len(terms) > 1): value
+        for number, term in enumerate(terms, 1)
+        for name, value in term_values(term).items()
+        if name != "nugget" and (name not in ("angle", "ratio") or term.ratio != 1)
+    } | {"nugget": np.asarray(gp.covariance_.nugget).tolist()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,23 +11,26 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from hmle import placement
-from hmle.arguments import ModelSites, read_targets, read_training
+from hmle.arguments import ModelSites, read_covariates, read_targets, read_training
 from hmle.covariance import EARTH_RADIUS, Covariance
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError, warn
 from hmle.geometry import crs as systems
 from hmle.inference import estimate, inputs
-from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint, fingerprint
 from hmle.inference.inputs import prepare
 from hmle.inference.likelihood import Engine, Likelihood
 from hmle.inference.profile import Profile
 from hmle.inference.report import format_summary, make_report
+from hmle.inference.sill_chart import make_chart
 from hmle.inference.uncertainty import log_microergodic, practical_ranges
 from hmle.io.schema import Schema
+from hmle.kriging.averages import Averages
 from hmle.kriging.fitted import Fitted
 from hmle.kriging.universal import Kriging, Solution
 from hmle.kriging.variogram import Variogram, variogram
 from hmle.model_file import read_model, write_model
+from hmle.regions import read_blocks, read_regions
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
 from hmle.solvers.solver import solver_name
@@ -45,7 +48,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    covariance : Structure, Nested, str or dict, optional
+    covariance : Structure, Coregional, Nested, str or dict, optional
         The family to fit, Matérn's by default: an object whose values are starts, a name such as
         "spherical", or a dict of some starts with the name under "family". Starts found from the data are
         always tried too.
@@ -85,6 +88,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
+    variables_ : list of str
+        The names of several variables, or their numbers from 0; empty for one.
     crs_ : pyproj.CRS or None
         The sites' coordinate system. Points in another one are transformed at a prediction.
     metric_, radius_ : str, float
@@ -185,11 +190,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             The sites. Dates count in days. On the sphere, columns named as latitude and longitude may
             come in either order. Of a GeoDataFrame, only the points and any `covariate_columns` are used,
             and its coordinate system sets the metric.
-        y : array of shape (n,)
+        y : array of shape (n,), or array or DataFrame of shape (n, p)
+            Several variables are fitted together, with NaN where one was not measured.
         covariates : array or DataFrame, optional
             One row for each site. Named columns are found by name at a prediction. A column of text or
             of pandas categories gets a coefficient for each level but the first.
-        noise : float or array of shape (n,), optional
+        noise : float or array of y's shape, optional
             Each observation's known variance.
 
         Returns
@@ -215,7 +221,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 self.checkpoint, fingerprint(data, self.method, self.solver, str(self.rank))
             )
             likelihood = Likelihood(data, self.method, engine, checkpoint, self.optimizer)
-            optimum, checked = estimate.fit(likelihood, Chart(parameters, data))
+            optimum, checked = estimate.fit(likelihood, make_chart(parameters, data))
             report = make_report(likelihood, optimum, checked, rows)
         factor, cov, jitter, *solved = checked[:6]
         kriging = Kriging(data, Solution(cov, jitter, factor.tol, *solved), engine, factor)
@@ -234,7 +240,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if features.get("feature_names_in_") is not None:
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
-        self.X_train_, self.y_train_, _, self.noise_train_, _ = fitted.survey
+        self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey[:4]
+        self.variables_ = list(fitted.survey.variables)
         self.covariance_, self.transform_ = fitted.covariance, fitted.transform
         self.standard_errors_ = dict(report.standard_errors)
         to_raw = data.trend.to_raw()
@@ -272,12 +279,16 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             unit = systems.crs_unit(crs)
         self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
 
-    def _targets(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        frame = self._model().kriging.data.frame
+    def _sites(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        self._model()
         sites, columns = read_targets(self, X, covariates)
         if not isinstance(X, ModelSites) or X.whole:
             placement.check_reach(self, sites)
-        return frame.points(sites), columns
+        return sites, columns
+
+    def _targets(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+        sites, columns = self._sites(X, covariates)
+        return self._fitted.kriging.data.frame.points(sites), columns
 
     def predict(
         self,
@@ -287,24 +298,101 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
+        block: ArrayLike | None = None,
+        block_points: Any = None,
     ) -> Any:
-        """The conditional means at X; with their standard deviations or covariance matrix, if asked.
+        """Krige at new sites, or over boxes that are centred on them.
 
-        These describe the field, with the trend's uncertainty. `include_noise` adds the nugget, so that
-        they describe a new observation.
+        Parameters
+        ----------
+        X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries
+        return_std, return_cov : bool
+            Add the standard deviations, or the covariance matrix. They include the trend's uncertainty.
+        include_noise : bool
+            Describe a new observation, nugget included, and not the field. With several variables, a site
+            whose row of the data has gaps stands for that row, and its measured values come back unchanged.
+        covariates : array or DataFrame, optional
+            A row for each site; for a box, their averages over it.
+        block : float or sequence of float, optional
+            The sides of the boxes, in the units of X.
+        block_points : int or sequence of int, optional
+            The number of cells along each side, whose centres stand for a box. By default there are
+            enough to leave an error of 2% of the standard deviation.
+
+        Returns
+        -------
+        mean : array of shape (m,), or (m, p) for p variables
+        std : array of the same shape
+            If `return_std`.
+        cov : array of shape (m, m), or (m·p, m·p)
+            If `return_cov`, in the order of ``mean.ravel()``.
         """
-        if return_std and return_cov:
-            raise InputError("ask for return_std or return_cov, not both")
+        _check_returns(return_std, return_cov)
+        if block is not None:
+            if include_noise:
+                raise InputError(
+                    "include_noise= cannot go with block=, as the nugget is no part of an average"
+                )
+            sites, columns = self._sites(X, covariates)
+            if regions := read_blocks(self, sites, block, block_points):
+                return self._average(regions, columns, return_std, return_cov)
+        elif block_points is not None:
+            raise InputError("block_points= needs block=")
         targets = self._targets(X, covariates)
         with serial_blas():
             if return_cov:
                 return self._fitted.joint(*targets, include_noise)
             return self._fitted.predict(*targets, return_std, include_noise)
 
+    def predict_average(
+        self,
+        regions: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> Any:
+        """Krige the field's average over each of some regions; after a transform, that of the values.
+
+        Parameters
+        ----------
+        regions : sequence, GeoSeries or GeoDataFrame
+            Each is an array of sites, which count equally, or a shapely polygon, which gets enough points to
+            leave an error of 2% of the standard deviation.
+        return_std, return_cov : bool
+            Add the standard deviations, or the covariance matrix of the averages.
+        covariates : array or DataFrame, optional
+            A row for each region, with their averages over it.
+
+        Returns
+        -------
+        mean, std or cov
+            As for `predict`, with a region in place of each site.
+
+        Examples
+        --------
+        >>> import hmle
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.predict_average([[[0.0], [1.0]]]).round(4)  # (2 + 2/e) / 2
+        array([1.3679])
+        """
+        _check_returns(return_std, return_cov)
+        self._model()
+        if not (found := read_regions(self, regions)):
+            raise InputError("regions holds no region")
+        placement.check_reach(
+            self, np.concatenate([one.rule(0).sites for one in found[:: len(found) // 100 + 1]])
+        )
+        return self._average(found, read_covariates(self, covariates, len(found)), return_std, return_cov)
+
+    def _average(self, regions: list[Any], covariates: np.ndarray, std: bool, joint: bool) -> Any:
+        with serial_blas():
+            return Averages(self._fitted, regions, covariates).predict(std, joint)
+
     def predict_quantiles(
         self, X: ArrayLike, q: ArrayLike, *, include_noise: bool = False, covariates: ArrayLike | None = None
     ) -> np.ndarray:
-        """Conditional quantiles, of shape (m, len(q)), or (m,) for one number; 0.5 is the median."""
+        """Conditional quantiles; 0.5 is the median. They have the mean's shape, and an axis for several q."""
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
@@ -321,7 +409,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Draws of the field at X given the data, of shape (m, n_samples)."""
+        """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
         count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates)
         with serial_blas():
             return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
@@ -330,7 +418,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """The mean and standard deviation of each observation, noise included, given the others.
 
         The covariance stays as fitted and the trend is estimated anew. With `gaussian`, the results are
-        on the scale of ``transform_.inverse(y)``.
+        on the scale of ``transform_.inverse(y)``. With several variables, the others of its row stay in.
         """
         with serial_blas():
             return self._model().leave_one_out(gaussian)
@@ -361,7 +449,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             for name, error in report.standard_errors.items()
         }
         with serial_blas():
-            for name in intervals.keys() & parameters.names if method == "profile" else ():
+            for name in intervals.keys() & parameters.holdable if method == "profile" else ():
                 intervals[name] = self._fitted.profiler(name).interval(level)
         return intervals
 
@@ -369,27 +457,30 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """The variogram of the residuals from the trend, on the Gaussian scale, beside the model's.
 
         Returns the named tuple ``(distance, semivariance, count, model)``, in equal bins up to
-        `max_distance`, which is by default a third of the data's diagonal.
+        `max_distance`, which is by default a third of the data's diagonal. With p variables, all but the
+        distances have the shape (bins, p, p), with the cross-variograms off the diagonal.
         """
         kriging = self._model().kriging
         data, count = kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
         edges = np.linspace(0, reach, count + 1)
-        return variogram(data.points, self._fitted.residuals(), data.noise, kriging.solution.cov, edges)
+        residuals, noise = data.by_row(self._fitted.residuals()), data.by_row(data.noise)
+        return variogram(data.row_points, residuals, noise, kriging.solution.cov, edges)
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values. With nested structures, the length and ν on top are the first's."""
         fitted = self._model()
-        report, parts = fitted.report, [asdict(part) for part in self.covariance_.components]
+        report, parts = fitted.report, [term_values(part) for part in self.covariance_.components]
         with np.errstate(over="ignore"):
             logs = log_microergodic(fitted.parameters, report.estimates)
             microergodic = {name: float(np.exp(value)) for name, value in logs.items()}
         return {
-            "n": len(self.y_train_),
+            "n": fitted.kriging.data.n,
+            **({"variables": self.variables_} if self.variables_ else {}),
             "families": [part.name for part in self.covariance_.components],
             **parts[0],
             **report.estimates,
-            "variance": self.covariance_.variance,
+            "variance": np.asarray(self.covariance_.variance).tolist(),
             **({"structures": parts} if len(parts) > 1 else {}),
             **microergodic,
             "practical_range": self.covariance_.practical_range,
@@ -435,6 +526,11 @@ _REPORTED = (
     "warnings",
     "notes",
 )
+
+
+def _check_returns(std: bool, joint: bool) -> None:
+    if std and joint:
+        raise InputError("ask for return_std or return_cov, not both")
 
 
 def load(path: PathLike) -> GaussianProcess:

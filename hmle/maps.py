@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Integral
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from hmle.io.overlay import Mask, as_mask, grid_crs, placed_grid, sample
 from hmle.names import fold
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import spans
-from hmle.validation import as_finite
+from hmle.validation import as_finite, as_level
 
 MAX_CELLS = 100_000_000
 _CHUNK = 1_000_000
@@ -121,7 +123,7 @@ def make_canvas(
     layers: int = 2,
 ) -> Canvas:
     """The cells for a fitted model: those of a raster, or so many over an extent or over the data."""
-    order, crs = placement.map_order(gp), as_wkt(crs)
+    order, crs, layers = placement.map_order(gp), as_wkt(crs), layers * (len(gp.variables_) or 1)
     names, sites = [placement.coordinate_names(gp)[k] for k in order], gp.X_train_[:, order]
     grids = _match_grids(gp, covariate_grids or {})
     if like is not None and (shape is not None or extent is not None):
@@ -223,17 +225,43 @@ def predict_columns(
     std: bool = True,
     quantiles: Sequence[float] = (),
     include_noise: bool = False,
+    **boxes: Any,
 ) -> Arrays:
     """The mean, and what else is asked for, under the names that files give them."""
     options = {"covariates": covariates, "include_noise": include_noise}
+    if any(value is not None for value in boxes.values()):
+        return average_columns(gp, partial(gp.predict, X, **options, **boxes), std, quantiles)
     if std:
         columns = dict(zip(("mean", "std"), gp.predict(X, return_std=True, **options), strict=True))
     else:
         columns = {"mean": gp.predict(X, **options)}
     if len(quantiles):
-        names = ["median" if q == 0.5 else f"q{q:.12g}" for q in quantiles]
-        columns |= dict(zip(names, gp.predict_quantiles(X, quantiles, **options).T, strict=True))
-    return columns
+        found = np.moveaxis(gp.predict_quantiles(X, quantiles, **options), -1, 0)
+        columns |= dict(zip(map(_quantile_name, quantiles), found, strict=True))
+    return by_variable(gp, columns)
+
+
+def average_columns(gp: Any, predict: Callable[[bool], Any], std: bool, quantiles: Sequence[float]) -> Arrays:
+    """The same for averages, which ``predict(return_std)`` gives."""
+    if len(quantiles) and gp.transform_:
+        raise InputError(
+            "after a transform, an average has a mean and a standard deviation, but no quantiles"
+        )
+    mean, spread = predict(True) if std or len(quantiles) else (predict(False), None)
+    columns = {_quantile_name(q): mean + NormalDist().inv_cdf(as_level(q)) * spread for q in quantiles}
+    return by_variable(gp, {"mean": mean} | ({"std": spread} if std else {}) | columns)
+
+
+def _quantile_name(q: float) -> str:
+    return "median" if q == 0.5 else f"q{q:.12g}"
+
+
+def by_variable(gp: Any, columns: Arrays) -> Arrays:
+    """Results with a column for each of several variables, under names such as ``zinc_mean``."""
+    found = {
+        f"{name}_{key}": cells[:, k] for k, name in enumerate(gp.variables_) for key, cells in columns.items()
+    }
+    return found or columns
 
 
 def predict_layers(gp: Any, canvas: Canvas, **options: Any) -> Arrays:
@@ -261,6 +289,8 @@ def predict_grid(
     mask: Any = None,
     covariate_grids: Mapping[str, Any] | None = None,
     crs: Any = None,
+    block: ArrayLike | None = None,
+    block_points: Any = None,
 ) -> Any:
     """Krige onto a regular grid.
 
@@ -285,11 +315,14 @@ def predict_grid(
         A raster for each of the model's covariates, by name. Cells that one does not cover get NaN.
     crs : str or pyproj.CRS, optional
         The grid's coordinate system; by default the model's.
+    block, block_points
+        As for `GaussianProcess.predict`: averages over boxes that are centred on the cells.
 
     Returns
     -------
     xarray.Dataset
         ``mean`` and ``std``, with the dimensions (y, x), and any coordinate system in ``spatial_ref``.
+        Several variables get layers such as ``zinc_mean``.
 
     Examples
     --------
@@ -304,5 +337,7 @@ def predict_grid(
     mask = None if mask is None else as_mask(mask, memory_limit=gp.memory_limit)
     options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs}
     canvas = make_canvas(gp, shape, extent, layers=2 + len(quantiles), **options)
-    layers = predict_layers(gp, canvas, quantiles=quantiles, include_noise=include_noise)
+    layers = predict_layers(
+        gp, canvas, quantiles=quantiles, include_noise=include_noise, block=block, block_points=block_points
+    )
     return to_xarray(layers, dated_axes(gp, canvas.axes), crs=canvas.crs)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance import EARTH_RADIUS, Covariance, check_covariance, embed
 from hmle.covariance.kernel import fill, pack
 from hmle.errors import InputError, NumericalError, warn
 from hmle.geometry.cluster_tree import cluster_tree
@@ -147,6 +147,8 @@ def mloe_mmom(
     mloe, mmom : float
     """
     points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
+    for cov in (true_cov, fitted_cov):
+        check_covariance(cov)
     solver = solver_name(solver, true_cov, fitted_cov)
     known = as_noise(noise, len(points))
     _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (known is None or not known.any()))

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from hmle import __version__
-from hmle.covariance import Covariance, Nested, Structure, find_family
+from hmle.covariance import Coregional, Covariance, Nested, Structure, find_family
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
 from hmle.inference.inputs import check_options, prepare
 from hmle.inference.likelihood import Engine
@@ -23,7 +24,7 @@ from hmle.kriging.fitted import Fitted
 from hmle.kriging.universal import Kriging, Solution
 from hmle.runtime.files import PathLike, atomic_path
 from hmle.solvers.solver import solver_name
-from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
+from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_table_of_values
 
 FORMAT, VERSION = "hmle model", 2
 _HEADER = "model.json"
@@ -82,7 +83,7 @@ def _check_values(part: Structure) -> np.ndarray:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Covariance):
-        return {"structures": [asdict(part) | {"family": part.name} for part in value.components]}
+        return {"structures": [term_values(term) | {"family": term.name} for term in value.components]}
     if isinstance(value, slice):
         return {"slice": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
@@ -141,7 +142,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     numbers = content.read()
     if dtype != "<f8" or fortran or len(numbers) != 8 * math.prod(shape):
         raise ValueError(f"{name} is not an array of float64")
-    return as_finite(np.frombuffer(numbers, "<f8").reshape(shape).copy(), name)
+    return as_finite(
+        np.frombuffer(numbers, "<f8").reshape(shape).copy(), name, gaps=name in ("values", "weights")
+    )
 
 
 def _schema_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
@@ -166,8 +169,9 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     n = len(sites)
     if arrays["covariates"].shape != (n, len(schema.terms)) or sites.shape[1] != len(schema.coordinates):
         raise ValueError("the covariates do not match the sites")
-    values, noise = as_values(arrays["values"], n), as_noise(arrays.get("noise"), n)
-    survey = Sample(sites, values, arrays["covariates"], noise, schema.terms)
+    count = len(schema.values)
+    values, noise = as_table_of_values(arrays["values"], n, count), as_noise(arrays.get("noise"), n, count)
+    survey = Sample(sites, values, arrays["covariates"], noise, schema.terms, schema.values)
     (data, parameters), report = prepare(survey, options), Report(**header["report"])
     cov, p = parameters.assemble(report.estimates), data.basis.shape[1]
     for part, family in zip(cov.components, header.get("families", ()), strict=False):
@@ -177,7 +181,7 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
         data.frame.lift(cov),
         as_number(header["jitter"], "jitter"),
         as_positive(header["tol"], "tol"),
-        as_values(arrays["weights"], n, "weights")[data.order],
+        as_finite(data.sorted(arrays["weights"]), "weights"),
         arrays["coef"].reshape(p),
         arrays["coef_covariance"].reshape(p, p),
     )
@@ -187,13 +191,19 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     return Fitted(options, survey, parameters, report, Kriging(data, solution, engine))
 
 
+def _restore_term(family: str = "matern", sills: Any = None, nugget: Any = 0.0, **values: Any) -> Covariance:
+    if sills is None:
+        return find_family(family)(nugget=nugget, **values)
+    return Coregional(sills, find_family(family)(**values), nugget)
+
+
 def _restore(value: Any) -> Any:
     if isinstance(value, list):
         return tuple(value)
     if not isinstance(value, dict):
         return value
     if "structures" in value:
-        parts = tuple(find_family(part.pop("family", "matern"))(**part) for part in value["structures"])
+        parts = tuple(_restore_term(**part) for part in value["structures"])
         return parts[0] if len(parts) == 1 else Nested(parts)
     return (
         slice(*value["slice"]) if "slice" in value else {key: _restore(item) for key, item in value.items()}

@@ -14,6 +14,10 @@ class RowNames(NamedTuple):
     word: str = "row"
     labels: Any = None
 
+    def among(self, rows: np.ndarray) -> "RowNames":
+        """The names of some rows, by their places among those."""
+        return self._replace(labels=rows if self.labels is None else self.labels[rows])
+
     def __call__(self, *rows: Any) -> str:
         *first, last = (str(row if self.labels is None else self.labels[row]) for row in rows)
         return f"{self.word}s {', '.join(first)} and {last}" if first else f"{self.word} {last}"
@@ -29,9 +33,11 @@ def in_days(times: np.ndarray) -> np.ndarray:
     return days + rest / np.timedelta64(1, "D")
 
 
-def as_finite(values: ArrayLike, name: str, *, dates: bool = False) -> np.ndarray:
-    """Real, finite float64 values of any shape. Where `dates` are allowed, they count in days."""
+def as_finite(values: ArrayLike, name: str, *, dates: bool = False, gaps: bool = False) -> np.ndarray:
+    """Real, finite float64 values of any shape. Any `dates` count in days, and any `gaps` are NaN."""
     try:
+        if gaps and hasattr(values, "isna"):  # pandas has a missing value of its own
+            values = values.astype(object).where(values.notna(), np.nan)  # type: ignore[union-attr]
         raw = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)  # type: ignore[union-attr]
         raw = in_days(raw) if dates and raw.dtype.kind in "mM" else raw
         array = raw if raw.dtype.kind in "cmM" else raw.astype(np.float64, copy=False)
@@ -40,9 +46,9 @@ def as_finite(values: ArrayLike, name: str, *, dates: bool = False) -> np.ndarra
     if array.dtype.kind != "f":
         kind = "complex numbers" if array.dtype.kind == "c" else "dates or durations"
         raise InputError(f"{name} holds {kind}; it must be real")
-    bad = np.atleast_1d(~np.isfinite(array))
+    bad = np.atleast_1d(np.isinf(array) if gaps else ~np.isfinite(array))
     if bad.any():
-        kind = "NaN" if np.isnan(array).any() else "infinite"
+        kind = "NaN" if np.isnan(array).any() and not gaps else "infinite"
         raise InputError(
             f"{name} holds {kind} values ({bad.sum()} not finite, the first in row {np.argwhere(bad)[0][0]})"
         )
@@ -69,16 +75,37 @@ def as_values(y: ArrayLike, n: int, name: str = "y") -> np.ndarray:
     return np.ascontiguousarray(values.reshape(n))
 
 
-def as_noise(noise: ArrayLike | None, n: int) -> np.ndarray | None:
-    """The known noise variance of each of n observations; one number stands for all."""
+def as_table_of_values(y: ArrayLike, n: int, p: int, name: str = "y") -> np.ndarray:
+    """A column for each of p variables, with NaN where one was not measured; plain values if p is 0."""
+    if not p:
+        return as_values(y, n, name)
+    values = as_finite(y, name, gaps=True)
+    if values.shape != (n, p) and (values.shape, p) != ((n,), 1):
+        raise InputError(f"{name} has shape {values.shape}, but there are {n} sites and {p} variables")
+    return np.ascontiguousarray(values.reshape(n, p))
+
+
+def variable_names(y: Any, p: int) -> tuple[str, ...]:
+    """The names of a frame's p columns, or else their numbers from 0."""
+    names = tuple(map(str, getattr(y, "columns", range(p))))[:p]
+    if len(set(names)) < len(names):
+        raise InputError(f"y has two columns called {max(names, key=names.count)}")
+    return names
+
+
+def as_noise(noise: ArrayLike | None, n: int, p: int = 0) -> np.ndarray | None:
+    """The known noise variance of each of n observations, or of p at each site; one number stands for all."""
     if noise is None:
         return None
     variances = as_finite(noise, "noise")
-    variances = as_values(np.full(n, variances) if variances.ndim == 0 else variances, n, "noise")
+    if p and variances.shape not in ((), (n, p)):
+        raise InputError(f"with {p} variables, noise must have shape ({n}, {p}), not {variances.shape}")
+    variances = np.full((n, p) if p else n, variances) if variances.ndim == 0 else variances
+    variances = variances if p else as_values(variances, n, "noise")
     if (variances < 0).any():
-        row = int(variances.argmin())
+        row = int(np.argwhere(variances == variances.min())[0, 0])
         raise InputError(
-            f"noise is a variance and cannot be negative, but row {row} holds {variances[row]:g}"
+            f"noise is a variance and cannot be negative, but row {row} holds {variances.min():g}"
         )
     return variances
 

@@ -45,3 +45,17 @@ def dense_log_likelihood(matrix, y):
     lower = linalg.cholesky(matrix, lower=True)
     white = linalg.solve_triangular(lower, y, lower=True)
     return -0.5 * (len(y) * np.log(2 * np.pi) + white @ white) - np.log(np.diag(lower)).sum()
+
+
+def dense_joint(cov, X, Y=None):
+    """`dense_covariance` for several variables, with those of a site side by side."""
+    matrix = sum(np.kron(dense_covariance(t.structure, X, Y), t.sills) for t in cov.components)
+    return matrix if Y is not None else matrix + np.kron(np.eye(len(X)), cov.nugget)
+
+
+def universal_kriging(C, F, z, k, f, prior):
+    """The means and their error covariance, from the bordered system."""
+    system = np.block([[C, F], [F.T, np.zeros((F.shape[1],) * 2)]])
+    right = np.vstack([k, f.T])
+    weights = linalg.solve(system, right, assume_a="sym")
+    return weights[: len(z)].T @ z, prior - right.T @ weights

@@ -42,6 +42,8 @@ def add_parser(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check(args)
+    import pandas as pd
+
     from hmle.baselines import compare
 
     survey = surveys.load_survey(surveys.load_table(args.train, args), args)
@@ -50,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
         rows = compare(
             {name: _model(name, args, survey, keywords) for name in args.methods},
             train.X,
-            train.y,
+            train.y if train.y.ndim == 1 else pd.DataFrame(train.y, columns=list(train.value)),
             test.X,
             test.y,
             covariates=train.covariates,
@@ -61,7 +63,12 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         options.print_json({"n_train": len(train.y), "n_test": len(test.y), "results": rows})
     else:
-        columns = {"method": "method", **LABELS, "fit_seconds": "fit s", "predict_seconds": "predict s"}
+        keys = ("method", "variable")[: survey.y.ndim]
+        columns = {key: key for key in keys} | {
+            **LABELS,
+            "fit_seconds": "fit s",
+            "predict_seconds": "predict s",
+        }
         print(f"{len(train.y):,} training and {len(test.y):,} test points")
         print_table([list(columns.values()), *([row.get(key, "-") for key in columns] for row in rows)])
     if args.plot:
@@ -103,22 +110,30 @@ def _split(survey: "Survey", args: argparse.Namespace) -> tuple["Survey", "Surve
 
 
 def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
+    import numpy as np
+
     from hmle.geometry.crs import reproject
     from hmle.io import select_survey
     from hmle.io.coordinates import match_coordinates
 
-    table = surveys.load_table(args.test, args)
+    table, names = surveys.load_table(args.test, args), np.ravel(train.value).tolist()
+    noises = [] if not args.noise else options.names(args.noise) if train.y.ndim > 1 else [args.noise]
     test = select_survey(
         table,
         coords=match_coordinates(table, train.coords),
-        value=(table.find(train.value) if table.has_header else None) or args.value,
+        value=(list(filter(None, map(table.find, names))) if table.has_header else None) or args.value,
         covariates=train.covariate_names if table.has_header else args.covariates,
         categorical=args.categorical,
         covariate_grids=surveys.load_grids(args),
-        noise=args.noise and table.find(args.noise),
+        noise=noises if all(map(table.find, noises)) else None,
         metric=None if table.crs else train.metric,
         crs=None if table.crs else train.crs,
     )
+    if train.y.ndim > 1 and table.has_header:  # it may hold only some of the variables
+        given = dict(zip(np.ravel(test.value), test.y.reshape(len(test.y), -1).T, strict=True))
+        test = test._replace(
+            y=np.column_stack([given.get(table.find(n), np.full(len(test.y), np.nan)) for n in names])
+        )
     globe = "EPSG:4326" if train.metric == "sphere" else None
     return test._replace(X=reproject(test.X, test.crs, train.crs or globe))
 

@@ -92,7 +92,7 @@ def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
     if intervals:
         print(f"\n{100 * args.intervals:g}% confidence intervals")
         for name, (low, high) in intervals.items():
-            print(f"  {name:<16}{low:>12.5g}{high:>12.5g}")
+            print(f"  {name:<{max(16, *map(len, intervals))}}{low:>12.5g}{high:>12.5g}")
     for name, profile in profiles.items():
         print(f"\nProfile of {name}: its value, and the log-likelihood")
         for value, height in zip(profile.values, profile.log_likelihood, strict=True):
@@ -100,18 +100,34 @@ def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
     return profiles
 
 
+def _variogram_columns(gp: Any) -> dict[str, Any]:
+    """With several variables, a run of rows for each pair."""
+    import numpy as np
+
+    distance, *rest = found = gp.variogram()
+    if not gp.variables_:
+        return found._asdict()
+    pairs, names = np.triu_indices(len(gp.variables_)), np.array(gp.variables_, object)
+    columns = {
+        key: names[own].repeat(len(distance)) for key, own in zip(("first", "second"), pairs, strict=True)
+    }
+    numbers = np.tile(distance, len(pairs[0])), *(matrices[:, *pairs].T.ravel() for matrices in rest)
+    return columns | dict(zip(found._fields, numbers, strict=True))
+
+
 def _write_checks(
     gp: Any, survey: "Survey", table: "Table | None", profiles: dict[str, Any], args: argparse.Namespace
 ) -> None:
     if args.variogram:
-        write_columns(gp.variogram()._asdict(), args.variogram)
+        write_columns(_variogram_columns(gp), args.variogram)
     if table is not None:
         from hmle.cli.targets import model_sites
+        from hmle.maps import by_variable
         from hmle.placement import working_crs
 
         mean, std = gp.leave_one_out()
         sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
-        write_beside(sites, {"mean": mean, "std": std}, args.leave_one_out, working_crs(gp))
+        write_beside(sites, by_variable(gp, {"mean": mean, "std": std}), args.leave_one_out, working_crs(gp))
     if args.plot:
         from hmle.plot.checks import checks_figure
         from hmle.plot.figures import save

@@ -53,12 +53,13 @@ def _setting(text: str) -> tuple[str, Any]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} must be a name and a value, as in nu=1.5")
     values = numbers(value)
-    return name.lower().replace("-", "_"), values[0] if len(values) == 1 else tuple(values)
+    key, bracket, entry = name.partition("[")
+    return key.lower().replace("-", "_") + bracket + entry, values[0] if len(values) == 1 else tuple(values)
 
 
 def settings(text: str) -> list[tuple[str, Any]]:
     """An argument such as ``nu=1.5,nugget=0`` or ``length_scale=2,2,0.5``."""
-    return [_setting(part) for part in re.split(r",(?=[^,]*=)", text)]
+    return [_setting(part) for part in re.split(r",(?=[^,\[\]]*(?:\[[^]]*\][^,]*)?=)", text)]
 
 
 def bounds(text: str) -> list[tuple[str, Any]]:

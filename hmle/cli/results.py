@@ -14,24 +14,32 @@ if TYPE_CHECKING:
 
 def write_beside(sites: "Sites", results: "Arrays", path: str | None, globe: str | None = None) -> None:
     """Write a table's own columns, then results for some of its rows. `globe` is that of plain degrees."""
+    from hmle.io.table_writer import check_table_output, placed_rows
+
+    columns = beside(sites.table, sites.rows, results, path)
+    crs = sites.crs or (globe if path and check_table_output(path).placed else None)
+    write(placed_rows(sites.table, columns, sites.coords, sites.points, crs), path)
+
+
+def beside(table: Any, rows: Any, results: "Arrays", path: str | None) -> "Arrays":
+    """A table's own columns, then results for some of its rows."""
     import numpy as np
 
-    from hmle.io.table_writer import carried_columns, check_table_output, placed_rows
+    from hmle.io.table_writer import carried_columns
 
-    table, columns = sites.table, {}
+    columns = {}
     for name, cells in carried_columns(table, path).items():
         free = name
         # GIS formats take no note of a name's case.
-        while free.lower() in results or (free != name and free in table.columns):
+        while free.lower() in map(str.lower, results) or (free != name and free in table.columns):
             free += "_input"
         if free != name:
             warn(f"The input's column {name} is written as {free}.")
         columns[free] = cells
     for name, values in results.items():
         columns[name] = np.full(len(table), np.nan)
-        columns[name][sites.rows] = values
-    crs = sites.crs or (globe if path and check_table_output(path).placed else None)
-    _write(placed_rows(table, columns, sites.coords, sites.points, crs), path)
+        columns[name][rows] = values
+    return columns
 
 
 def write_columns(columns: "Arrays", path: str | None, coords: Sequence[str] = (), crs: Any = None) -> None:
@@ -43,12 +51,13 @@ def write_columns(columns: "Arrays", path: str | None, coords: Sequence[str] = (
     from hmle.io.table_writer import placed_rows
 
     if len(coords) < 2 or any(columns[name].dtype.kind != "f" for name in coords):
-        return _write(Rows(columns), path)
+        return write(Rows(columns), path)
     points = np.column_stack([columns[name] for name in coords])
-    _write(placed_rows(as_table(columns, "the result"), columns, coords, points, crs), path)
+    write(placed_rows(as_table(columns, "the result"), columns, coords, points, crs), path)
 
 
-def _write(rows: "Rows", path: str | None) -> None:
+def write(rows: "Rows", path: str | None) -> None:
+    """Write rows to a file, or as CSV to standard output."""
     from hmle.io.formats.delimited import write_delimited
     from hmle.io.table_writer import write_rows
 

@@ -1,6 +1,7 @@
 """``hmle simulate``: draw a Gaussian field, freely or given a fitted model's data."""
 
 import argparse
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import results, targets
@@ -69,16 +70,17 @@ def run(args: argparse.Namespace) -> None:
     with solver_settings(args) as keywords:
         gp = targets.load_model(args.model, keywords) if args.model else None
         field = _Conditional(gp, args, random) if gp else _Free(args, random, keywords)
+        variables = gp.variables_ if gp else ()
         if args.sites:
             sites = field.table()
             results.write_beside(
-                sites, _named(field.draw(sites.X, sites.covariates)), args.output, field.globe
+                sites, _named(field.draw(sites.X, sites.covariates), variables), args.output, field.globe
             )
         elif args.n:
             corners = field.canvas(corners=True)
             columns = _random_sites(corners.axes, args.n, field.metric, random)
             draws = field.draw_places(np.column_stack(list(columns.values())), corners.crs)
-            results.write_columns(columns | _named(draws), args.output, list(columns), corners.crs)
+            results.write_columns(columns | _named(draws, variables), args.output, list(columns), corners.crs)
         else:
             canvas = field.canvas()
             results.write_layers(*field.draw_grid(canvas), args.output, canvas.crs, field.globe)
@@ -144,7 +146,10 @@ class _Conditional:
 
         # In one piece, as the cells of a draw depend on each other.
         layers = fill_canvas(
-            self.gp, canvas, lambda X, covariates: _named(self.draw(X, covariates)), MAX_CELLS
+            self.gp,
+            canvas,
+            lambda X, covariates: _named(self.draw(X, covariates), self.gp.variables_),
+            MAX_CELLS,
         )
         return layers, dated_axes(self.gp, canvas.axes)
 
@@ -253,7 +258,10 @@ def _random_sites(corners: "Arrays", n: int, metric: str, random: Any) -> "Array
     return sites
 
 
-def _named(draws: "np.ndarray") -> "Arrays":
+def _named(draws: "np.ndarray", variables: Sequence[str] = ()) -> "Arrays":
+    if variables:
+        parts = zip(variables, draws.swapaxes(0, 1), strict=True)
+        return {f"{name}_{key}": draw for name, own in parts for key, draw in _named(own).items()}
     if draws.shape[1] == 1:
         return {"value": draws[:, 0]}
     return {f"sample_{number}": draw for number, draw in enumerate(draws.T, 1)}

@@ -4,10 +4,10 @@ import re
 
 # Keywords whose flag is the same but for its dashes, and then the others.
 _SAME = (
-    "anisotropic band bounds categorical coords covariates crs date_format decimal delimiter encoding extent "
-    "header_row include_noise layer like mask max_wavenumber memory_limit method metric min_wavenumber "
-    "missing nodata noise north_up optimizer radius rank select sheet solver spacing taper tol transform "
-    "trend value variable"
+    "anisotropic band block block_points bounds categorical coords covariates crs date_format decimal "
+    "delimiter encoding extent header_row include_noise layer like mask max_wavenumber memory_limit method "
+    "metric min_wavenumber missing nodata noise north_up optimizer radius rank select sheet solver spacing "
+    "taper tol transform trend value variable"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "client": "--scheduler",

@@ -68,7 +68,11 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     found = "a geometry, x/y, easting/northing, lon/lat"
     add("--coords", type=names, metavar="X,Y", help=f"1 to 3 coordinates (default: {found})")
-    add("--value", metavar="COLUMN", help="the values (default: the only other column of numbers)")
+    add(
+        "--value",
+        metavar="COLUMN",
+        help="the values, or several as in lead,zinc (default: the only other column of numbers)",
+    )
     add("--covariates", type=names, default=[], metavar="A,B", help="columns that enter the trend")
     add(
         "--categorical",
@@ -108,4 +112,9 @@ def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:
     covariates = None
     if survey.covariate_names:
         covariates = pd.DataFrame(survey.covariates, columns=survey.covariate_names).set_axis(index)
-    return {"X": X, "y": pd.Series(survey.y, index), "covariates": covariates, "noise": survey.noise}
+    y = (
+        pd.Series(survey.y, index)
+        if survey.y.ndim == 1
+        else pd.DataFrame(survey.y, index, list(survey.value))
+    )
+    return {"X": X, "y": y, "covariates": covariates, "noise": survey.noise}

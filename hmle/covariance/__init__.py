@@ -1,6 +1,7 @@
 """Covariances: their parameters, their families and sums of them."""
 
 from hmle.covariance.base import Covariance, Nested, check_covariance
+from hmle.covariance.coregional import Coregional
 from hmle.covariance.families.matern import Matern
 from hmle.covariance.families.spherical import Spherical
 from hmle.covariance.families.squared_exponential import SquaredExponential
@@ -10,6 +11,7 @@ from hmle.geometry.metric import EARTH_RADIUS, embed
 
 __all__ = [
     "EARTH_RADIUS",
+    "Coregional",
     "Covariance",
     "Matern",
     "Nested",

@@ -14,6 +14,7 @@ from hmle.validation import as_level, as_number, as_positive
 _LINKS: dict[str, Any] = {
     "log": (math.log, math.exp),
     "linear": (float, float),
+    "correlation": (math.atanh, math.tanh),
     "angle": (math.radians, math.degrees),
 }
 
@@ -31,7 +32,7 @@ class Parameter:
         The valid values, with both ends; but 0 is not valid under a log link.
     starts : tuple of float
         Where a fit begins; at the default if there are none.
-    link : {"log", "linear", "angle"}
+    link : {"log", "linear", "correlation", "angle"}
         The scale on which it is searched, and on which its intervals are symmetric.
     unit : {"", "variance", "length", "level", "width"}
         Which measure of the data the limits and starts are relative to.
@@ -86,6 +87,8 @@ class Parameter:
         change = np.multiply(deviations, error)
         with np.errstate(over="ignore"):
             values = value * np.exp(change / value) if self.link == "log" else value + change
+        if self.link == "correlation" and abs(value) < 1:
+            values = np.tanh(math.atanh(value) + change / (1 - value**2))
         return np.clip(values, *((value - 90, value + 90) if self.link == "angle" else self.domain))
 
     def interval(self, value: float, error: float, level: float) -> tuple[float, float]:

@@ -114,6 +114,11 @@ class Structure(Covariance):
         return (self,)
 
     @property
+    def structure(self) -> Self:
+        """Itself; in a `Coregional`, this is the stationary part."""
+        return self
+
+    @property
     def unit(self) -> Self:
         """The isotropic structure of this shape whose variance and ℓ are 1."""
         return type(self)(1.0, 1.0, **{key: getattr(self, key) for key in self.shape_parameters})

@@ -33,13 +33,13 @@ class Chart:
         self.parameters, self._data, transform = parameters, data, parameters.transform
         self.fixed, bounds = dict(parameters.fixed), parameters.bounds
         self._variances, chosen = parameters.named("variance"), {*self.fixed, *bounds}
-        self._relative = not (
+        self._relative = bool(self._variances) and not (
             data.noise.any()
             or self.fixed.get("nugget")
             or chosen.intersection(self._variances)
             or bounds.get("nugget", (0, np.inf)) != (0, np.inf)
         )
-        z = transform.rough_inverse(data.values) if transform else data.values
+        z = data.rough_values
         self._centre = float(np.median(z))
         self._width = float(np.abs(z - self._centre).mean())
         self._scaled = bool(transform and transform.scale)
@@ -50,7 +50,7 @@ class Chart:
         if transform and transform.scale and self.profiled:
             self.fixed[transform.scale] = self._width
         self.standard = self.profiled or self._scaled
-        self.spread = 1.0 if self.standard else float(np.square(data.detrend(z)[1]).mean()) or 1.0
+        self.spread = 1.0 if self.standard else float(np.square(data.rough_residuals).mean()) or 1.0
         self.names = [name for name in parameters.slots if name not in self.fixed]
         self._polar = {
             s: parameters.in_unit("length", s)[0] for s in parameters.families if parameters.turns_freely(s)
@@ -63,6 +63,21 @@ class Chart:
         other = copy(self)
         other.knee, other.jitter = knee or self.knee, jitter or self.jitter
         return other
+
+    @property
+    def has_knee(self) -> bool:
+        """Whether any coordinate depends on the knee."""
+        return "nugget" in self.names
+
+    @property
+    def reports_jitter(self) -> bool:
+        """Whether the estimate of the nugget takes in the jitter."""
+        return "nugget" in self.names
+
+    def shares(self, nugget: float) -> Values:
+        """Starts that split the data's variance evenly among the structures, with this ratio of noise."""
+        variance = 1.0 if self.standard else self.spread / (1 + nugget) / len(self._variances)
+        return dict.fromkeys(self._variances, variance) | {"nugget": nugget * variance}
 
     def span(self, axis: str) -> float:
         """The size of the data along an axis, or else their diagonal."""
@@ -141,19 +156,22 @@ class Chart:
 
     def relative(self, values: Values) -> Values:
         """Some values in the data's units, as they are before the common scale."""
-        kind, first = self.parameters.transform, values.get(self._variances[0])
+        kind = self.parameters.transform
         if kind and kind.scale in self.fixed and self.profiled and values.keys() >= kind.parameters.keys():
             transform = kind(*(values[key] for key in kind.parameters))
             values = values | vars(transform.rescaled(self._width / values[kind.scale]))
         if not self._relative:
             return values
+        first = values.get(self._variances[0])
         return self._times(
             values, 1 / (first or float(np.square(self._data.detrend(self._data.values)[1]).mean()))
         )
 
+    def _jittered(self, values: Values) -> Values:
+        return values | {"nugget": values["nugget"] + self.jitter * self.variance(values)}
+
     def _model(self, point: np.ndarray, jittered: bool) -> Values:
-        values = self.values(point)
-        values["nugget"] += jittered * self.jitter * self.variance(values)
+        values = self._jittered(self.values(point)) if jittered and self.jitter else self.values(point)
         # Behind a transform that has a scale, the field's variance is 1.
         return (
             self._times(values, 1 / self.variance(values)) if self._relative and not self.profiled else values
@@ -168,7 +186,7 @@ class Chart:
 
     def estimates(self, point: np.ndarray, scale: float) -> Values:
         """The values to report at a point, given the common scale. A free nugget takes in the jitter."""
-        values, parameters = self._model(point, "nugget" in self.names), self.parameters
+        values, parameters = self._model(point, self.reports_jitter), self.parameters
         if self._scaled and self.profiled and (transform := parameters.transform_at(values)):
             unit = self.variance(values) if self._relative else 1.0
             values |= vars(transform.rescaled(math.sqrt(scale * unit)))

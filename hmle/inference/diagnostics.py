@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance import Covariance
+from hmle.covariance.coregional import stationary
 from hmle.errors import InputError
 from hmle.inference.observations import Observations
 from hmle.models.transforms import Transform
@@ -101,5 +102,5 @@ def far_sites(data: Observations, cov: Covariance, points: np.ndarray) -> bool:
         return False
     gaps = points - np.clip(points, low, high)
     distances = np.linalg.norm(gaps, axis=1) / data.extent
-    unrelated = cov.at_lags(gaps) < 0.05 * cov.variance
+    unrelated = stationary(cov).at_lags(gaps) < 0.05 * stationary(cov).variance
     return bool(((distances > 2) | ((distances > 0.25) & unrelated)).all())

@@ -39,6 +39,7 @@ class Optimum(NamedTuple):
     converged: bool
     guide: Vecchia | None = None  # the cheap likelihood
     hessian: np.ndarray | None = None  # from the exact search
+    anchor: np.ndarray | None = None  # the nearest point that it evaluated
     slack: float = np.inf  # how far the cost may be off, if it and the scale are only expected
 
     @property
@@ -116,6 +117,7 @@ def maximise(
     small = data.n <= _SCORED_EXACTLY
     guide = Vecchia(data, criterion, sample_blocks(_evenly_scaled(data, chart), _FIRST_BLOCKS))
     count = (5 if guide.exact else 2 if small else 1) + 2 * (len(chart.parameters.families) > 1)
+    count = min(count, 2) if data.variables else count  # each climb has many coordinates
     starts = [start] if start else starting_values(guide, chart, data, count)
     summit = min(
         (Ascent(guide, chart).run(one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost
@@ -143,7 +145,7 @@ def _enough(likelihood: Likelihood, chart: Chart) -> float:
 
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
     """Axes with a length of their own may have any units."""
-    if not any(slot.axis for slot in chart.parameters.slots.values()):
+    if not chart.parameters.per_axis:
         return data.points
     return data.points / [chart.span(axis) for axis in AXES[: data.points.shape[1]]]
 
@@ -159,7 +161,7 @@ def _can_slope(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
     if likelihood.optimizer == "brent" or likelihood.engine.client or chart.parameters.rugged(chart.names):
         return False
     return likelihood.solver.has_room_for_gradient(
-        chart.candidate(point).cov, likelihood.data.noise, likelihood.tol
+        chart.candidate(point).cov, likelihood.data.noise, likelihood.tol, likelihood.data.marks
     )
 
 
@@ -202,7 +204,7 @@ def _search(
         here, there = (guide(chart.candidate(point), True) for point in (near, found.point))
         scale *= there.scale / here.scale if here and there else 1.0
     slack = 3 * (noise + enough) if bold else np.inf
-    return Optimum(chart, found.point, found.cost, scale, found.converged, guide, found.hessian, slack)
+    return Optimum(chart, found.point, found.cost, scale, found.converged, guide, found.hessian, near, slack)
 
 
 def _scan(likelihood: Likelihood, guide: Vecchia, best: Optimum) -> Optimum:
@@ -220,8 +222,8 @@ def _scan(likelihood: Likelihood, guide: Vecchia, best: Optimum) -> Optimum:
 def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
     data, chart, values = likelihood.data, optimum.chart, optimum.estimates
     cov = data.frame.lift(chart.parameters.assemble(values))
-    jitter = 0.0 if "nugget" in chart.names else chart.jitter * chart.variance(values)
-    factor = likelihood.solver.factorize(cov, noise=data.noise + jitter, tol=likelihood.tol)
+    jitter = 0.0 if chart.reports_jitter else chart.jitter * chart.variance(values)
+    factor = likelihood.solver.factorize(cov, noise=data.noise + jitter, tol=likelihood.tol, marks=data.marks)
     likelihood.count += 1
     z, slopes = data.gaussian(chart.parameters.transform_at(values))
     rough, rest = data.detrend(z)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hmle.covariance import Covariance, Nested, embed
+from hmle.covariance import Covariance, Structure, embed
+from hmle.covariance.coregional import map_structures
 
 _REGIONAL = np.cos(np.radians(45))
 
@@ -37,7 +38,7 @@ class Frame:
         """A covariance as it applies to the points."""
         if not self._rotated:
             return cov
-        return Nested(tuple(part._on_tangent_plane() for part in cov.components))
+        return map_structures(cov, Structure._on_tangent_plane)
 
     def _local(self, points: np.ndarray) -> np.ndarray:
         # Not a matrix product, whose rounding may differ from row to row: one site must give one point.

@@ -102,7 +102,7 @@ class Ascent(Surface):
         if not chart.jitter and least < _LEAST_PIVOT * chart.variance(values):
             return self._enter(chart.adjusted(jitter=_JITTER), values)
         knee = 0.05 * least / float(np.sqrt(np.square(least / here.terms.pivots).mean()))
-        suits = "nugget" not in chart.names or 0.2 < knee / chart.knee < 5
+        suits = not chart.has_knee or 0.2 < knee / chart.knee < 5
         return here if suits else self._enter(chart.adjusted(knee=knee), values)
 
     def _enter(self, chart: Chart, values: Values) -> Summit:

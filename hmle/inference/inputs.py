@@ -1,5 +1,7 @@
 """From the options of `GaussianProcess` to a model, if they are valid and the data can support them."""
 
+from functools import partial
+from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError
-from hmle.inference.observations import Observations, Sample
+from hmle.inference.observations import Layout, Observations, Sample, naming
+from hmle.models.coregional import CoregionalParameters
 from hmle.models.parameters import TURN, Parameters
 from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
@@ -48,7 +51,7 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
     )
     whole = isinstance(cov, Covariance)
     earth_axes = sphere and whole and any(np.size(part.length_scale) == 3 for part in cov.components)
-    parameters = Parameters(
+    parameters = (partial(CoregionalParameters, survey.variables) if survey.variables else Parameters)(
         cov,
         options["fixed"],
         options["bounds"],
@@ -58,13 +61,14 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
         transform=transform,
         unasked=TURN if whole and not options["anisotropic"] else (),
     )
-    if sphere and not earth_axes and any(slot.axis for slot in parameters.slots.values()):
+    if sphere and not earth_axes and parameters.per_axis:
         raise InputError(
             "on the sphere, anisotropy is an angle and a ratio, not a length_scale for each axis"
         )
-    settings = {name: options[name] for name in ("metric", "radius", "trend")}
-    intercept, rotated = not (transform and transform.scale), bool(parameters.named("angle"))
-    return Observations(survey, intercept=intercept, rotated=rotated, **settings), parameters
+    layout = Layout(
+        options["metric"], options["radius"], options["trend"], transform, bool(parameters.named("angle"))
+    )
+    return Observations(survey, layout), parameters
 
 
 def check_size(n: int, options: dict[str, Any]) -> None:
@@ -76,13 +80,44 @@ def check_size(n: int, options: dict[str, Any]) -> None:
 
 def check_estimable(data: Observations, parameters: Parameters, rows: RowNames) -> None:
     """Refuse data that say nothing about the parameters, or that the model cannot explain."""
+    for name, (one, own) in zip(data.variables, data.parts, strict=True):
+        with naming(name):
+            _check_variable(one, parameters, rows.among(own), f"nugget[{name},{name}]")
+    if not data.variables:
+        _check_variable(data, parameters, rows, "nugget")
+    elif parameters.free:
+        _check_copies(data)
+
+
+def _check_copies(data: Observations) -> None:
+    """Where one variable is a linear function of others, the likelihood grows without limit."""
+    table = data.by_row(data.rough_values)
+    p = len(data.variables)
+    for columns in (*map(list, combinations(range(p), 2)), list(range(p))):
+        shared = table[~np.isnan(table[:, columns]).any(axis=1)][:, columns]
+        if len(shared) < 2 * len(columns) + 2 or not np.ptp(shared, axis=0).all():
+            continue
+        _, sizes, axes = np.linalg.svd(
+            (shared - shared.mean(axis=0)) / shared.std(axis=0), full_matrices=False
+        )
+        if sizes[-1] < 1e-6 * sizes[0]:
+            *first, last = (
+                data.variables[k] for k, part in zip(columns, axes[-1], strict=True) if abs(part) > 1e-4
+            )
+            raise InputError(
+                f"the variable {last} is a copy or a linear function of {' and '.join(first)} in the "
+                f"{len(shared):,} rows that they share, so it adds nothing; leave one out"
+            )
+
+
+def _check_variable(data: Observations, parameters: Parameters, rows: RowNames, nugget: str) -> None:
     if (transform := parameters.transform) and transform.positive and data.values.min() <= 0:
         row = data.order[data.values <= 0].min()
         value = data.unsorted(data.values)[row]
         raise InputError(
             f"a {transform.name} transform needs positive values, but {rows(row)} holds {value:g}"
         )
-    if parameters.fixed.get("nugget") == 0 and (twins := data.repeated_rows()):
+    if parameters.fixed.get(nugget) == 0 and (twins := data.repeated_rows()):
         raise InputError(
             f"repeated sites ({rows(*twins)}, for one) cannot be fitted with the nugget fixed "
             "at 0: allow a nugget, or average the duplicates"
@@ -97,6 +132,5 @@ def check_estimable(data: Observations, parameters: Parameters, rows: RowNames) 
         raise InputError(
             f"the values are constant (all {data.values[0]:g}), so there is no variation to model"
         )
-    z = transform.rough_inverse(data.values) if transform else data.values
-    if np.abs(data.detrend(z)[1]).max() <= 1e-14 * np.abs(z).max():
+    if np.abs(data.rough_residuals).max() <= 1e-14 * np.abs(data.rough_values).max():
         raise InputError("the trend explains the values exactly, so there is no variation left to model")

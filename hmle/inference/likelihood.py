@@ -114,7 +114,9 @@ class Likelihood:
         self._kept = None
         columns, slopes = _columns(self.data, model)
         try:
-            factor = self.solver.factorize(model.cov, noise=self.data.noise, tol=self.tol)
+            factor = self.solver.factorize(
+                model.cov, noise=self.data.noise, tol=self.tol, marks=self.data.marks
+            )
         except NumericalError:
             return Evaluation(np.inf, 1.0)
         self._kept = model, factor, factor.whiten(columns)
@@ -176,7 +178,7 @@ def _evaluate(
 ) -> Evaluation:
     columns, slopes = _columns(data, model)
     try:
-        white = solver.whiten(model.cov, columns, noise=data.noise, tol=tol)
+        white = solver.whiten(model.cov, columns, noise=data.noise, tol=tol, marks=data.marks)
     except NumericalError:
         return Evaluation(np.inf, 1.0)
     return criterion.evaluate(white.logdet + 2 * slopes, regress(white.values), profiled)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from hmle.errors import InputError
-from hmle.inference.chart import Chart
 from hmle.inference.estimate import maximise
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.report import Report
+from hmle.inference.sill_chart import make_chart
 from hmle.models.parameters import Parameters
 
 
@@ -25,10 +25,11 @@ class Profiler:
 
     def __init__(self, likelihood: Likelihood, parameters: Parameters, report: Report, name: str) -> None:
         self._likelihood, self._parameters, self._report, self._name = likelihood, parameters, report, name
-        known = [name for name in parameters.names if name in report.standard_errors]
+        known = [name for name in parameters.holdable if name in report.standard_errors]
         if name not in known:
             raise InputError(
-                f"{name!r} is not an estimated covariance parameter; those are {', '.join(known) or 'none'}"
+                f"{name!r} is not an estimated covariance parameter that can be held; "
+                f"those are {', '.join(known) or 'none'}"
             )
 
     def place(self, deviations: float) -> float:
@@ -58,7 +59,7 @@ class Profiler:
             {self._name: self._parameters.declared(self._name).check(value, self._name)},
             self._report.estimates,
         )
-        chart = Chart(self._parameters.holding(held, estimates), self._likelihood.data)
+        chart = make_chart(self._parameters.holding(held, estimates), self._likelihood.data)
         optimum = maximise(self._likelihood, chart, chart.relative(estimates))
         return -self._likelihood([optimum.chart.candidate(optimum.point)], chart.profiled)[0].cost
 

@@ -10,8 +10,10 @@ from scipy.special import chdtri
 from hmle.inference import diagnostics
 from hmle.inference.estimate import Checked, Optimum, error_limit
 from hmle.inference.likelihood import Likelihood, regress
+from hmle.inference.observations import Observations
 from hmle.inference.uncertainty import log_microergodic, practical_ranges, standard_errors
 from hmle.models.parameters import RUGGED, Parameters, Values
+from hmle.models.transforms import Transform
 from hmle.validation import RowNames
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
@@ -43,15 +45,14 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
     data, transform = likelihood.data, chart.parameters.transform_at(optimum.estimates)
     if transform and transform.parameters:
         diagnostics.check_transform(data, transform, optimum.converged)
-    faults = diagnostics.wild_values(data, transform, rows) if chart.names else []
+    faults, notes = _faults(data, transform, rows) if chart.names else [], []
     free = len(set(chart.parameters.free) & set(chart.parameters.names))
-    if free and _looks_like_noise(likelihood, optimum, checked, free):
-        notes = [] if faults else ["The data look like independent noise: no spatial structure was found."]
+    if free and not data.variables and _looks_like_noise(likelihood, optimum, checked, free):
+        wild = diagnostics.wild_values(data, transform, rows) if chart.names else []
+        notes += [] if wild else ["The data look like independent noise: no spatial structure was found."]
     else:
-        notes = _few_ranges(data.points, optimum, checked, errors, microergodic)
+        notes += [] if data.variables else _few_ranges(data.points, optimum, checked, errors, microergodic)
         notes += [RUGGED] * bool(chart.parameters.rugged(chart.names))
-    if chart.names:
-        faults += diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
     return Report(
         optimum.estimates,
         errors,
@@ -66,6 +67,18 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
         notes,
         ranges,
     )
+
+
+def _faults(data: Observations, transform: Transform | None, rows: RowNames) -> list[str]:
+    if data.variables:
+        parts = zip(data.variables, data.parts, strict=True)
+        return [
+            f"{name}: {text}"
+            for name, (one, own) in parts
+            for text in _faults(one, transform, rows.among(own))
+        ]
+    found = diagnostics.wild_values(data, transform, rows)
+    return found + diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
 
 
 def _few_ranges(
@@ -101,7 +114,7 @@ def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> lis
             f"{name} ended on a bound, at {values[name]:.4g}: the data do not determine it within its "
             f"limits{chart.parameters.declared(name).advice_at(values[name])}."
         )
-    if jitter := checked.jitter or chart.jitter * checked.cov.variance:
+    if jitter := checked.jitter or chart.jitter * np.max(checked.cov.variance):
         found.append(
             "The covariance matrix is singular in double precision (the values are very smooth, or sites "
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
@@ -143,8 +156,10 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
     width = max(len(row[0]) for row in rows)
     transform = f", {facts['transform']} transform" if facts["transform"] else ""
     sphere = ", on the sphere" if facts["metric"] == "sphere" else ""
+    of = f" of {', '.join(facts['variables'])}" if "variables" in facts else ""
     lines = [
-        f"Gaussian process, {' + '.join(facts['families'])} covariance: {facts['n']:,} observations{sphere}, "
+        f"Gaussian process, {' + '.join(facts['families'])} covariance: "
+        f"{facts['n']:,} observations{of}{sphere}, "
         f"{facts['trend']} trend{transform}, {facts['method'].upper()}",
         f"Lengths are in {unit}. " * bool(unit) + "At the practical range, the correlation is 0.05.",
         "",

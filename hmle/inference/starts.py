@@ -49,17 +49,13 @@ def _differences(first: tuple, second: tuple) -> int:
 def _grid_point(
     chart: Chart, lengths: tuple[float, ...], shape: int, share: float, angle: float | None
 ) -> Values:
-    parameters, variance = (
-        chart.parameters,
-        1.0 if chart.standard else chart.spread / (1 + share) / len(lengths),
-    )
-    usual = {"variance": variance, "nugget": share * variance} | (
-        {} if angle is None else {"angle": angle, "ratio": 0.5}
-    )
-    values = {}
+    parameters, shares = chart.parameters, chart.shares(share)
+    usual, values = {} if angle is None else {"angle": angle, "ratio": 0.5}, {}
     for name, (declared, key, *_) in parameters.slots.items():
         origin, size = chart.measure(name)
-        values[name] = usual.get(key, origin + size * declared.starts[shape % len(declared.starts)])
+        values[name] = shares.get(
+            name, usual.get(key, origin + size * declared.starts[shape % len(declared.starts)])
+        )
     parts = parameters.assemble(values).components
     for length, suffix, part in zip(lengths, parameters.families, parts, strict=True):
         for name in parameters.in_unit("length", suffix):

@@ -15,7 +15,7 @@ def log_microergodic(parameters: Parameters, values: Values) -> Values:
             np.log(part.variance) - power * (np.log(part.length_scale).mean() + np.log(part.ratio) / 2)
         )
         for suffix, part in zip(parameters.families, parameters.assemble(values).components, strict=True)
-        if (power := part.microergodic_power)
+        if not part.n_variables and (power := part.microergodic_power)
     }
 
 
@@ -71,7 +71,9 @@ def _curvature(optimum: Optimum, inner: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The observed information of the `inner` coordinates, and the slope of the log scale along them."""
     if optimum.guide is None or not inner.any():
         return np.empty((0, 0)), np.empty(0)
-    slope = linearise(optimum.guide, optimum.chart, optimum.point)
+    slope = linearise(
+        optimum.guide, optimum.chart, optimum.point if optimum.anchor is None else optimum.anchor
+    )
     if optimum.hessian is None:
         information = observed_information(optimum.guide, optimum.chart, optimum.point, slope, inner)
     else:

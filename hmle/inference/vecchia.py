@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance.kernel import Kernel, fill, pack
+from hmle.covariance.marks import nuggets
 from hmle.geometry.groups import compact_groups
 from hmle.inference.chart import Candidate
 from hmle.inference.likelihood import Criterion, regress
@@ -35,7 +36,7 @@ class Innovations(NamedTuple):
     scale: float
     errors: np.ndarray  # standardised
     log_stds: np.ndarray  # on the scale of the values
-    pivots: np.ndarray  # conditional variances, before the common scale
+    pivots: np.ndarray  # conditional variances, before the common scale; in each variable's spread
 
 
 class Blocks(NamedTuple):
@@ -72,7 +73,7 @@ def sample_blocks(points: np.ndarray, budget: int) -> Blocks:
 
 
 def _neighbours(trees: list[KDTree], points: np.ndarray, groups: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """For each group: every point's nearest, then every point's second nearest, and so on; then coarser points."""
+    """For each group: every point's nearest, then every second nearest, and so on; then coarser points."""
     members, ends = points[np.concatenate(groups)], np.cumsum([len(group) for group in groups])
     nearest = np.split(trees[-1].query(members, 16, workers=thread_count())[1], ends[:-1])
     centres = [points[group].mean(axis=0) for group in groups]
@@ -90,7 +91,9 @@ def _whiten_block(
     kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, columns: np.ndarray, lower: np.ndarray
 ) -> bool:
     """Overwrite the columns with their whitened values, and the diagonal with the pivots."""
-    fill(kernel, points, points, lower)
+    for top in range(0, len(lower), BLOCK):  # little more than the lower triangle
+        bottom = min(top + BLOCK, len(lower))
+        fill(kernel, points[:, top:bottom].copy(), points[:, :bottom].copy(), lower[top:bottom])
     for i in range(len(lower)):
         lower[i, i] += diagonal[i]
     if not potrf(lower):
@@ -101,6 +104,17 @@ def _whiten_block(
     return True
 
 
+@jit
+def _whiten_blocks(
+    kernel: Kernel, points: np.ndarray, starts: np.ndarray, diagonal: np.ndarray, columns: np.ndarray
+) -> bool:
+    for k in range(len(starts) - 1):
+        part, size = slice(starts[k], starts[k + 1]), starts[k + 1] - starts[k]
+        if not _whiten_block(kernel, points[:, part], diagonal[part], columns[part], np.empty((size, size))):
+            return False
+    return True
+
+
 class Vecchia:
     """The weighted likelihood of some blocks."""
 
@@ -108,8 +122,7 @@ class Vecchia:
         self._data, self.criterion = data, criterion
         self._rows = np.concatenate(blocks.members)
         ends = np.cumsum([len(members) for members in blocks.members])
-        self._parts = [slice(end - len(rows), end) for end, rows in zip(ends, blocks.members, strict=True)]
-        self._points = [pack(data.points[members]) for members in blocks.members]
+        self._starts, self._points = np.append(0, ends), pack(data.points[self._rows], data.marks[self._rows])
         self._own = np.concatenate(
             [np.arange(end - own, end) for end, own in zip(ends, blocks.own, strict=True)]
         )
@@ -117,6 +130,8 @@ class Vecchia:
         self.exact = len(blocks.own) == 1
         self.count = 0
         self._columns = lru_cache(4)(self._gaussian_columns)
+        # The search asks again for the evaluations of the last slope.
+        self._recent = lru_cache(8)(self._evaluate)
 
     def _gaussian_columns(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
         z, slopes = self._data.gaussian(transform)
@@ -125,20 +140,23 @@ class Vecchia:
 
     def __call__(self, model: Candidate, profiled: bool) -> Innovations | None:
         """None if a block is singular in double precision."""
+        return self._recent(model, profiled)
+
+    def _evaluate(self, model: Candidate, profiled: bool) -> Innovations | None:
         self.count += 1
         columns, slopes = self._columns(model.transform)
-        white, pivots = columns.copy(), self._data.noise[self._rows] + model.cov.nugget
-        kernel = model.cov.kernel(self._data.points.shape[1])
+        data, kernel = self._data, model.cov.kernel(self._data.points.shape[1])
+        white, pivots = columns.copy(), (data.noise + nuggets(model.cov, data.marks))[self._rows]
 
         def whiten(task: slice) -> bool:
-            return all(
-                _whiten_block(kernel, points, pivots[part], white[part], np.empty((points.shape[1],) * 2))
-                for points, part in zip(self._points[task], self._parts[task], strict=True)
+            return _whiten_blocks(
+                kernel, self._points, self._starts[task.start : task.stop + 1], pivots, white
             )
 
-        if not all(parallel_map(whiten, spans(len(self._parts), _BLOCKS_PER_TASK))):
+        if not all(parallel_map(whiten, spans(len(self._starts) - 1, _BLOCKS_PER_TASK))):
             return None
-        if not (pivots.min() > 1e-14 * model.cov.variance and np.isfinite(white).all()):
+        variances = np.reshape(model.cov.variance, -1)[data.variable[self._rows]]
+        if not ((pivots > 1e-14 * variances).all() and np.isfinite(white).all()):
             return None
         root, pivots = np.sqrt(self.weights), pivots[self._own]
         fit, log_stds = regress(root[:, None] * white[self._own]), np.log(pivots) / 2 + slopes
@@ -146,5 +164,9 @@ class Vecchia:
         if not np.isfinite(cost):
             return None
         return Innovations(
-            cost, scale, fit.residual / root / np.sqrt(scale), log_stds + np.log(scale) / 2, pivots
+            cost,
+            scale,
+            fit.residual / root / np.sqrt(scale),
+            log_stds + np.log(scale) / 2,
+            pivots / data.units[self._rows[self._own]] ** 2,
         )

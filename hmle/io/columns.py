@@ -26,7 +26,7 @@ class _SurveyFields(NamedTuple):
     noise: np.ndarray | None
     metric: str
     coords: tuple[str, ...]
-    value: str
+    value: Any
     covariate_names: tuple[str, ...]
     rows: np.ndarray
 
@@ -37,7 +37,8 @@ class Survey(_SurveyFields):
     Attributes
     ----------
     X, y : array
-        The sites and the values. Dates count in days since 1970.
+        The sites and the values; a column for each of several variables, with NaN in its gaps. Dates count
+        in days since 1970.
     covariates : array, DataFrame or None
         A DataFrame if any of them holds categories or dates.
     noise : array or None
@@ -55,7 +56,7 @@ class Survey(_SurveyFields):
 
     def describe(self) -> str:
         """Which columns and metric are used."""
-        parts = [f"coordinates {', '.join(self.coords)}", f"value {self.value}"]
+        parts = [f"coordinates {', '.join(self.coords)}", f"value {', '.join(np.ravel(self.value))}"]
         if self.covariate_names:
             parts.append(f"covariates {', '.join(self.covariate_names)}")
         system = f"; system {crs_name(self.crs)}" if self.crs else ""
@@ -66,9 +67,9 @@ def select_survey(
     table: Any,
     *,
     coords: Sequence[str] | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     covariates: Sequence[str] = (),
-    noise: str | None = None,
+    noise: str | Sequence[str] | None = None,
     metric: str | None = None,
     categorical: Sequence[str] = (),
     covariate_grids: Mapping[str, Any] | None = None,
@@ -82,12 +83,12 @@ def select_survey(
     coords : sequence of str, optional
         One to three columns, by name or by number from 1. By default a geometry's points, x/y,
         easting/northing or lon/lat.
-    value : str, optional
-        By default the only other column of numbers.
+    value : str or sequence of str, optional
+        By default the only other column of numbers. With several, a row needs only one of them.
     covariates : sequence of str
         Columns of numbers, dates or text. Text is taken as categories.
-    noise : str, optional
-        The column with each observation's known variance.
+    noise : str or sequence of str, optional
+        The column with each observation's known variance; one for each value.
     metric : {"euclidean", "sphere"}, optional
         By default the sphere for longitude and latitude.
     categorical : sequence of str
@@ -116,38 +117,68 @@ def select_survey(
         return [n if n in grids else table.resolve(n) for n in ([names] if isinstance(names, str) else names)]
 
     extras = list(dict.fromkeys([*resolved(covariates), *grids, *resolved(categorical)]))
-    noise, value = (table.resolve(name) if name else None for name in (noise, value))
-    free = [name for name in coordinates.usable_columns(table) if name not in (value, noise, *extras)]
+    noises, values = (_columns_named(table, names) for names in (noise, value))
+    free = [name for name in coordinates.usable_columns(table) if name not in (*values, *noises, *extras)]
     axes = (
         coordinates.given_coordinates(table, coords)
         if coords
-        else coordinates.find_coordinates(table, free, value)
+        else coordinates.find_coordinates(table, free, values[0] if values else None)
     )
-    value = value or _find_value(table, free, axes)
-    if value in (*axes, *extras, noise):
-        raise InputError(f"the column {value} cannot be both the value and a coordinate, covariate or noise")
-    if table.kind(value) == "date":
-        raise InputError(f"the column {value} holds dates, which can be a coordinate but not the value")
+    values = values or [_find_value(table, free, axes)]
+    _check_values(table, values, noises, (*axes, *extras))
     if not coords:
         dated = [name for name in table.columns if table.kind(name) == "date"]
-        unused = [name for name in (*free, *dated) if name not in (*axes, value, *extras)]
+        unused = [name for name in (*free, *dated) if name not in (*axes, *values, *extras)]
         coordinates.warn_of_unused_axis(table, axes, unused)
     X, metric, crs = locate(table, axes, metric, crs)
     globe = sphere_crs(EARTH_RADIUS) if metric == "sphere" else None
     columns = read_covariates(table, extras, resolved(categorical), grids, _east_first(X, axes), crs or globe)
-    y, variances = table.numbers(value), [table.numbers(noise)] if noise else []
-    rows = complete_rows(table, [*X.T, y, *columns.values(), *variances], "were dropped")
+    y, variances = _read_values(table, values, noises)
+    lacking = y if y.ndim == 1 else np.where(np.isnan(y).all(axis=1), np.nan, 0)
+    needed = [] if variances is None else [variances.reshape(len(y), -1).sum(axis=1)]
+    rows = complete_rows(table, [*X.T, lacking, *columns.values(), *needed], "were dropped")
     if not rows.size:
         raise InputError(
-            f"no row of {table.source} has numbers in all of {', '.join((*axes, value, *extras))}"
+            f"no row of {table.source} has numbers in all of {', '.join((*axes, *values, *extras))}"
         )
     kept = rows if len(rows) < len(table) else slice(None)
     frame = pd.DataFrame({name: cells[kept] for name, cells in columns.items()})
     given = None if not extras else frame.to_numpy() if (frame.dtypes == "float64").all() else frame
-    known = variances[0][kept] if noise else None
+    known, value = None if variances is None else variances[kept], values[0] if y.ndim == 1 else tuple(values)
     survey = Survey(X[kept], y[kept], given, known, metric, axes, value, tuple(extras), rows)
     survey.crs = crs
     return survey
+
+
+def _columns_named(table: Table, names: str | Sequence[str] | None) -> list[str]:
+    """Commas separate several names, unless one column's name has them."""
+    if isinstance(names, str):
+        names = [names] if table.find(names) else [name.strip() for name in names.split(",") if name]
+    return list(map(table.resolve, names or ()))
+
+
+def _check_values(table: Table, values: list[str], noises: list[str], others: Sequence[str]) -> None:
+    if noises and len(noises) != len(values):
+        raise InputError(f"noise= needs a column for each of {', '.join(values)}, but names {len(noises)}")
+    for value in values:
+        if values.count(value) > 1:
+            raise InputError(f"value= names the column {value} twice")
+        if value in (*others, *noises):
+            raise InputError(
+                f"the column {value} cannot be both the value and a coordinate, covariate or noise"
+            )
+        if table.kind(value) == "date":
+            raise InputError(f"the column {value} holds dates, which can be a coordinate but not the value")
+
+
+def _read_values(table: Table, values: list[str], noises: list[str]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values and their known noise, which a value that was not measured needs none of."""
+    if len(values) == 1:
+        return table.numbers(values[0]), table.numbers(noises[0]) if noises else None
+    y = np.column_stack([table.numbers(name) for name in values])
+    return y, np.where(
+        np.isnan(y), 0, np.column_stack([table.numbers(name) for name in noises])
+    ) if noises else None
 
 
 def locate(

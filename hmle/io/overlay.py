@@ -16,6 +16,7 @@ from hmle.io.frames import as_table
 from hmle.io.grid_reader import read_geometry, read_grid
 from hmle.io.points import with_geometry_column
 from hmle.io.source import Source
+from hmle.io.table import Table
 from hmle.runtime.files import PathLike
 
 # Which of some sites, given with x first and in a coordinate system or None, are to be kept.
@@ -101,6 +102,24 @@ def read_overlay(path: PathLike, grid: Grid, memory_limit: float | str | None = 
     return np.flip(values.transpose(order), tuple(flipped))
 
 
+def read_polygons(path: PathLike, layer: str | None, memory_limit: float | str | None) -> Table:
+    """A vector file, or a table with a column of well-known text."""
+    request = Request(layer=layer, shapes="Polygon")
+    return with_geometry_column(formats.read(Source(path, memory_limit), request, "read_table"))
+
+
+def outlines(table: Table) -> np.ndarray:
+    """Each row's shapely object, or None."""
+    shapely = require("shapely", "gis")
+    if table._outlines is None:
+        raise InputError(f"{table.source} holds no polygons")
+    shapes = np.empty(len(table._outlines), object)
+    shapes[:] = [
+        shapely.from_wkt(s.split(";")[-1], "ignore") if isinstance(s, str) else s for s in table._outlines
+    ]
+    return shapes
+
+
 def _outline(given: Any, layer: str | None, memory_limit: float | str | None) -> Mask | None:
     """The mask of a file, a frame or a shape with polygons; None for a raster."""
     if isinstance(given, str | os.PathLike):
@@ -108,16 +127,13 @@ def _outline(given: Any, layer: str | None, memory_limit: float | str | None) ->
         form = formats.identify(source)
         if form.read_table is None or (form.read_grid and not form.placed and "POLYGON" not in source.start):
             return None
-        table = with_geometry_column(
-            formats.read(source, Request(layer=layer, shapes="Polygon"), "read_table")
-        )
+        table = read_polygons(given, layer, memory_limit)
     elif hasattr(given, "geom_type"):
         table = as_table(given if hasattr(given, "crs") else {"shape": [given]}, "mask=")
     else:
         return None
     shapely = require("shapely", "gis")
-    shapes = [] if table._outlines is None else table._outlines
-    shapes = [shapely.from_wkt(s.split(";")[-1], "ignore") if isinstance(s, str) else s for s in shapes]
+    shapes: Any = [] if table._outlines is None else outlines(table)
     shapes = [shapely.make_valid(shape) for shape in shapes if shapely.get_dimensions(shape) == 2]
     if (area := shapely.union_all(shapes)).area == 0:
         raise InputError(f"{table.source} holds no polygons, so it cannot be a mask")

@@ -83,7 +83,7 @@ def _with_text(table: Table, name: str, cells: np.ndarray, filled: np.ndarray) -
         return replace(
             table,
             _shapes=f"{table.place(row)} has {texts[row][:30]!r} in column {name}",
-            _outlines=cells[filled],
+            _outlines=np.where(filled, cells, np.array(None)),
         )
     if len(codes := code.dropna().unique()) > 1:
         return replace(table, _shapes=f"column {name} of {table.source} mixes the SRIDs {', '.join(codes)}")

@@ -110,6 +110,7 @@ class Schema:
     covariate_columns: tuple[int, ...] = ()
     crs: str | None = None
     crs_unit: str | None = None  # kept, so that a summary needs no pyproj
+    values: tuple[str, ...] = ()  # the names of several variables
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> Self:
@@ -118,7 +119,7 @@ class Schema:
             key: tuple(Variable(**one) for one in plain[key]) for key in ("coordinates", "covariates")
         }
         places = {key: tuple(map(int, plain[key])) for key in ("coordinate_columns", "covariate_columns")}
-        fields: dict[str, Any] = plain | variables | places
+        fields: dict[str, Any] = plain | variables | places | {"values": tuple(map(str, plain["values"]))}
         return cls(**fields)
 
     @property

@@ -1,26 +1,31 @@
 """Universal kriging on the Gaussian scale."""
 
-import warnings
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmle.covariance import Covariance, Nested
-from hmle.errors import HmleWarning
+from hmle.covariance import Covariance
+from hmle.covariance.kernel import Kernel
+from hmle.covariance.points import Points
+from hmle.errors import warn
 from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.memory import require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room, reserve
-from hmle.runtime.threads import spans
+from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers import Factorization
-from hmle.solvers.functions import distinct_variables
+from hmle.solvers.draws import Sampler
+from hmle.solvers.solver import spread_jitter
 from hmle.solvers.workspace import product_bytes
 
 _SITES = 250_000  # at a time
 _SITES_PER_JOB = 50_000
+_COLUMNS = 64
+_LARGE = 3000  # points of one average, above which a multipole sum is faster than a direct one
 _ENTRIES = 30_000_000  # of a batch of simulated fields
 
 
@@ -33,6 +38,13 @@ class Solution(NamedTuple):
     weights: np.ndarray  # C⁻¹(z − F·coef)
     coef: np.ndarray
     coef_covariance: np.ndarray
+
+
+class Targets(NamedTuple):
+    """What is predicted: points or weighted sums of them, with the trend's row for every point."""
+
+    points: Points
+    basis: np.ndarray
 
 
 class Kriging:
@@ -61,9 +73,24 @@ class Kriging:
     @property
     def factor(self) -> Factorization:
         if self._factor is None:
-            solver, noise = self.engine.solver_for(self.data.points), self.data.noise + self.solution.jitter
-            self._factor = solver.factorize(self.solution.cov, noise=noise, tol=self.solution.tol)
+            cov, solver = self.solution.cov, self.engine.solver_for(self.data.points)
+            self._factor = solver.factorize(
+                cov, noise=self._noise, tol=self.solution.tol, marks=self.points.marks
+            )
         return self._factor
+
+    @property
+    def points(self) -> Points:
+        """The data's."""
+        return Points(self.data.points, self.data.marks)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.solution.cov.kernel(self.data.points.shape[1])
+
+    @property
+    def _noise(self) -> np.ndarray:
+        return self.data.noise + spread_jitter(self.solution.jitter, self.points.variances(self.kernel))
 
     @property
     def trend_weights(self) -> np.ndarray:
@@ -72,46 +99,92 @@ class Kriging:
             self._trend_weights = self.factor.solve(self.data.basis)
         return self._trend_weights
 
-    def _product(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """K(points, data) · weights, with an error far below the kriging standard deviation."""
-        from hmle.linalg.multipole.product import kernel_product
+    def _product(self, targets: Points, sources: Points, weights: np.ndarray) -> np.ndarray:
+        """K(targets, sources) · weights, with an error far below the kriging standard deviation."""
+        from hmle.linalg.multipole.marked import product
 
-        cov, client = self.solution.cov, self.engine.client
         # Weights are about the inverse of a conditional standard deviation.
-        typical = float(np.quantile(np.abs(self.solution.weights), 0.9)) ** 2
-        atol = cov.variance * max(1e-7 / max(typical * cov.variance, 1.0), 1e-15)
-        make_room(product_bytes(self.data.n + len(points), weights.shape[1]), self.engine.memory_limit)
-        job = partial(kernel_product, sources=self.data.points, cov=cov, weights=weights, atol=atol)
-        if client is None or len(points) <= _SITES_PER_JOB:
-            return job(points)
+        typical = np.quantile(np.square(self.solution.weights) * self.points.variances(self.kernel), 0.9)
+        share, client = max(1e-7 / max(float(typical), 1.0), 1e-15), self.engine.client
+        count, columns = (
+            len(sources) + targets.sizes.sum(),
+            weights.shape[1] * max(self.solution.cov.n_variables, 1),
+        )
+        make_room(product_bytes(count, columns), self.engine.memory_limit)
+        job = partial(product, sources=sources, cov=self.solution.cov, weights=weights, share=share)
+        if client is None or len(targets) <= _SITES_PER_JOB:
+            return job(targets)
         return np.concatenate(
-            map_jobs(job, [points[part] for part in spans(len(points), _SITES_PER_JOB)], client)
+            map_jobs(job, [targets[part] for part in spans(len(targets), _SITES_PER_JOB)], client)
         )
 
     def predict(
-        self, points: np.ndarray, covariates: np.ndarray, with_variance: bool
+        self, targets: Targets, with_variance: bool, priors: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The field's mean and, if asked, its variance, which includes the trend's uncertainty."""
-        solution, mean = self.solution, np.empty(len(points))
-        variance = np.empty(len(points) if with_variance else 0)
-        with progress("Kriging", len(points)) as advance:
-            for part in spans(len(points), _SITES):
-                basis = self.data.basis_at(points[part], covariates[part])
+        """The field's mean and, if asked, its variance, which includes the trend's uncertainty.
+
+        `priors` spares the work of `prior_variances`.
+        """
+        solution, rows = self.solution, targets.points.summed(targets.basis)
+        mean, variance = rows @ solution.coef, np.zeros(len(rows))
+        with progress("Kriging", len(rows)) as advance:
+            for part in spans(len(rows), _SITES):
+                points = targets.points[part]
                 weights = [solution.weights, self.trend_weights] if with_variance else [solution.weights]
-                sums = self._product(points[part], np.column_stack(weights))
-                mean[part] = basis @ solution.coef + sums[:, 0]
+                sums = self._product(points, self.points, np.column_stack(weights))
+                mean[part] += sums[:, 0]
                 if with_variance:
-                    left = solution.cov.variance - self.factor.explained_variance(points[part])
-                    variance[part] = np.maximum(left, 0) + self._trend_variance(basis - sums[:, 1:])
-                advance(len(basis))
+                    left = (
+                        self.prior_variances(points) if priors is None else priors[part]
+                    ) - self._explained(points)
+                    variance[part] = np.maximum(left, 0) + self._trend_variance(rows[part] - sums[:, 1:])
+                advance(len(points))
         return mean, variance
+
+    def prior_variances(self, points: Points) -> np.ndarray:
+        """Without the data."""
+        large, variances, kernel = points.sizes > _LARGE, np.empty(len(points)), self.kernel
+        parts = [
+            np.flatnonzero(~large)[part]
+            for part in spans(int((~large).sum()), 64 if points.starts is not None else _SITES)
+        ]
+        for part, found in zip(
+            parts, parallel_map(lambda part: points[part].variances(kernel), parts), strict=True
+        ):
+            variances[part] = found
+        for item in np.flatnonzero(large):
+            variances[item] = self._cross(points[item : item + 1], points[item : item + 1])[0, 0]
+        return variances
+
+    def _explained(self, points: Points) -> np.ndarray:
+        large, explained = points.sizes > _LARGE, np.empty(len(points))
+        explained[~large] = self.factor.explained_variance(points[~large])
+        for item in np.flatnonzero(large):
+            explained[item] = np.square(
+                self.factor.whiten(self._cross(self.points, points[item : item + 1]))
+            ).sum()
+        return explained
+
+    def _cross(self, rows: Points, columns: Points) -> np.ndarray:
+        """The covariance matrix of two sets of items."""
+        matrix, kernel, large = np.empty((len(rows), len(columns))), self.kernel, columns.sizes > _LARGE
+        small = np.flatnonzero(~large)
+
+        def direct(part: slice) -> None:
+            matrix[:, small[part]] = rows.summed(columns[small[part]].covariances(kernel, rows.packed))
+
+        parallel_map(direct, spans(len(small), _COLUMNS))
+        for item in np.flatnonzero(large):
+            one = columns[item : item + 1]
+            matrix[:, item] = self._product(rows, one.singly(), one.runs[1][:, None])[:, 0]
+        return matrix
 
     def _trend_variance(self, rows: np.ndarray) -> np.ndarray:
         return np.maximum(((rows @ self.solution.coef_covariance) * rows).sum(axis=1), 0)
 
-    def joint(self, points: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The covariance matrix of the field at these points, given the data."""
-        m, cov = len(points), self.solution.cov
+    def joint(self, targets: Targets) -> np.ndarray:
+        """The covariance matrix of the field at these targets, given the data."""
+        points, m = targets.points, len(targets.points)
         job, advice = f"the joint covariance of {m:,} sites", "Use return_std or sample_y."
         need = 8 * m * (2 * self.data.n + 4 * m)
         require_memory(need, attainable(self.engine.memory_limit), job, advice)
@@ -119,13 +192,36 @@ class Kriging:
             return np.empty((0, 0))
         factor = self.factor  # first, since it fills what room there is
         make_room(need, self.engine.memory_limit)
-        cross = cov.matrix(self.data.points, points)
-        unmatched = self.data.basis_at(points, covariates) - cross.T @ self.trend_weights
-        white = factor.whiten(cross)
-        joint = cov.matrix(points) - white.T @ white + unmatched @ self.solution.coef_covariance @ unmatched.T
+        cross = self._cross(self.points, points)
+        unmatched = points.summed(targets.basis) - cross.T @ self.trend_weights
+        white = factor.whiten(cross, overwrite=True)
+        return self._conditional(points, white.T @ white, unmatched)
+
+    def _conditional(self, points: Points, explained: np.ndarray, unmatched: np.ndarray) -> np.ndarray:
+        joint = (
+            self._cross(points, points) - explained + unmatched @ self.solution.coef_covariance @ unmatched.T
+        )
         joint = (joint + joint.T) / 2
         np.fill_diagonal(joint, np.maximum(joint.diagonal(), 0))
         return joint
+
+    def local_joints(
+        self, targets: Targets, groups: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The means and the covariance matrix within each of some compact groups of points."""
+        (points, basis), largest = targets, max(map(len, groups))
+        job = f"the joint distribution of {largest:,} sites"
+        require_memory(
+            64 * largest**2, attainable(self.engine.memory_limit), job, "Use fewer points in a region."
+        )
+        sums = self._product(
+            points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
+        )
+        means, unmatched = basis @ self.solution.coef + sums[:, 0], basis - sums[:, 1:]
+        for part in spans(len(groups), max(1, _ENTRIES // largest**2)):
+            explained = self.factor.explained_covariances([points[rows] for rows in groups[part]])
+            for rows, matrix in zip(groups[part], explained, strict=True):
+                yield means[rows], self._conditional(points[rows], matrix, unmatched[rows])
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each observation's error and its variance, with the trend estimated anew (Dubrule, 1983)."""
@@ -136,41 +232,45 @@ class Kriging:
         variance = 1 / np.where(known, precision, np.nan)
         return self.solution.weights * variance, np.where(known, variance, np.inf)
 
-    def sample(
-        self, points: np.ndarray, covariates: np.ndarray, count: int, random: np.random.Generator
-    ) -> np.ndarray:
+    def sample(self, targets: Targets, count: int, random: np.random.Generator) -> np.ndarray:
         """Conditional draws: the kriging mean, plus the kriging errors of unconditional fields."""
-        n, m, solution = self.data.n, len(points), self.solution
+        (points, basis), n, m, solution = targets, self.data.n, len(targets.points), self.solution
         limit, result = self.engine.memory_limit, 16 * m * count
         reserve(result, limit, f"{count:,} draws at {m:,} sites")
         draws = np.empty((m, count))
         if draws.size == 0:
             return draws
-        union, place = self._union_factor(points)
-        basis = self.data.basis_at(points, covariates)
-        trend_weights, batch = self.trend_weights, max(1, min(count, _ENTRIES // (n + m)))
+        sampler, trend_weights, batch = (
+            self._sampler(points),
+            self.trend_weights,
+            max(1, min(count, _ENTRIES // (n + m))),
+        )
         while batch > 1 and result + 2 * product_bytes(n + m, batch) > attainable(limit):
             batch //= 2
         for part in spans(count, batch):
             make_room(result + 1.5 * product_bytes(n + m, batch), limit)
-            fields = union.sample(part.stop - part.start, random)[place]
+            fields = sampler.sample(part.stop - part.start, random)
             coef = solution.coef_covariance @ (trend_weights.T @ fields[:n])
             weights = solution.weights[:, None] - self.factor.solve(fields[:n] - self.data.basis @ coef)
             draws[:, part] = (
-                fields[n:] + basis @ (solution.coef[:, None] - coef) + self._product(points, weights)
+                fields[n:]
+                + basis @ (solution.coef[:, None] - coef)
+                + self._product(points, self.points, weights)
             )
         return draws
 
-    def _union_factor(self, points: np.ndarray) -> tuple[Factorization, np.ndarray]:
-        """The factorisation for the data and the new points together, and where each is in it."""
-        cov, everywhere = self.solution.cov, np.vstack([self.data.points, points])
-        noise = np.concatenate([self.data.noise + cov.nugget + self.solution.jitter, np.zeros(len(points))])
-        kept, place = distinct_variables(everywhere, noise)
-        field = Nested(tuple(part.replace(nugget=0.0) for part in cov.components))
-        factor = self.engine.solver_for(everywhere[kept]).factorize(
-            field, noise=noise[kept], tol=self.solution.tol
+    def _sampler(self, points: Points) -> Sampler:
+        """For the data and the new points together."""
+        cov, data = self.solution.cov, self.points
+        both = Points(
+            np.vstack([data.coordinates, points.coordinates]), np.vstack([data.marks, points.marks])
         )
-        if factor.jitter > 1e-4 * cov.nugget:
-            message = f"The field is so smooth that the draws needed a jitter of {factor.jitter:.3g}."
-            warnings.warn(message, HmleWarning, stacklevel=4)
-        return factor, place
+        sampler = Sampler(both, cov, self._noise, self.engine.solver_for, self.solution.tol)
+        nugget = (
+            (cov.nugget.diagonal() / np.maximum(cov.variance, 1e-300)).min()
+            if cov.n_variables
+            else cov.nugget
+        )
+        if sampler.jitter > 1e-4 * nugget:
+            warn(f"The field is so smooth that the draws needed a jitter of {sampler.jitter:.3g}.")
+        return sampler

@@ -13,7 +13,11 @@ _MODEL_PAIRS = 2000  # per bin
 
 
 class Variogram(NamedTuple):
-    """One entry for each bin of distance that holds any pairs."""
+    """One entry for each bin of distance that holds any pairs.
+
+    With p variables, all but the distances are p × p matrices, with the cross-variograms off the diagonal.
+    Those need both variables at both sites, and are NaN where no pair has them.
+    """
 
     distance: np.ndarray  # the mean over the pairs
     semivariance: np.ndarray  # half their mean squared difference
@@ -24,22 +28,32 @@ class Variogram(NamedTuple):
 def variogram(
     points: np.ndarray, residuals: np.ndarray, noise: np.ndarray, cov: Covariance, edges: np.ndarray
 ) -> Variogram:
-    """Matheron's estimator. Large surveys use a seeded sample of the pairs."""
+    """Matheron's estimator, for residuals and noise of shape (n, p). Large surveys sample the pairs."""
     first, second = _pairs(points, edges[-1]).T
-    lags = points[first] - points[second]
+    lags, p = points[first] - points[second], residuals.shape[1]
     distances = np.linalg.norm(lags, axis=1)
     bins = np.minimum(np.searchsorted(edges, distances, side="right") - 1, len(edges) - 2)
-    rows = []
+    means, rows = [], []
     for k in range(len(edges) - 1):
         if (pairs := np.flatnonzero(bins == k)).size:
-            some = pairs[:: -(-len(pairs) // _MODEL_PAIRS)]
-            sill = cov.variance + cov.nugget + (noise[first[pairs]] + noise[second[pairs]]).mean() / 2
-            halves = np.square(residuals[first[pairs]] - residuals[second[pairs]]) / 2
-            rows.append(
-                (distances[pairs].mean(), halves.mean(), len(pairs), sill - cov.at_lags(lags[some]).mean())
+            steps, some = (
+                residuals[first[pairs]] - residuals[second[pairs]],
+                pairs[:: -(-len(pairs) // _MODEL_PAIRS)],
             )
-    distance, semivariance, count, model = np.reshape(rows, (-1, 4)).T
-    return Variogram(distance, semivariance, count.astype(int), model)
+            known, steps = 1.0 * ~np.isnan(steps), np.nan_to_num(steps)
+            count = known.T @ known
+            extra = (
+                np.nansum(noise[first[pairs]] + noise[second[pairs]], axis=0)
+                / 2
+                / np.maximum(count.diagonal(), 1)
+            )
+            model = cov(0.0) + cov.nugget + np.diag(extra) - cov.at_lags(lags[some]).mean(axis=0)
+            means.append(distances[pairs].mean())
+            rows.append((steps.T @ steps / 2 / np.where(count, count, np.nan), count, model))
+    semivariance, count, model = np.reshape(rows, (-1, 3, *(p, p)[: 2 * bool(cov.n_variables)])).swapaxes(
+        0, 1
+    )
+    return Variogram(np.array(means), semivariance, count.astype(int), model)
 
 
 def _pairs(points: np.ndarray, reach: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmle.covariance import Covariance, Nested, Parameter, Structure, find_family
+from hmle.covariance import Covariance, Nested, Parameter, Structure, check_covariance, find_family
 from hmle.errors import InputError
 from hmle.models.transforms import Transform
 
@@ -38,6 +38,8 @@ class Parameters:
     The keys in `unasked` are held at their starts or defaults.
     """
 
+    variables: tuple[str, ...] = ()
+
     def __init__(
         self,
         covariance: Any,
@@ -50,21 +52,25 @@ class Parameters:
         transform: type[Transform] | None = None,
         unasked: tuple[str, ...] = (),
     ) -> None:
+        if isinstance(covariance, Covariance):
+            check_covariance(covariance, plain=not self.variables)
         parts, given = _read_covariance(covariance, structures)
         keys = [fixed] if isinstance(fixed, str) else () if fixed is None else fixed
         if not isinstance(keys, Iterable):
             raise InputError(f"fixed must be parameter names, a dict of values or 'all', not {fixed!r}")
         if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
             raise InputError(f"bounds must be a dict such as {{'nu': (0.5, 2.5)}}, not {bounds!r}")
-        keys, given = list(keys), _split(given, d)
-        held = _split(fixed, d) if isinstance(fixed, Mapping) else {}
+        keys, given = list(keys), self._split(given, d)
+        held = self._split(fixed, d) if isinstance(fixed, Mapping) else {}
         self.transform = transform
         self.slots: dict[str, Slot] = {}
         self.families = {f"_{k + 1}" * (len(parts) > 1): type(part) for k, part in enumerate(parts)}
         for suffix, part in zip(self.families, parts, strict=True):
             slots = _slots(part, suffix, [*given, *held], [*keys, *bounds], anisotropic, d)
-            self.slots |= {slot.forms[0]: slot for slot in slots}
-        self.slots["nugget"] = Slot(parts[0].parameters["nugget"], "nugget")
+            self.slots |= {
+                slot.forms[0]: slot for slot in self._variance_slots(part, "variance", suffix) + slots
+            }
+        self.slots |= {slot.forms[0]: slot for slot in self._variance_slots(parts[0], "nugget", "")}
         self.names = list(self.slots)  # of the covariance
         for key, declared in transform.parameters.items() if transform else ():
             if self.named(key):
@@ -80,6 +86,16 @@ class Parameters:
     def free(self) -> list[str]:
         """The names that are estimated."""
         return [name for name in self.slots if name not in self.fixed]
+
+    @property
+    def holdable(self) -> list[str]:
+        """The names of the covariance that can be held one at a time."""
+        return self.names
+
+    @property
+    def per_axis(self) -> bool:
+        """Whether any structure has a length for each axis."""
+        return any(slot.axis in AXES for slot in self.slots.values())
 
     def named(self, *keys: str) -> list[str]:
         """The names that these keys stand for."""
@@ -129,8 +145,8 @@ class Parameters:
 
     def flatten(self, cov: Covariance) -> Values:
         """A covariance's parameters by name."""
-        parts, values = dict(zip(self.families, cov.components, strict=True)), {"nugget": cov.nugget}
-        for name in self.names[:-1]:
+        parts, values = dict(zip(self.families, cov.components, strict=True)), self._variances(cov)
+        for name in (name for name in self.names if name not in self.in_unit("variance")):
             key, part = self.slots[name].key, parts[self.slots[name].suffix]
             values[name] = self.lengths(cov, key)[name] if key in part.lengths else getattr(part, key)
         return values
@@ -138,16 +154,39 @@ class Parameters:
     def assemble(self, values: Mapping[str, float]) -> Any:
         """The covariance with these parameters. The first structure carries the nugget."""
         parts: list[Structure] = []
-        for suffix, family in self.families.items():
-            own = {key: values[key + suffix] for key in family.parameters if key + suffix in self.names}
-            part = family(**own | {"nugget": 0.0 if parts else values["nugget"]})
-            if "length_scale" not in own:
-                names = self.in_unit("length", suffix)
-                _, key, axis, _ = self.slots[names[0]]
-                lengths = [values[name] / _factor(part, key) for name in names]
-                part = part.replace(length_scale=lengths if axis else lengths[0])
-            parts.append(part)
+        for suffix in self.families:
+            nugget = 0.0 if parts else values["nugget"]
+            parts.append(self._structure(values, suffix, variance=values["variance" + suffix], nugget=nugget))
         return parts[0] if len(parts) == 1 else Nested(tuple(parts))
+
+    def _structure(self, values: Mapping[str, float], suffix: str, **variances: float) -> Structure:
+        family = self.families[suffix]
+        own = {key: values[key + suffix] for key in family.parameters if key + suffix in self.names}
+        part = family(**own | variances)
+        if "length_scale" in own:
+            return part
+        names = self.in_unit("length", suffix)
+        _, key, axis, _ = self.slots[names[0]]
+        lengths = [values[name] / _factor(part, key) for name in names]
+        return part.replace(length_scale=lengths if axis else lengths[0])
+
+    def _variance_slots(self, part: Structure, key: str, suffix: str) -> list[Slot]:
+        return [Slot(part.parameters[key], key, "", suffix)]
+
+    def _variances(self, cov: Covariance) -> Values:
+        parts = zip(self.families, cov.components, strict=True)
+        return {"variance" + suffix: part.variance for suffix, part in parts} | {"nugget": cov.nugget}
+
+    def _split(self, values: Mapping[str, Any], d: int) -> dict[str, Any]:
+        """One entry for each axis where a length is a sequence."""
+        split = dict(values)
+        for name, value in values.items():
+            if isinstance(name, str) and np.asarray(value, object).ndim == 1:
+                key = name.rstrip("0123456789").removesuffix("_")
+                if len(split.pop(name)) != d:
+                    raise InputError(f"{name} has {len(value)} values for {d} dimensions")
+                split |= {key + axis + name[len(key) :]: one for axis, one in zip(AXES, value, strict=False)}
+        return split
 
     def transform_at(self, values: Mapping[str, float]) -> Transform | None:
         """The transform with these parameters."""
@@ -202,7 +241,7 @@ def _read_covariance(covariance: Any, count: int) -> tuple[tuple[Structure, ...]
     if isinstance(covariance, Covariance):
         if count not in (1, len(covariance.components)):
             raise InputError(f"n_structures is {count}, so covariance must be a sum of as many structures")
-        return covariance.components, {}
+        return tuple(term.structure for term in covariance.components), {}
     if not isinstance(covariance, str | Mapping | None):
         raise InputError(
             f"covariance must be a structure, a sum, a family's name or a dict, not {covariance!r}"
@@ -211,22 +250,10 @@ def _read_covariance(covariance: Any, count: int) -> tuple[tuple[Structure, ...]
     return (find_family(given.pop("family", "matern"))(),) * count, given
 
 
-def _split(values: Mapping[str, Any], d: int) -> dict[str, Any]:
-    """One entry for each axis where a length is a sequence."""
-    split = dict(values)
-    for name, value in values.items():
-        if isinstance(name, str) and np.asarray(value, object).ndim == 1:
-            key = name.rstrip("0123456789").removesuffix("_")
-            if len(split.pop(name)) != d:
-                raise InputError(f"{name} has {len(value)} values for {d} dimensions")
-            split |= {key + axis + name[len(key) :]: one for axis, one in zip(AXES, value, strict=False)}
-    return split
-
-
 def _slots(
     part: Structure, suffix: str, valued: list[str], named: list[str], anisotropic: Any, d: int
 ) -> list[Slot]:
-    """A structure's parameters. To give a value to an axis, an angle or a ratio is to ask for one."""
+    """All but a structure's variance. To give a value to an axis, an angle or a ratio is to ask for one."""
 
     def among(names: list[str], keys: Iterable[str], axes: Iterable[str] = ("",)) -> list[str]:
         return [k for k in keys if any(k + axis + end in names for axis in axes for end in ("", suffix))]
@@ -242,5 +269,5 @@ def _slots(
     per_axis = per_axis or anisotropic == "axes" or bool(anisotropic and d == 3)
     keys = [*part.shape_parameters, *(TURN if rotated or (anisotropic and d == 2 and not per_axis) else ())]
     lengths = [Slot(part.parameters["length_scale"], length, axis, suffix) for axis in AXES[:d]]
-    variance, *rest = (Slot(part.parameters[key], key, "", suffix) for key in ("variance", *keys))
-    return [variance, *(lengths if per_axis else [lengths[0]._replace(axis="")]), *rest]
+    rest = (Slot(part.parameters[key], key, "", suffix) for key in keys)
+    return [*(lengths if per_axis else [lengths[0]._replace(axis="")]), *rest]

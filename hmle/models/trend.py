@@ -38,14 +38,26 @@ class Trend:
         spread = np.abs(variables - self._centre).max(axis=0)
         varies = spread > 1e-13 * np.abs(self._centre)
         self._scale = np.where(varies, spread, np.inf)
+        self._spreads = np.ones(1)
 
-    def matrix(self, variables: np.ndarray) -> np.ndarray:
-        """The trend matrix F."""
+    def for_each(self, outputs: Sequence[str], spreads: np.ndarray) -> None:
+        """Give each of several variables its own coefficients, in units of its spread."""
+        self.names, self._spreads = (
+            [f"{output}: {name}" for output in outputs for name in self.names],
+            spreads,
+        )
+
+    def matrix(self, variables: np.ndarray, marks: np.ndarray | None = None) -> np.ndarray:
+        """The trend matrix F; for several variables, of points with these marks."""
         standard = (variables - self._centre) / self._scale
         matrix = np.empty((len(variables), len(self._terms)))
         for column, term in zip(matrix.T, self._terms, strict=True):
             column[:] = standard[:, list(term)].prod(axis=1)
-        return matrix
+        if marks is None or not marks.shape[1]:
+            return matrix
+        return ((marks[:, :-1] * self._spreads)[:, :, None] * matrix[:, None]).reshape(
+            len(matrix), len(self.names)
+        )
 
     def to_raw(self) -> np.ndarray:
         """The upper triangle that turns coefficients of `matrix` into those of the raw variables."""
@@ -57,7 +69,7 @@ class Trend:
                 shifts = [-self._centre[k] for k, keep in zip(term, kept, strict=True) if not keep]
                 if raw in place:
                     change[place[raw], column] += np.prod(shifts) / self._scale[list(term)].prod()
-        return change
+        return np.kron(np.diag(self._spreads), change)
 
     def check(self, matrix: np.ndarray) -> None:
         """Refuse a trend that the data cannot determine."""

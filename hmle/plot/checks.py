@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hmle.plot.figures import axes_or_new, new_figure
+from hmle.plot.figures import axes_or_new, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,39 +14,83 @@ _DROP_AT_95 = 1.9207  # half the 95% point of χ² with one degree of freedom
 
 
 def variogram(gp: Any, *, ax: Any = None) -> "Figure":
-    """Draw the empirical variogram of the residuals from the trend, with the fitted model's."""
-    ax, found = axes_or_new(ax), gp.variogram()
-    sizes = 10 + 50 * found.count / found.count.max(initial=1)
-    ax.scatter(found.distance, found.semivariance, sizes, "k", label="data (larger: more pairs)")
-    ax.plot([0, *found.distance], [gp.covariance_.nugget, *found.model], label="fitted model")
-    ax.set(xlabel="distance", ylabel="semivariance", title="Variogram", xlim=(0, None), ylim=(0, None))
-    ax.legend(loc="lower right")
-    return ax.figure
+    """Draw the empirical variogram of the residuals from the trend, with the fitted model's.
+
+    With p variables, there is a triangle of panels for the cross-variograms, and `ax` is p × p axes.
+    """
+    found, names, nugget = gp.variogram(), gp.variables_, gp.covariance_.nugget
+    if not names:
+        ax = axes_or_new(ax)
+        _draw_variogram(ax, found, nugget, "Variogram")
+        ax.legend(loc="lower right")
+        return ax.figure
+    p = len(names)
+    panels = (
+        new_figure(3.6 * p, 2.9 * p).subplots(p, p, squeeze=False) if ax is None else np.reshape(ax, (p, p))
+    )
+    for (a, b), panel in np.ndenumerate(panels):
+        title = literal(names[a] if a == b else f"{names[b]} × {names[a]}")
+        _draw_variogram(panel, (found.distance, *(part[:, a, b] for part in found[1:])), nugget[a, b], title)
+        panel.set_visible(a >= b)
+    panels[0, 0].legend(loc="lower right")
+    return panels[0, 0].figure
+
+
+def _draw_variogram(
+    ax: Any,
+    distance: np.ndarray,
+    halves: np.ndarray,
+    count: np.ndarray,
+    model: np.ndarray,
+    nugget: float,
+    title: str,
+) -> None:
+    ax.scatter(
+        distance, halves, 10 + 50 * count / count.max(initial=1), "k", label="data (larger: more pairs)"
+    )
+    ax.plot([0, *distance], [nugget, *model], label="fitted model")
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
+    ax.set(xlabel="distance", ylabel="semivariance", title=title, xlim=(0, None))
+    if not (halves < 0).any() and not (model < 0).any():
+        ax.set_ylim(0, None)
 
 
 def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
-    """Draw each value against its prediction from the others, and a Q–Q plot of the standardised errors."""
-    from scipy.special import ndtri
+    """Draw each value against its prediction from the others, and a Q–Q plot of the standardised errors.
 
-    agreement, quantiles = new_figure(10, 4.2).subplots(1, 2) if axes is None else axes
+    Several variables each get such a pair of `axes`.
+    """
+    p = len(gp.variables_) or 1
+    panels = np.reshape(new_figure(10, 4.2 * p).subplots(p, 2) if axes is None else axes, (p, 2))
     mean, std = gp.leave_one_out()
-    errors = gp.y_train_ - mean
     if gp.transform_ is None:
-        scores = np.sort(errors / std)
+        scores = (gp.y_train_ - mean) / std
     else:  # errors are normal only on the Gaussian scale
         centre, spread = gp.leave_one_out(gaussian=True)
-        scores = np.sort((gp.transform_.inverse(gp.y_train_) - centre) / spread)
+        scores = (gp.transform_.inverse(gp.y_train_) - centre) / spread
+    columns = (np.reshape(table, (-1, p)).T for table in (gp.y_train_, mean, scores))
+    for name, pair, values, means, own in zip(gp.variables_ or [""], panels, *columns, strict=True):
+        known = ~np.isnan(values)
+        _draw_errors(*pair, literal(name), values[known], means[known], np.sort(own[known]))
+    return panels[0, 0].figure
+
+
+def _draw_errors(
+    agreement: Any, quantiles: Any, name: str, values: np.ndarray, mean: np.ndarray, scores: np.ndarray
+) -> None:
+    from scipy.special import ndtri
+
     dots = {"s": np.clip(3000 / len(mean), 1, 14), "linewidths": 0, "rasterized": True}
-    agreement.scatter(mean, gp.y_train_, **dots)
-    agreement.set(xlabel="predicted from the others", ylabel="observed")
-    agreement.set_title(f"Leave-one-out RMSE {np.sqrt(np.mean(errors**2)):.3g}")
+    agreement.scatter(mean, values, **dots)
+    agreement.set(xlabel="predicted from the others", ylabel=f"observed {name}".strip())
+    agreement.set_title(f"Leave-one-out RMSE {np.sqrt(np.mean((values - mean) ** 2)):.3g}")
     quantiles.scatter(ndtri((np.arange(len(scores)) + 0.5) / len(scores)), scores, **dots)
     quantiles.set(xlabel="normal quantile", ylabel="error / standard deviation")
     quantiles.set_title(f"{np.mean(np.abs(scores) < 1.96):.1%} within ±1.96 standard deviations")
     for ax in (agreement, quantiles):
         ends = ax.get_xlim()
         ax.plot(ends, ends, color="0.4", linewidth=1, scalex=False, scaley=False)
-    return agreement.figure
 
 
 def profile_likelihood(gp: Any, name: str, *, ax: Any = None) -> "Figure":
@@ -64,14 +108,15 @@ def diagnostics(gp: Any, *, profiles: Sequence[str] = ()) -> "Figure":
 
 def checks_figure(gp: Any, profiles: Mapping[str, Any]) -> "Figure":
     """The figure of `diagnostics` for profiles that are already computed."""
-    count = 3 + len(profiles)
-    columns = 2 if count == 4 else 3
+    p = len(gp.variables_) or 1
+    count = p * p + 2 * p + len(profiles)
+    columns = max(p, 2) if p > 1 or count == 4 else 3
     rows = -(-count // columns)
     figure = new_figure(4.5 * columns, 3.9 * rows)
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-    variogram(gp, ax=panels[0])
-    leave_one_out(gp, axes=panels[1:3])
-    for ax, (name, profile) in zip(panels[3:], profiles.items(), strict=True):
+    variogram(gp, ax=panels[: p * p] if gp.variables_ else panels[0])
+    leave_one_out(gp, axes=panels[p * p : p * p + 2 * p])
+    for ax, (name, profile) in zip(panels[p * p + 2 * p :], profiles.items(), strict=True):
         _draw_profile(ax, gp, name, profile)
     return figure
 

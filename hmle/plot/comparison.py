@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 def comparison(rows: Sequence[Mapping[str, Any]]) -> "Figure":
     """Bars of test error and time for the rows from `hmle.baselines.compare`."""
     figure = new_figure(10, 1.2 + 0.5 * len(rows))
-    names = [literal(row["method"]) for row in rows]
+    names = [literal(": ".join(row[key] for key in ("variable", "method") if key in row)) for row in rows]
     panels = {
         "test RMSE": [row["rmse"] for row in rows],
         "test MAE": [row["mae"] for row in rows],

@@ -22,7 +22,7 @@ _MOST_PIXELS = 1000
 
 
 def maps(gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None) -> "Figure":
-    """Draw a model's prediction and its standard deviation.
+    """Draw a model's prediction and its standard deviation, with a row for each of several variables.
 
     Parameters
     ----------
@@ -48,15 +48,17 @@ def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     *levels, y, x = axes.values()
     level = tuple(len(z) // 2 for z in levels)
     note = f" at {literal(next(iter(axes)))} = {levels[0][level]:.4g}" if levels else ""
-    figure, panels = _panels(layers, np.ptp(x), np.ptp(y))
-    for name, ax in panels.items():
-        _draw_image(ax, layers[name][level], x, y, title=_PANELS[name][0] + note, cmap=_PANELS[name][1])
+    figure, panels = _panels(gp, layers, np.ptp(x), np.ptp(y))
+    for name, ax, style in panels:
+        _draw_image(ax, layers[name][level], x, y, title=style["title"] + note, cmap=style["cmap"])
         _label_axes(ax, list(axes)[::-1])
     sites = reproject(model_sites(gp)[:, map_order(gp)], canvas.crs and working_crs(gp), canvas.crs)
     if len(sites) <= _MOST_MARKED and len(axes) == 2:
         degrees = is_geographic(canvas.crs) if canvas.crs else gp.metric_ == "sphere"
         east = x[0] + (sites[:, 0] - x[0]) % 360 if degrees else sites[:, 0]
-        panels["mean"].plot(east, sites[:, 1], "k.", markersize=1.5, scalex=False, scaley=False)
+        measured = ~np.isnan(gp.y_train_.reshape(len(sites), -1)).T
+        for (_, ax, _), own in zip(panels[:: len(panels) // len(measured)], measured, strict=True):
+            ax.plot(east[own], sites[own, 1], "k.", markersize=1.5, scalex=False, scaley=False)
     return figure
 
 
@@ -68,9 +70,9 @@ def sites_figure(gp: Any, columns: Arrays, X: np.ndarray) -> "Figure":
         order = np.argsort(X[:, 0])
         return _curve(gp, {name: column[order] for name, column in columns.items()}, X[order, 0])
     X, names = X[:, map_order(gp)], [coordinate_names(gp)[k] for k in map_order(gp)]
-    figure, panels = _panels(columns, *np.ptp(X[:, :2], axis=0))
-    for name, ax in panels.items():
-        _draw_points(ax, X, columns[name], title=_PANELS[name][0], cmap=_PANELS[name][1])
+    figure, panels = _panels(gp, columns, *np.ptp(X[:, :2], axis=0))
+    for name, ax, style in panels:
+        _draw_points(ax, X, columns[name], **style)
         _label_axes(ax, names)
     return figure
 
@@ -127,23 +129,41 @@ def _finish(ax: Any, artist: Any, title: str) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
 
 
-def _panels(results: Arrays, width: float, height: float) -> tuple["Figure", dict[str, Any]]:
-    names = [name for name in _PANELS if name in results]
-    figure = new_figure(5.4 * len(names), 0.9 + 4 * np.clip(height / width if width else 1, 0.35, 1.3))
-    return figure, dict(zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True))
+def _styles(gp: Any, results: Arrays) -> list[dict[str, dict[str, str]]]:
+    """For each variable, the title and colours of its layers."""
+    names = [(f"{name}_", f"{literal(name)}: ") for name in gp.variables_] or [("", "")]
+    return [
+        {
+            start + key: {"title": label + title, "cmap": cmap}
+            for key, (title, cmap) in _PANELS.items()
+            if start + key in results
+        }
+        for start, label in names
+    ]
+
+
+def _panels(
+    gp: Any, results: Arrays, width: float, height: float
+) -> tuple["Figure", list[tuple[str, Any, Any]]]:
+    """A row of panels for each variable: each layer's name, axes and style."""
+    styles, high = _styles(gp, results), 0.9 + 4 * np.clip(height / width if width else 1, 0.35, 1.3)
+    figure = new_figure(5.4 * len(styles[0]), high * len(styles))
+    panels = iter(figure.subplots(len(styles), len(styles[0]), squeeze=False).flat)
+    return figure, [(name, next(panels), style) for row in styles for name, style in row.items()]
 
 
 def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
-    figure = new_figure(9, 4)
-    ax, mean = figure.subplots(), results["mean"]
-    if "std" in results:
-        half = 2 * results["std"]
-        ax.fill_between(x, mean - half, mean + half, alpha=0.25, label="± 2 standard deviations")
-    ax.plot(x, mean, label="prediction")
-    ax.plot(
-        model_sites(gp)[:, 0], gp.y_train_, "k.", markersize=3, label="data", scalex=False, rasterized=True
-    )
-    ax.set(ylabel=literal(gp.metadata_.get("value", "value")))
-    _label_axes(ax, coordinate_names(gp))
-    ax.legend()
+    styles, values = _styles(gp, results), gp.y_train_.reshape(len(gp.y_train_), -1).T
+    figure, names = new_figure(9, 4 * len(styles)), gp.variables_ or [gp.metadata_.get("value", "value")]
+    for ax, layers, data, name in zip(
+        figure.subplots(len(styles), squeeze=False).flat, styles, values, names, strict=True
+    ):
+        mean, *stds = (results[layer] for layer in layers)
+        for std in stds:
+            ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, label="± 2 standard deviations")
+        ax.plot(x, mean, label="prediction")
+        ax.plot(model_sites(gp)[:, 0], data, "k.", markersize=3, label="data", scalex=False, rasterized=True)
+        ax.set(ylabel=literal(name))
+        _label_axes(ax, coordinate_names(gp))
+        ax.legend()
     return figure

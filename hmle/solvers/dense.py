@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmle.covariance.kernel import block, pack
+from hmle.covariance.kernel import block
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
 from hmle.runtime.room import reserve
@@ -10,7 +10,6 @@ from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import Solver
 
-_SITES = 1024  # predicted at a time by each thread
 _COLUMNS = 128
 _ALWAYS_FITS = 2000  # points for which asking the system for its free memory is not worth the time
 
@@ -25,18 +24,6 @@ class DenseFactorization(Factorization):
     @property
     def nbytes(self) -> int:
         return self._lower.nbytes
-
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
-        kernel, data = self._system.cov.kernel(points.shape[1]), pack(self._system.points)
-        explained = np.empty(len(points))
-
-        def explain(part: slice) -> None:
-            covariances = block(kernel, data, pack(points[part]))
-            apply_triangle(self._lower, covariances, inverse=True)
-            explained[part] = np.einsum("ij,ij->j", covariances, covariances)
-
-        parallel_map(explain, spans(len(points), _SITES))
-        return explained
 
     def inverse_diagonal(self) -> np.ndarray:
         def squares(part: slice) -> np.ndarray:
@@ -53,7 +40,7 @@ class DenseFactorization(Factorization):
         if self._n > _ALWAYS_FITS:
             reserve(3 * self.nbytes, self._limit, f"the dense gradient for {self._n:,} points")
         inverse = symmetric_inverse(self._lower)
-        return dense_sums(slopes, pack(self._system.points), inverse), float(inverse.trace())
+        return dense_sums(slopes, self._system.data.packed, inverse), float(inverse.trace())
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         apply_triangle(self._lower, columns, inverse=inverse, transpose=transpose)
@@ -73,14 +60,14 @@ class DenseSolver(Solver):
         return np.square(lower.diagonal()), columns
 
     def _cholesky(self, system: System) -> np.ndarray:
-        n, d = self.points.shape
+        n = len(self.points)
         if n > _ALWAYS_FITS or self.memory_limit:
             job = f"the dense solver for {n:,} points"
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             if system.cov.kinked:
                 advice = "No other solver is right for a covariance with a kink; try a Matérn with nu = 0.5."
             reserve(8 * n * n, self.memory_limit, job, advice)
-        kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
+        kernel, packed, matrix = system.kernel, system.data.packed, np.zeros((n, n))
 
         def assemble(rows: slice, columns: slice) -> None:
             matrix[rows, columns] = block(kernel, packed[:, rows], packed[:, columns])

@@ -1,20 +1,25 @@
 """The interface of a factorised covariance matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
+from hmle.covariance.kernel import Kernel
+from hmle.covariance.marks import every_variable, link_product
+from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import InputError
 from hmle.linalg.cholesky import NotPositiveDefinite
-from hmle.runtime.threads import serial_blas
+from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
 _PROBES = 7
+WHOLE_SOLVE_BYTES = 80_000_000  # of covariances with the data, on each thread
 _FORM_TOLERANCE = 1e-4  # of a typical pivot
 
 
@@ -26,6 +31,20 @@ class System(NamedTuple):
     diagonal: np.ndarray  # nugget + noise + jitter
     tol: float
     jitter: float
+    marks: np.ndarray
+
+    @property
+    def data(self) -> Points:
+        return Points(self.points, self.marks)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.cov.kernel(self.points.shape[1])
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The field's, at each point."""
+        return self.kernel.variances(self.marks)
 
 
 class Accuracy(NamedTuple):
@@ -44,12 +63,12 @@ def as_columns(b: ArrayLike, n: int) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def rounding_error(pivots: np.ndarray, variance: float) -> float:
+def rounding_error(pivots: np.ndarray, variances: np.ndarray) -> float:
     """The rough effect on a log-likelihood of rounding each covariance to double precision.
 
     Raises NotPositiveDefinite if a pivot is itself no more than rounding error.
     """
-    shares = _EPSILON * variance / pivots
+    shares = _EPSILON * variances / pivots
     if not shares.max() < 0.1:
         raise NotPositiveDefinite
     return 40 * float(np.sqrt(np.square(shares).sum()))
@@ -73,8 +92,9 @@ class Factorization(ABC):
     def __init__(self, system: System, pivots: np.ndarray) -> None:
         self._system = system
         self._n = len(system.points)
-        self.rounding_error = rounding_error(pivots, system.cov.variance)
-        self._typical_pivot = float(np.quantile(pivots, 0.25))
+        variances = system.variances
+        self.rounding_error = rounding_error(pivots, variances)
+        self._typical_pivot = float(np.quantile(pivots / np.maximum(variances, 1e-8 * pivots), 0.25))
         self.logdet = float(np.log(pivots).sum())
         self.jitter = system.jitter
         self.tol = system.tol
@@ -84,9 +104,28 @@ class Factorization(ABC):
     def nbytes(self) -> int:
         """The size of the factors."""
 
-    @abstractmethod
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+    def explained_variance(self, points: np.ndarray | Points) -> np.ndarray:
         """kᵀC⁻¹k for each of some Cartesian points, with k its covariances with the data."""
+        if not isinstance(points, Points):
+            points = every_variable(Points.plain(points), self._system.cov.n_variables)
+        return self._explained(points)
+
+    def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
+        """KᵀC⁻¹K for each of some compact groups of points, with K their covariances with the data."""
+        kernel, data = self._system.kernel, self._system.data.packed
+        whitened = (self.whiten(group.covariances(kernel, data), overwrite=True) for group in groups)
+        return [white.T @ white for white in whitened]
+
+    def _explained(self, points: Points) -> np.ndarray:
+        """By whole solves, some points at a time on each thread."""
+        kernel, data, explained = self._system.kernel, self._system.data.packed, np.empty(len(points))
+
+        def explain(part: slice) -> None:
+            white = self.whiten(points[part].covariances(kernel, data), overwrite=True)
+            explained[part] = np.einsum("ij,ij->j", white, white)
+
+        parallel_map(explain, spans(len(points), int(np.clip(WHOLE_SOLVE_BYTES // (8 * self._n), 1, 1024))))
+        return explained
 
     @abstractmethod
     def inverse_diagonal(self) -> np.ndarray:
@@ -106,18 +145,20 @@ class Factorization(ABC):
         With v = C⁻¹·residual, this is the gradient of the log-likelihood. The factors would serve for the
         quadratic form too, but on a smooth field not closely enough.
         """
-        from hmle.linalg.multipole.forms import form_slopes
+        from hmle.linalg.multipole.marked import quadratic_slopes
 
-        points, cov, d = self._system.points, self._system.cov, self._system.points.shape[1]
+        data, cov, d = self._system.data, self._system.cov, self._system.points.shape[1]
         with serial_blas():
             slopes = Slopes.of(cov, d)
             sums, trace = self._inverse_sums(slopes)
-            forms = form_slopes(points, cov, vectors, self._entry_tolerance(max(self.tol, _FORM_TOLERANCE)))
-        traces = np.concatenate([*slopes.by_feature(sums, d), [trace]])
-        return (np.concatenate([*forms, [np.square(vectors).sum()]]) - traces) / 2
+            forms = quadratic_slopes(
+                data, cov, vectors, self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
+            )
+        return (forms - np.concatenate([*slopes.by_feature(sums, d), [] if cov.n_variables else [trace]])) / 2
 
     def _entry_tolerance(self, share: float) -> float:
-        return max(share * self._typical_pivot, 1e-15 * self._system.cov.variance)
+        """A share of a typical pivot, as one of the variance."""
+        return max(share * self._typical_pivot, 1e-15)
 
     def _apply(self, b: ArrayLike, overwrite: bool, inverse: bool, transpose: bool) -> np.ndarray:
         columns = as_columns(b, self._n)
@@ -153,7 +194,9 @@ class Factorization(ABC):
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (self._n, _PROBES))
         white = np.column_stack([self.whiten(as_values(residual, self._n, "residual")), probes])
         weights = self.whiten(white, transpose=True)
-        product = self._krige(self._system.points, weights) + self._system.diagonal[:, None] * weights
+        system = self._system
+        product = self._krige(system.data, weights) + system.diagonal[:, None] * weights
+        product += link_product(system.cov, system.marks, weights)
         defect = self.whiten(product) - white
         forms, squares = (white * defect).sum(axis=0), np.square(defect).sum(axis=0)
         frobenius = np.sqrt(squares[1:].mean())
@@ -163,9 +206,8 @@ class Factorization(ABC):
             0.5 * float(forms[0]), float(error), self.whiten(white[:, 0] - defect[:, 0], transpose=True)
         )
 
-    def _krige(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _krige(self, points: Points, weights: np.ndarray) -> np.ndarray:
         """K(points, data) · weights, closely enough for weights as large as those of a solve."""
-        from hmle.linalg.multipole.product import kernel_product
+        from hmle.linalg.multipole.marked import product
 
-        atol = self._entry_tolerance(1e-7)
-        return kernel_product(points, self._system.points, self._system.cov, weights, atol=atol)
+        return product(points, self._system.data, self._system.cov, weights, self._entry_tolerance(1e-7))

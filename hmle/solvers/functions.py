@@ -1,20 +1,24 @@
 """The public functions: factorise, evaluate a likelihood, simulate."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance.marks import variable_marks
+from hmle.covariance.points import Points
 from hmle.covariance.slopes import by_name
 from hmle.errors import InputError, warn
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
+from hmle.solvers.draws import Sampler
 from hmle.solvers.factorization import Factorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, check_solver, solver_name
-from hmle.validation import as_noise, as_values
+from hmle.validation import as_generator, as_noise, as_table_of_values, variable_names
 
 _DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
 _ROUNDING_TO_REPORT = 0.1
@@ -68,7 +72,8 @@ def factorize(
     ----------
     X : array of shape (n, d)
         The sites, in 1, 2 or 3 dimensions.
-    cov : Structure or Nested
+    cov : Structure, Coregional or a sum
+        With p variables the matrix has n·p rows, those of one site side by side.
     solver : {"auto", "hierarchical", "dense", "hmatrix"}
         "auto" takes the faster of the next two; the dense one for a covariance with a kink, such as
         `Spherical`. "hmatrix" factorises the `HMatrix` itself.
@@ -80,7 +85,7 @@ def factorize(
         On the sphere, X is longitude and latitude in degrees, and distances are chords.
     radius : float
         The sphere's radius; the Earth's in km by default.
-    noise : float or array of shape (n,), optional
+    noise : float or array of shape (n,) or (n, p), optional
         A known variance for each observation, added to the nugget.
     memory_limit : float or str, optional
         Bytes, or text such as "4GB". Factors that do not fit are kept on disk.
@@ -93,10 +98,9 @@ def factorize(
         With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
     """
     solver = solver_name(solver, cov)
-    engine = make_solver(
-        embed(X, metric, radius), solver, memory_limit=memory_limit, client=client, rank=rank
-    )
-    factorization = engine.factorize(cov, noise=noise, tol=tol)
+    data, known = _observed(embed(X, metric, radius), cov, noise)
+    engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
+    factorization = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
     _report(factorization.jitter, factorization.rounding_error)
     return factorization
 
@@ -122,7 +126,8 @@ def log_likelihood(
     ----------
     X, cov, solver, tol, rank, metric, radius, noise, memory_limit, client
         As for `factorize`.
-    y : array of shape (n,)
+    y : array of shape (n,) or (n, p)
+        For a `Coregional`, a column for each variable, with NaN where it was not measured.
     gradient : bool
         Also give the exact derivatives by all the covariance's parameters. That keeps the factors, on this
         machine, and takes the time of a few likelihoods.
@@ -144,15 +149,15 @@ def log_likelihood(
     if gradient and client is not None:
         raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)
-    engine = make_solver(
-        embed(X, metric, radius), solver, memory_limit=memory_limit, client=client, rank=rank
-    )
-    values = as_values(y, len(engine.points))
+    points = embed(X, metric, radius)
+    table = as_table_of_values(y, len(points), cov.n_variables)
+    (data, known), values = _observed(points, cov, noise, ~np.isnan(table)), table[~np.isnan(table)]
+    engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
 
     def attempt(tol: float | None) -> tuple[Whitened, Factorization | None]:
         if not gradient:
-            return engine.whiten(cov, values, noise=noise, tol=tol), None
-        factor = engine.factorize(cov, noise=noise, tol=tol)
+            return engine.whiten(cov, values, noise=known, tol=tol, marks=data.marks), None
+        factor = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
         return Whitened(factor.logdet, factor.whiten(values), factor.jitter, factor.rounding_error), factor
 
     white, factor = attempt(tol)
@@ -165,7 +170,7 @@ def log_likelihood(
     if factor is None:
         return value
     slopes = factor.feature_slopes(factor.whiten(white.values, transpose=True)[:, None])
-    return value, by_name(slopes, cov, engine.points.shape[1])
+    return value, by_name(slopes, cov, points.shape[1], variable_names(y, cov.n_variables))
 
 
 def simulate(
@@ -182,31 +187,32 @@ def simulate(
     memory_limit: float | str | None = None,
     client: Any = None,
 ) -> np.ndarray:
-    """One zero-mean draw at the sites X, nugget included, of shape (n,).
+    """One zero-mean draw at the sites X, nugget included, of shape (n,); or (n, p) for p variables.
 
     The options are those of `factorize`. Repeated sites without noise get the same value. With the
     hierarchical solver, a seed gives another draw on another kind of processor.
     """
     solver = solver_name(solver, cov)
-    points = embed(X, metric, radius)
-    if len(points) == 0:
-        return np.empty(0)
-    known = as_noise(0.0 if noise is None else noise, len(points))
+    data, known = _observed(embed(X, metric, radius), cov, noise)
+    shape = (len(data) // cov.n_variables, cov.n_variables) if cov.n_variables else len(data)
+    if len(data) == 0:
+        return np.empty(shape)
+    solver_for = partial(make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank)
+    sampler = Sampler(data, cov, known, solver_for, tol)
+    _report(sampler.jitter)
+    return sampler.sample(1, as_generator(random_state)).reshape(shape)
+
+
+def _observed(
+    points: np.ndarray, cov: Covariance, noise: ArrayLike | None, measured: np.ndarray | None = None
+) -> tuple[Points, np.ndarray]:
+    """A point and a known noise for each variable at each site, or for those that are `measured`."""
+    p, known = cov.n_variables, as_noise(0.0 if noise is None else noise, len(points), cov.n_variables)
     assert known is not None
-    kept, copies = distinct_variables(points, cov.nugget + known)
-    engine = make_solver(points[kept], solver, memory_limit=memory_limit, client=client, rank=rank)
-    factorization = engine.factorize(cov, noise=known[kept], tol=tol)
-    _report(factorization.jitter)
-    return factorization.sample(1, random_state)[copies, 0]
-
-
-def distinct_variables(points: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to keep, and each row's place among them: without noise, values at one site are one."""
-    own = np.where(noise > 0, np.arange(len(points)), -1)
-    _, kept, places = np.unique(
-        np.column_stack([points, own]), axis=0, return_index=True, return_inverse=True
-    )
-    return kept, places.ravel()
+    if not p:
+        return Points.plain(points), known
+    rows, variables = np.nonzero(np.ones(known.shape) if measured is None else measured)
+    return Points(points[rows], variable_marks(variables, p, rows)), known[rows, variables]
 
 
 def _report(jitter: float, rounding_error: float = 0.0) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
-from hmle.covariance.kernel import pack
+from hmle.covariance.coregional import stationary
+from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import MemoryLimitError
 from hmle.geometry.groups import compact_groups
@@ -26,12 +27,13 @@ from hmle.runtime.memory import format_size, headroom, memory_budget, require_me
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, guard, make_room, register, reserve
 from hmle.runtime.scratch import scratch_folder
-from hmle.runtime.threads import serial_blas, spans
-from hmle.solvers.factorization import Accuracy, Factorization, System
+from hmle.runtime.threads import serial_blas, spans, thread_count
+from hmle.solvers.factorization import WHOLE_SOLVE_BYTES, Accuracy, Factorization, System
 from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
 
+_POINTS_PER_BATCH = 3000
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
 _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
@@ -56,19 +58,24 @@ class HierarchicalFactorization(Factorization):
     def nbytes(self) -> int:
         return self._factor.nbytes
 
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+    def _can_sweep(self, points: Points) -> bool:
+        """The far fields cover the data's sphere only, so sites off it need whole solves."""
         radius = self._elimination.tree.radius
-        if radius and not np.allclose(np.linalg.norm(points, axis=1), radius, rtol=1e-12):
-            # The far fields cover the data's sphere only, so sites off it need whole solves.
-            cov, data = self._system.cov, self._system.points
-            size = int(np.clip(attainable(self._limit) / (64 * self._n), 1, BATCH_SIZE))
-            make_room(32 * self._n * size, self._limit)
-            whitened = (self.whiten(cov.matrix(data, points[part])) for part in spans(len(points), size))
-            return np.concatenate([np.square(columns).sum(axis=0) for columns in whitened])
-        return self._squared_norms(points, None)
+        return not radius or np.allclose(np.linalg.norm(points.coordinates, axis=1), radius, rtol=1e-12)
+
+    def _explained(self, points: Points) -> np.ndarray:
+        if self._can_sweep(points):
+            return self._squared_norms(points, None)
+        make_room(WHOLE_SOLVE_BYTES * thread_count(), self._limit)
+        return super()._explained(points)
+
+    def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
+        if not all(map(self._can_sweep, groups)):
+            return super().explained_covariances(groups)
+        return self._sweeper()([Batch(group, gram=True) for group in groups])
 
     def inverse_diagonal(self) -> np.ndarray:
-        return self._squared_norms(self._system.points, np.arange(self._n))
+        return self._squared_norms(self._system.data, np.arange(self._n))
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
@@ -88,7 +95,7 @@ class HierarchicalFactorization(Factorization):
 
     def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
         make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
-        tree, points = self._elimination.tree, pack(self._system.points)
+        tree, points = self._elimination.tree, self._system.data.packed
         return self._factor.inverse_sums(tree, self._sweep, points, slopes, guard(self._limit))
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
@@ -105,11 +112,12 @@ class HierarchicalFactorization(Factorization):
         screen = Screen(self._system, self._elimination.tree.scaling, self.colour(white))
         return screen, self.whiten(white, transpose=True)
 
-    def _squared_norms(self, points: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    def _squared_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
         """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
         norms = np.full(len(points), np.nan)
         need = product_bytes(self._n + len(points), PROBES)
-        if len(points) * self.nbytes / self._n > _WORTH_SCREENING and need < attainable(self._limit):
+        many = points.starts is None and len(points) * self.nbytes / self._n > _WORTH_SCREENING
+        if many and need < attainable(self._limit):
             make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
@@ -122,11 +130,16 @@ class HierarchicalFactorization(Factorization):
         norms[left] = self._swept_norms(points[left], entries)
         return norms
 
-    def _swept_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
-        groups, norms = compact_groups(points, BATCH_SIZE), np.empty(len(points))
+    def _sweeper(self) -> Any:
         # Half of the room is for steps read back from disk, since freeing them leaves holes in the heap.
         make_room(_SWEEP_SHARE * self.nbytes, self._limit)
-        sweep = self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
+        return self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
+
+    def _swept_norms(self, points: Points, entries: np.ndarray | None) -> np.ndarray:
+        # Each cell that a batch visits needs its covariances with all the batch's points.
+        size = int(np.clip(_POINTS_PER_BATCH / points.sizes.mean(), 8, BATCH_SIZE)) if len(points) else 1
+        scaled = points.centres() @ self._elimination.tree.scaling.T
+        groups, norms, sweep = compact_groups(scaled, size), np.empty(len(points)), self._sweeper()
         with progress("Variances", len(groups)) as advance:
             for part in spans(len(groups), _BATCHES_PER_ROUND):
                 batches = [
@@ -165,12 +178,12 @@ class HierarchicalSolver(Solver):
         return _collect(self._eliminate(system, columns, keep=False)[1].eliminated)
 
     def _eliminate(self, system: System, columns: np.ndarray, keep: bool) -> tuple[Elimination, Any]:
-        n, d = self.points.shape
+        n = len(self.points)
         make_room(product_bytes(n, columns.shape[1]), self.memory_limit)  # for the tree and the table
         with serial_blas(), progress("Factorising", n) as advance:
             tree, schedule = self._plan(system.cov)
             elimination, table = prepare(
-                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, columns
+                tree, system.data, system.kernel, system.diagonal, system.tol, columns
             )
             if self._client is not None:
                 from hmle.linalg.ldl.distributed import DistributedFactor
@@ -191,11 +204,9 @@ class HierarchicalSolver(Solver):
     def _gradient_bytes(self, system: System) -> float:
         if (uncompressed := super()._gradient_bytes(system)) < memory_budget(self.memory_limit) / 2:
             return uncompressed
-        (n, d), tree = self.points.shape, self._plan(system.cov)[0]
+        n, tree = len(self.points), self._plan(system.cov)[0]
         with serial_blas():
-            parts = prepare(
-                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, np.empty((n, 0))
-            )
+            parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, np.empty((n, 0)))
             need = estimate_footprint(*parts)
         return need.factor + 2 * need.front + product_bytes(n, CHECKED_COLUMNS)
 
@@ -205,7 +216,8 @@ class HierarchicalSolver(Solver):
         # The structure that varies most between neighbours decides which way the cells are long.
         spacing = np.ptp(self.points, axis=0).max() / len(self.points) ** (1 / d)
         roughest = min(
-            cov.components, key=lambda part: part.at_lags(spacing * np.eye(d)).mean() - part.variance
+            stationary(cov).components,
+            key=lambda part: part.at_lags(spacing * np.eye(d)).mean() - part.variance,
         )
         scaling = roughest.scaling(d) / roughest.scaling(d)[0, 0]
         planned = self._planned

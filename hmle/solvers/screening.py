@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from hmle.covariance.kernel import block, pack
+from hmle.covariance.kernel import block
+from hmle.covariance.points import Points
 from hmle.geometry.groups import compact_groups
 from hmle.linalg.cholesky import NotPositiveDefinite, apply_triangle, cholesky
 from hmle.runtime.threads import parallel_map
@@ -28,45 +29,45 @@ class Screen:
 
     def __init__(self, system: System, scaling: np.ndarray, fields: np.ndarray) -> None:
         self._system, self._scaling, self._fields = system, scaling, fields
-        self._kernel = system.cov.kernel(len(scaling))
+        self._kernel, self._packed = system.kernel, system.data.packed
         self._data = KDTree(system.points @ scaling.T, balanced_tree=False)
 
-    def squared_norms(self, points: np.ndarray, rows: np.ndarray | None, exact: np.ndarray) -> np.ndarray:
+    def squared_norms(self, points: Points, rows: np.ndarray | None, exact: np.ndarray) -> np.ndarray:
         """bᵀC⁻¹b for each point, or NaN where nearby data do not settle it.
 
         b holds the point's covariances with the data, or is the unit vector of its row if rows are given.
         `exact` holds bᵀC⁻¹z for each point and field.
         """
-        norms = np.full(len(points), np.nan)
+        norms, scaled = np.full(len(points), np.nan), points.coordinates @ self._scaling.T
 
         def settle(group: np.ndarray) -> None:
             count = min(_NEIGHBOURS, self._data.n)
-            nearest = self._data.query(points[group] @ self._scaling.T, range(1, count + 1))[1]
-            for members, local in _local_sets(points[group], nearest):
+            nearest = self._data.query(scaled[group], range(1, count + 1))[1]
+            for members, local in _local_sets(scaled[group], nearest):
                 chosen = group[members]
                 norms[chosen] = self._solve(
                     local, points[chosen], None if rows is None else rows[chosen], exact[chosen]
                 )
 
-        parallel_map(settle, compact_groups(points, _GROUP))
+        parallel_map(settle, compact_groups(scaled, _GROUP))
         return norms
 
     def _solve(
-        self, local: np.ndarray, points: np.ndarray, rows: np.ndarray | None, exact: np.ndarray
+        self, local: np.ndarray, points: Points, rows: np.ndarray | None, exact: np.ndarray
     ) -> np.ndarray:
-        data = pack(self._system.points[local])
+        data = self._packed[:, local]
         lower = block(self._kernel, data, data)
         np.einsum("ii->i", lower)[:] += self._system.diagonal[local]
         try:
             cholesky(lower)
         except NotPositiveDefinite:
             return np.full(len(points), np.nan)
-        b = block(self._kernel, data, pack(points)) if rows is None else local[:, None] == rows
+        b = points.covariances(self._kernel, data) if rows is None else local[:, None] == rows
         white = np.hstack([self._fields[local], b])
         apply_triangle(lower, white, inverse=True)
         fields, b = white[:, :PROBES], white[:, PROBES:]
         norms, missed = np.einsum("ij,ij->j", b, b), np.square(exact - b.T @ fields).mean(axis=1)
-        scale = self._system.cov.variance - norms if rows is None else norms
+        scale = points.variances(self._kernel) - norms if rows is None else norms
         return np.where(missed < _ACCEPTED_SHARE * scale, norms + missed, np.nan)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance, check_covariance
+from hmle.covariance.marks import nuggets
 from hmle.errors import InputError, NumericalError
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.memory import memory_budget, parse_size
@@ -20,6 +21,7 @@ DEFAULT_TOL = 1e-4
 SOLVERS = ("auto", "hierarchical", "dense", "hmatrix")
 _JITTERS = 10.0 ** np.arange(-12, -5)  # as shares of the variance
 
+Marks = np.ndarray | None
 Outcome = TypeVar("Outcome")
 _log = logging.getLogger(__name__)
 
@@ -45,30 +47,40 @@ class Solver(ABC):
         self.memory_limit = None if memory_limit is None else parse_size(memory_limit)
 
     def factorize(
-        self, cov: Covariance, *, noise: ArrayLike | None = None, tol: float | None = None
+        self,
+        cov: Covariance,
+        *,
+        noise: ArrayLike | None = None,
+        tol: float | None = None,
+        marks: Marks = None,
     ) -> Factorization:
         """Factorise the covariance matrix, with the nugget and the noise on its diagonal."""
-        return self._persist(self._factorize, cov, noise, tol)
+        return self._persist(self._factorize, self._system(cov, noise, tol, marks))
 
     def whiten(
-        self, cov: Covariance, B: ArrayLike, *, noise: ArrayLike | None = None, tol: float | None = None
+        self,
+        cov: Covariance,
+        B: ArrayLike,
+        *,
+        noise: ArrayLike | None = None,
+        tol: float | None = None,
+        marks: Marks = None,
     ) -> Whitened:
         """The log-determinant and G⁻¹B, in one pass that need not keep the factors."""
         columns = as_columns(B, len(self.points))
 
         def attempt(system: System) -> Whitened:
             pivots, values = self._whiten(system, columns.copy())
-            rounding = rounding_error(pivots, cov.variance)
+            rounding = rounding_error(pivots, system.variances)
             return Whitened(float(np.log(pivots).sum()), values.reshape(np.shape(B)), system.jitter, rounding)
 
-        return self._persist(attempt, cov, noise, tol)
+        return self._persist(attempt, self._system(cov, noise, tol, marks))
 
-    def has_room_for_gradient(self, cov: Covariance, noise: ArrayLike | None, tol: float | None) -> bool:
+    def has_room_for_gradient(
+        self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks
+    ) -> bool:
         """Whether the factors and the work of `Factorization.feature_slopes` fit in memory together."""
-        need = self._gradient_bytes(
-            System(self.points, cov, self._diagonal(cov, noise), tol or DEFAULT_TOL, 0.0)
-        )
-        return need < memory_budget(self.memory_limit)
+        return self._gradient_bytes(self._system(cov, noise, tol, marks)) < memory_budget(self.memory_limit)
 
     def _gradient_bytes(self, system: System) -> float:
         """The factor, its inverse and the matrix's, if none is compressed."""
@@ -95,36 +107,43 @@ class Solver(ABC):
         """The tolerances to try before adding jitter."""
         yield tol
 
-    def _persist(
-        self,
-        attempt: Callable[[System], Outcome],
-        cov: Covariance,
-        noise: ArrayLike | None,
-        tol: float | None,
-    ) -> Outcome:
+    def _persist(self, attempt: Callable[[System], Outcome], system: System) -> Outcome:
         """Try tighter tolerances, and as the last resort growing jitter, until every pivot is positive."""
-        diagonal = self._diagonal(cov, noise)
-        tol = DEFAULT_TOL if tol is None else as_positive(tol, "tol")
-        for jitter in (0.0, *(cov.variance * _JITTERS).tolist()):
-            for tighter in self._tolerances(tol):
+        variances = system.variances
+        for jitter in (0.0, *(variances.max() * _JITTERS).tolist()):
+            diagonal = system.diagonal + spread_jitter(jitter, variances)
+            for tol in self._tolerances(system.tol):
                 try:
-                    return attempt(System(self.points, cov, diagonal + jitter, tighter, jitter))
+                    return attempt(system._replace(diagonal=diagonal, tol=tol, jitter=jitter))
                 except NotPositiveDefinite:
-                    _log.info("a pivot was not positive at tol %g and jitter %g", tighter, jitter)
-        raise NumericalError(f"the covariance matrix of {cov} is not positive definite, even with jitter")
+                    _log.info("a pivot was not positive at tol %g and jitter %g", tol, jitter)
+        raise NumericalError(
+            f"the covariance matrix of {system.cov} is not positive definite, even with jitter"
+        )
 
-    def _diagonal(self, cov: Covariance, noise: ArrayLike | None) -> np.ndarray:
+    def _system(self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks) -> System:
         solver_name(self.name, cov)
-        known = as_noise(noise, len(self.points))
-        diagonal = np.full(len(self.points), cov.nugget) + (0 if known is None else known)
+        check_covariance(cov, plain=marks is None)
+        known, marks = as_noise(noise, len(self.points)), self.points[:, :0] if marks is None else marks
+        diagonal = nuggets(cov, marks) + (0 if known is None else known)
         exact = np.flatnonzero(diagonal == 0)
-        if exact.size and (counts := np.bincount(self.site_numbers[exact])).max() > 1:
-            first, second = exact[self.site_numbers[exact] == counts.argmax()][:2]
+        kinds = np.abs(marks[exact, :-1]).argmax(axis=1) if marks.size else 0
+        places = self.site_numbers[exact] * max(cov.n_variables, 1) + kinds if exact.size else exact
+        if (counts := np.bincount(places, minlength=1)).max() > 1:
+            twins = exact[places == counts.argmax()][:2]
+            first, second = twins if np.isnan(rows := marks[twins, -1:]).all() else rows[:, 0].astype(int)
             raise InputError(
                 f"repeated sites (rows {first} and {second}, for one) make the covariance singular with a "
                 "nugget of 0: allow a nugget, or average the duplicates"
             )
-        return diagonal
+        return System(
+            self.points, cov, diagonal, DEFAULT_TOL if tol is None else as_positive(tol, "tol"), 0.0, marks
+        )
+
+
+def spread_jitter(jitter: float, variances: np.ndarray) -> np.ndarray | float:
+    """Each point's part of a jitter, which is stated for the largest variance."""
+    return jitter and jitter * (variances / variances.max())
 
 
 def check_solver(solver: str, rank: int | None) -> None:
@@ -140,7 +159,9 @@ def check_solver(solver: str, rank: int | None) -> None:
 def solver_name(solver: str, *covs: Covariance) -> str:
     """The solver to ask for with these covariances. Only the dense one is right for a kink."""
     for cov in covs:
-        check_covariance(cov)
+        check_covariance(cov, plain=False)
+        if cov.n_variables and solver == "hmatrix":
+            raise InputError("solver='hmatrix' takes one stationary variable: no Coregional, and no varying=")
         if cov.kinked and solver == "hierarchical":
             names = " and ".join({part.name: 0 for part in cov.components if part.kinked})
             raise InputError(

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
 
 import hmle
+from hmle.covariance.points import Points
 from hmle.linalg.ldl.box_tree import build_tree
 from hmle.linalg.ldl.elimination import Elimination, prepare
 from hmle.linalg.ldl.footprint import estimate_footprint
@@ -52,7 +53,9 @@ def test_the_tree_holds_each_point_once_and_links_what_is_close(layout, n, tiled
 def footprint(X, cov, tol):
     n, d = X.shape
     tree = build_tree(X, np.eye(d))
-    return estimate_footprint(*prepare(tree, X, cov.kernel(d), np.full(n, cov.nugget), tol, np.empty((n, 0))))
+    return estimate_footprint(
+        *prepare(tree, Points.plain(X), cov.kernel(d), np.full(n, cov.nugget), tol, np.empty((n, 0)))
+    )
 
 
 @pytest.mark.parametrize("layout", ["uniform", "clusters", "lines", "globe", "1-D"])

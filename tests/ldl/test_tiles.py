@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
 
 import hmle
+from hmle.covariance.points import Points
 from hmle.linalg.ldl.box_tree import build_tree
 from hmle.linalg.ldl.distributed import _eliminate_tile, _unpack
 from hmle.linalg.ldl.elimination import prepare
@@ -41,6 +42,8 @@ def test_tiles_give_the_bits_of_threads_and_leave_their_inputs_alone(layout, n):
     n, d = X.shape
     with serial_blas():
         tree = build_tree(X, np.eye(d), tiled=True)
-        elimination, table = prepare(tree, X, cov.kernel(d), np.full(n, cov.nugget), 1e-2, X[:, :1])
+        elimination, table = prepare(
+            tree, Points.plain(X), cov.kernel(d), np.full(n, cov.nugget), 1e-2, X[:, :1]
+        )
         threaded = ThreadedFactor(elimination, table, Schedule(tree), None, lambda count: None)
         np.testing.assert_equal(by_cell(run_tiles(elimination, table)), by_cell(threaded.eliminated))

@@ -9,6 +9,7 @@ import numpy as np
 from hmle.errors import InputError, require
 from hmle.geometry.grid import Grid
 from hmle.io.numerals import is_missing
+from hmle.io.points import as_wkb
 from hmle.io.source import Source
 from hmle.io.table import Table
 
@@ -42,6 +43,16 @@ class Rows(NamedTuple):
     crs: str | None = None
     implied: Sequence[str] = ()  # columns that only repeat the points
     degrees: bool = False  # whether the points are named as longitude and latitude
+    shapes: np.ndarray | None = None  # shapely polygons, in place of points
+
+    def geometry(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's well-known binary, and the names of their types."""
+        if self.shapes is not None:
+            return np.array([shape.wkb for shape in self.shapes], object), sorted(
+                {s.geom_type for s in self.shapes}
+            )
+        assert self.points is not None
+        return as_wkb(self.points), ["Point Z" if self.points.shape[1] == 3 else "Point"]
 
 
 class Layers(NamedTuple):

@@ -11,7 +11,7 @@ import pandas as pd
 from hmle.errors import require
 from hmle.geometry.crs import as_crs
 from hmle.io.formats.base import Format, Request, Rows, make_table, starts_with
-from hmle.io.points import as_wkb, with_coordinates, with_shapes
+from hmle.io.points import with_coordinates, with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
 
@@ -66,10 +66,11 @@ def _write(path: Path, rows: Rows) -> None:
             return pyarrow.array([None if cell is None else str(cell) for cell in cells])
 
     columns, metadata = rows.columns, None
-    if rows.points is not None and (rows.crs or rows.implied or path.suffix == ".geoparquet"):
+    placed = rows.points is not None and (rows.crs or rows.implied or path.suffix == ".geoparquet")
+    if placed or rows.shapes is not None:
         columns = {name: cells for name, cells in columns.items() if name not in rows.implied}
-        columns["geometry"] = as_wkb(rows.points)
-        about = {"encoding": "WKB", "geometry_types": ["Point Z" if rows.points.shape[1] == 3 else "Point"]}
+        columns["geometry"], kinds = rows.geometry()
+        about = {"encoding": "WKB", "geometry_types": kinds}
         about["crs"] = rows.crs and as_crs(rows.crs).to_json_dict()  # type: ignore[assignment]
         geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": about}}
         metadata = {"geo": json.dumps(geo)}

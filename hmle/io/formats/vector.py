@@ -14,7 +14,7 @@ from hmle.errors import InputError, warn
 from hmle.geometry.crs import as_crs, crs_name, reproject
 from hmle.io.formats import raster
 from hmle.io.formats.base import Format, Request, Rows, make_table, starts_with
-from hmle.io.points import as_wkb, with_shapes
+from hmle.io.points import with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
 from hmle.io.text import decode
@@ -87,13 +87,13 @@ def _field(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 def _write(driver: str, path: Path, rows: Rows) -> None:
     import pyogrio.raw
 
-    points, crs = rows.points, rows.crs
-    if points is None:
+    crs = rows.crs
+    if rows.points is None and rows.shapes is None:
         raise InputError(f"{path.name} needs sites with 2 or 3 coordinates; name them with coords=")
     options: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17} if driver == "GeoJSON" else {}
     if driver == "GeoJSON" and crs and not as_crs(crs).to_authority(min_confidence=100):
         warn(f"GeoJSON cannot name the system {crs_name(crs)}, so the points are written in WGS 84.")
-        points, crs = reproject(points, crs, "EPSG:4326"), "EPSG:4326"
+        rows, crs = _in_degrees(rows), "EPSG:4326"
     if driver == "GeoJSON" and not crs:
         warn(f"{path.name} has no coordinate system, so readers will take it for degrees. Set crs=.")
     if driver == "FlatGeobuf":
@@ -105,13 +105,14 @@ def _write(driver: str, path: Path, rows: Rows) -> None:
             key: f"hmle_{own}" for key, own in (("FID", "fid"), ("GEOMETRY_NAME", "geom")) if own in taken
         }
     fields, masks = zip(*(_field(rows.columns[name]) for name in names), strict=True) if names else ((), ())
-    kind = "Point Z" if points.shape[1] == 3 else "Point"
+    geometry, kinds = rows.geometry()
     with warnings.catch_warnings(record=True) as remarks:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
-            *(path, as_wkb(points), list(fields), names, list(masks)),
+            *(path, geometry, list(fields), names, list(masks)),
             driver=driver,
-            geometry_type=kind,
+            geometry_type=kinds[0],
+            promote_to_multi=len(kinds) > 1,
             crs=crs,
             layer_options=options,
         )
@@ -120,13 +121,24 @@ def _write(driver: str, path: Path, rows: Rows) -> None:
     unindexed = driver == "GPKG" and not pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"]
     if (
         unindexed
-        or len(shapes) != len(points)
+        or len(shapes) != len(geometry)
         or len(about["fields"]) != len(names)
         or (crs and not about["crs"])
     ):
         raise OSError(errno.EIO, "it does not read back whole; is the disk full?")
     if remarks:  # GDAL has one for every cell that it shortens
         warn(f"{path.name}: {remarks[0].message}" + f" (and {len(remarks) - 1:,} more)" * (len(remarks) > 1))
+
+
+def _in_degrees(rows: Rows) -> Rows:
+    import shapely
+
+    def moved(points: np.ndarray) -> np.ndarray:
+        return reproject(points, rows.crs, "EPSG:4326")
+
+    if rows.points is not None:
+        return rows._replace(points=moved(rows.points))
+    return rows._replace(shapes=shapely.transform(rows.shapes, moved))
 
 
 def _check_layers(path: Path, _: tuple[int, ...]) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hmle.covariance.kernel import Kernel, fill
+from hmle.covariance.kernel import Kernel, fill, packed_rows
 from hmle.linalg.ldl.box_tree import Links
-from hmle.linalg.ldl.front import WEIGHT, Front, pair_slot, transposed
+from hmle.linalg.ldl.front import PACKED, SPREAD, WEIGHT, Front, pair_slot, transposed
 from hmle.linalg.ldl.skeleton import interpolate
 from hmle.runtime.jit import jit
 
@@ -12,9 +12,10 @@ _FAR_CELLS = 6  # the proxies together weigh as much as this many cells
 
 
 @jit
-def coordinates(table: np.ndarray) -> np.ndarray:
-    """A table's points, packed for the kernel."""
-    return table.reshape(-1)[: 3 * table.shape[1]].reshape(3, table.shape[1])
+def packed(kernel: Kernel, table: np.ndarray, first: int) -> np.ndarray:
+    """The packed points in the rows of a table from `first` on."""
+    count, width = packed_rows(kernel), table.shape[1]
+    return table.reshape(-1)[first * width : (first + count) * width].reshape(count, width)
 
 
 @jit(fastmath={"contract"})
@@ -48,17 +49,18 @@ def compress(
     rows, precision = 0, 0.0
     for place in places:
         other, total = links.ring[place], 0.0
-        for weight in front[other][WEIGHT]:
-            total += weight * weight
+        near = front[other]
+        for j in range(near.shape[1]):
+            total += (near[WEIGHT, j] * near[SPREAD, j]) ** 2
         precision = max(precision, total)
         if not links.adjacent[place] and front[pair_slot(links, cell, other)].size:
             rows += front[other].shape[1]
     # More rows than columns, whatever the rank turns out to be: a smaller sketch would hide error.
     height = min(rows, m + m // 4 + 30)
     far = np.zeros((count + height, m))
-    fill(kernel, coordinates(proxies), coordinates(table), far)
+    fill(kernel, packed(kernel, proxies, np.int64(0)), packed(kernel, table, np.int64(PACKED)), far)
     for i in range(count):
-        scale = proxies[3, i] * np.sqrt(_FAR_CELLS * precision)
+        scale = proxies[-1, i] * np.sqrt(_FAR_CELLS * precision)
         for j in range(m):
             far[i, j] *= scale
     row, state = count, np.int64(1)

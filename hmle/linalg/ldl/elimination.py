@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.covariance.kernel import Kernel, block, pack
+from hmle.covariance.kernel import Kernel, block, packed_rows
+from hmle.covariance.points import Points
 from hmle.linalg.cholesky import apply_triangle, cholesky
 from hmle.linalg.ldl import front as fronts
 from hmle.linalg.ldl.box_tree import BoxTree
 from hmle.linalg.ldl.compress import compress
-from hmle.linalg.ldl.front import DIAGONAL, INDEX, VALUES, Front
-from hmle.linalg.ldl.proxies import FarField, far_field
+from hmle.linalg.ldl.front import DIAGONAL, INDEX, PACKED, Front
+from hmle.linalg.ldl.proxies import FarField, far_field, with_marks
 from hmle.linalg.ldl.scales import local_variances
 from hmle.linalg.ldl.schur import decouple
 from hmle.linalg.ldl.step import Step
@@ -46,7 +47,7 @@ class Elimination(NamedTuple):
 
     def proxies_of(self, cell: int, size: int) -> np.ndarray:
         """The stand-ins for the far field of a cell with this many points."""
-        return self.far_fields[self.tree.level[cell]](self.tree.centre(cell), size)
+        return with_marks(self.kernel, self.far_fields[self.tree.level[cell]](self.tree.centre(cell), size))
 
     def enter(self, front: Front, cell: int, entering: np.ndarray, first: int = 0) -> None:
         """Make a cell's table. `entering` is the table of all points, from the column `first` on."""
@@ -78,6 +79,7 @@ class Elimination(NamedTuple):
         tables = [fronts.take(front, cell) for cell in roots]
         starts = np.cumsum([0, *(table.shape[1] for table in tables)])
         table = np.hstack(tables)
+        points, values = np.split(table[PACKED:], [packed_rows(self.kernel)])
         matrix = np.zeros((starts[-1], starts[-1]))
         for cell, top in zip(roots, starts, strict=False):
             for other in self.tree.ring(cell):
@@ -88,14 +90,14 @@ class Elimination(NamedTuple):
         np.einsum("ii->i", matrix)[:] += table[DIAGONAL]
 
         def assemble(rows: slice, columns: slice) -> None:
-            matrix[rows, columns] += block(self.kernel, table[:3, rows], table[:3, columns])
+            matrix[rows, columns] += block(self.kernel, points[:, rows], points[:, columns])
 
         cholesky(matrix, assemble)
-        index, values = table[INDEX].astype(np.int32), table[VALUES:].T.copy()
+        index, values = table[INDEX].astype(np.int32), values.T.copy()
         apply_triangle(matrix, values, inverse=True)
         r, top = len(index), self.tree.size
         step = Step(
-            index, np.empty((r, 0)), matrix, np.arange(r), table[:3].copy(), np.array([top]), np.array([r, r])
+            index, np.empty((r, 0)), matrix, np.arange(r), points.copy(), np.array([top]), np.array([r, r])
         )
         return step, Eliminated(top, step.flops, index, np.square(matrix.diagonal()), values)
 
@@ -108,21 +110,23 @@ def _split(step: Step) -> tuple[Step, Eliminated]:
 
 
 def prepare(
-    tree: BoxTree, points: np.ndarray, kernel: Kernel, diagonal: np.ndarray, tol: float, values: np.ndarray
+    tree: BoxTree, data: Points, kernel: Kernel, diagonal: np.ndarray, tol: float, values: np.ndarray
 ) -> tuple[Elimination, np.ndarray]:
     """The elimination of K + diag(diagonal), and the table of all points in the order of `tree.entries`."""
-    n, packed = len(points), pack(points)
-    thresholds = _thresholds(tree, tol)
-    rounding = _EPSILON * kernel.tables[:, 0, 0].sum()
-    variances = local_variances(kernel, packed, diagonal, tree.curve)
+    n, thresholds, priors = len(data), _thresholds(tree, tol), data.variances(kernel)
+    priors = np.maximum(priors, 1e-12 * diagonal)  # a variable may be noise alone
+    spreads = np.sqrt(priors) if kernel.sills.size else np.ones(n)
+    rounding = _EPSILON * priors / spreads**2
+    variances = local_variances(kernel, data.packed, diagonal, tree.curve, spreads)
     # A field absorbs most of a smooth error, but white noise absorbs none.
-    variances /= 1 + _NOISE_MARGIN * np.minimum(diagonal / variances, 1)
+    variances /= 1 + _NOISE_MARGIN * np.minimum(diagonal / spreads**2 / variances, 1)
     # Couplings below the kernel's rounding error are noise, and chasing them would fill the ranks.
     variances = np.maximum(variances, 5 * rounding / thresholds.min())
-    atol = max(0.003 * thresholds.min() * variances.min(), 4 * rounding)
+    atol = max(0.003 * thresholds.min() * variances.min(), 4 * rounding.max())
     levels = np.unique(tree.level[tree.crowded]).tolist()
     far_fields = parallel_map(lambda level: far_field(kernel, tree.edges[level], atol, tree.radius), levels)
-    table = np.vstack([packed, np.arange(n), diagonal, variances**-0.5, np.full(n, -1), values.T])
+    about = np.arange(n), diagonal, variances**-0.5 / spreads, spreads, np.full(n, -1)
+    table = np.vstack([*about, data.packed, values.T])
     elimination = Elimination(tree, kernel, dict(zip(levels, far_fields, strict=True)), thresholds)
     return elimination, np.take(table, tree.entries, axis=1)
 

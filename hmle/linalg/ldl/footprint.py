@@ -7,7 +7,7 @@ import numpy as np
 from hmle.linalg.ldl.box_tree import Links
 from hmle.linalg.ldl.compress import compress
 from hmle.linalg.ldl.elimination import Elimination
-from hmle.linalg.ldl.front import WEIGHT, new_front, put
+from hmle.linalg.ldl.front import PACKED, WEIGHT, new_front, put
 from hmle.runtime.threads import parallel_map
 
 _PILOT_POINTS = {1: 200, 2: 400, 3: 1200}
@@ -75,7 +75,7 @@ def _pilot_rank(elimination: Elimination, table: np.ndarray, level: int) -> int:
         return 0
     # Cells nest, so the entries of this level and the finer ones are all that its cells hold.
     held = table[:, : tree.entry_start[crowded[-1] + 1]]
-    places = np.floor(np.linalg.inv(tree.edges[level]).T @ (held[:d] - tree.origin[:, None]))
+    places = np.floor(np.linalg.inv(tree.edges[level]).T @ (held[PACKED : PACKED + d] - tree.origin[:, None]))
     trials = crowded[np.linspace(0, len(crowded) - 1, 7)[1:-1].astype(int)]
     members = {
         cell: np.flatnonzero((places == tree.coordinates[cell][:, None]).all(axis=0)) for cell in trials

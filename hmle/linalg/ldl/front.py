@@ -14,8 +14,9 @@ from numba.typed import List
 from hmle.linalg.ldl.box_tree import Links
 from hmle.runtime.jit import jit
 
-# The rows of a table. Rows 0 to 2 are the coordinates, and right-hand sides start at VALUES.
-INDEX, DIAGONAL, WEIGHT, CHILD, VALUES = 3, 4, 5, 6, 7
+# The rows of a table. After the packed points come the right-hand sides. SPREAD is the prior standard
+# deviation of a marked point, which makes its weight comparable with those of other marks.
+INDEX, DIAGONAL, WEIGHT, SPREAD, CHILD, PACKED = range(6)
 
 Front = Any  # a numba typed list, which only compiled code may touch
 

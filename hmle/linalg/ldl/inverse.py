@@ -159,8 +159,8 @@ def _contract_panel(
     slopes: Slopes, points: np.ndarray, rows: np.ndarray, panel: np.ndarray, sums: np.ndarray
 ) -> float:
     """Add a panel's sums, and return its trace. A pair with a neighbour stands for its mirror image too."""
-    places, trace = np.empty((3, len(rows))), 0.0
-    for axis in range(3):
+    places, trace = np.empty((len(points), len(rows))), 0.0
+    for axis in range(len(points)):
         for j in range(len(rows)):
             places[axis, j] = points[axis, rows[j]]
     for i in range(len(panel)):

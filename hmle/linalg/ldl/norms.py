@@ -9,8 +9,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hmle.covariance.kernel import Kernel, fill, pack
-from hmle.linalg.blas import gemm, trsm
+from hmle.covariance.kernel import Kernel
+from hmle.covariance.points import Points, fill_items
+from hmle.linalg.blas import gemm, syrk, trsm
 from hmle.linalg.ldl.box_tree import BoxTree
 from hmle.linalg.ldl.elimination import Eliminated
 from hmle.linalg.ldl.front import Front, new_front, put
@@ -28,8 +29,9 @@ class Steps(Protocol):
 class Batch(NamedTuple):
     """Vectors for nearby points: their covariances with the data, or unit vectors if they are data."""
 
-    points: np.ndarray
+    points: Points
     entries: np.ndarray | None = None  # places in `tree.entries`, for unit vectors
+    gram: bool = False  # whether the products of all pairs are wanted
 
 
 class Sweep:
@@ -57,7 +59,7 @@ class Sweep:
     def window(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """The cells that a batch visits, the top included, and which of them are next to it."""
         tree = self._tree
-        positions = np.floor(tree.locate(batch.points))
+        positions = np.floor(tree.locate(batch.points.coordinates))
         low, high = positions.min(axis=1)[tree.level], positions.max(axis=1)[tree.level]
         distance = np.append(np.maximum(low - tree.coordinates, tree.coordinates - high).max(axis=1), 0)
         cells = np.flatnonzero(distance <= 2)
@@ -65,8 +67,9 @@ class Sweep:
 
     def squared_norms(self, batch: Batch, steps: Steps) -> np.ndarray:
         tree, totals = self._tree, np.zeros(len(batch.points))
-        state = new_front(tree.size + 1)
-        sites = pack(batch.points) if batch.entries is None else np.empty((3, 0))
+        state, gram = new_front(tree.size + 1), np.zeros((len(totals) * batch.gram,) * 2)
+        sites = batch.points.packed if batch.entries is None else np.empty((0, 0))
+        vectors = self._kernel, sites, *batch.points.runs
         if batch.entries is not None:
             self._put_unit_vectors(state, batch.entries)
         cells, beside = self.window(batch)
@@ -75,12 +78,12 @@ class Sweep:
         ):
             for cell, near in zip(cells[level].tolist(), beside[level].tolist(), strict=True):
                 if step := steps.get(cell):
-                    _advance(state, *step[1:], self._kernel, sites, near, totals)
+                    _advance(state, *step[1:], *vectors, near, totals, gram)
             for cell in cells[level].tolist():
                 if cell < tree.size:
                     parent = self._parent[cell]
                     _lift(state, cell, parent, self._offset[cell], self._size[parent])
-        return totals
+        return gram + np.tril(gram, -1).T if batch.gram else totals
 
     def _put_unit_vectors(self, state: Front, entries: np.ndarray) -> None:
         ends = self._tree.entry_start[1:]
@@ -117,8 +120,11 @@ def _advance(
     starts: np.ndarray,
     kernel: Kernel,
     sites: np.ndarray,
+    runs: np.ndarray,
+    weights: np.ndarray,
     beside: bool,
     totals: np.ndarray,
+    gram: np.ndarray,
 ) -> None:
     """Apply one step of G⁻¹, and add the squares of the finished rows to the totals.
 
@@ -131,7 +137,7 @@ def _advance(
         return
     b = np.empty((r + k, width)) if with_kernel else np.zeros((r + k, width))
     if with_kernel:
-        fill(kernel, points, sites, b)
+        fill_items(kernel, points, sites, runs, weights, b)
     if own.size:
         skeleton = state[near[0]] = np.empty((k, width))
         for i in range(r + k):
@@ -145,6 +151,8 @@ def _advance(
     white = b[:r]
     gemm(-1.0, interpolation, False, b[r:], False, 1.0, white)
     trsm(factor[:, :r], False, white, False)
+    if gram.size:
+        syrk(1.0, white, True, 1.0, gram)
     squares = np.zeros(width)
     for i in range(r):
         for j in range(width):

@@ -1,7 +1,7 @@
 """Stand-ins for everything beyond a cell's neighbours.
 
 They cover all of space, or all of the sphere, and not only the data, so that a skeleton also serves any
-site predicted later. Proxies are rows x, y, z and a weight, which makes their sum of squares stand for the
+site predicted later. Proxies are packed points and a weight, which makes their sum of squares stand for the
 mean square over the far field.
 """
 
@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, block, pack
+from hmle.covariance.marks import variable_marks
 from hmle.linalg.ldl.skeleton import interpolate
 
 # Gives the proxies of a cell from its centre and its number of points.
@@ -39,12 +40,32 @@ def far_field(kernel: Kernel, edges: np.ndarray, atol: float, radius: float | No
         # (Xing and Chow, 2020). The cell is sampled more densely towards its faces.
         inside = 0.5 * np.cos(np.pi * rng.random((count // 2, d))) @ edges
         outside = _candidates(rng, count, d, farthest) @ edges
-        order, weights = interpolate(block(kernel, pack(inside), pack(outside)), atol * np.sqrt(len(inside)))
+        values = np.vstack([block(part, pack(inside), pack(outside)) for part in _stationary_parts(kernel)])
+        order, weights = interpolate(values, atol * np.sqrt(len(inside)))
         rank = weights.shape[1]
         if rank < 0.35 * count or count > _CANDIDATES[d]:
             shares = (1 + np.square(weights).sum(axis=0)) / count
             return partial(_shifted, np.vstack([pack(outside[order[:rank]]), np.sqrt(shares)]))
         count *= 2
+
+
+def _stationary_parts(kernel: Kernel) -> list[Kernel]:
+    """Marks can tell the structures apart, so the proxies must then span the far field of each."""
+    if not kernel.sills.size:
+        return [kernel]
+    own = kernel.sills[:-1].diagonal(axis1=1, axis2=2) * kernel.tables[: len(kernel.maps), :1, 0]
+    shares = (own / np.maximum(own.sum(axis=0), 1e-300)).max(axis=1) / kernel.tables[: len(own), 0, 0]
+    return [kernel.only(k, share) for k, share in enumerate(shares)]
+
+
+def with_marks(kernel: Kernel, proxies: np.ndarray) -> np.ndarray:
+    """Each proxy once for each kind of mark, scaled to unit variance."""
+    if not (p := kernel.sills.shape[1]):
+        return proxies
+    marks = variable_marks(np.arange(p), p)
+    marks /= np.sqrt(np.maximum(kernel.variances(marks), 1e-300))[:, None]
+    copies = np.tile(proxies, p)
+    return np.vstack([copies[:-1], marks.T.repeat(proxies.shape[1], axis=1), copies[-1] / np.sqrt(p)])
 
 
 def _candidates(rng: np.random.Generator, count: int, d: int, farthest: float) -> np.ndarray:

@@ -17,9 +17,13 @@ _GROUP = 32
 @jit
 def _precisions(kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, groups: np.ndarray) -> np.ndarray:
     size = groups.shape[1]
-    precisions, matrix, members = np.zeros(groups.shape), np.empty((size, size)), np.empty((3, size))
+    precisions, matrix, members = (
+        np.zeros(groups.shape),
+        np.empty((size, size)),
+        np.empty((len(points), size)),
+    )
     for g in range(len(groups)):
-        for axis in range(3):
+        for axis in range(len(points)):
             for i in range(size):
                 members[axis, i] = points[axis, groups[g, i]]
         fill(kernel, members, members, matrix)
@@ -34,15 +38,15 @@ def _precisions(kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, groups
 
 
 def local_variances(
-    kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, curve: np.ndarray
+    kernel: Kernel, points: np.ndarray, diagonal: np.ndarray, curve: np.ndarray, spreads: np.ndarray
 ) -> np.ndarray:
-    """Condition each packed point on a group of its neighbours along the curve."""
+    """Condition each packed point on a group of its neighbours along the curve. The unit is its spread²."""
     size = min(_GROUP, len(curve))
     groups = curve[np.minimum(np.arange(0, len(curve), size), len(curve) - size)[:, None] + np.arange(size)]
     parts = parallel_map(
         lambda part: _precisions(kernel, points, diagonal, groups[part]), spans(len(groups), 512)
     )
-    precisions = np.concatenate(parts)
+    precisions = np.concatenate(parts) * spreads[groups] ** 2
     if not (precisions > 0).all():
         raise NotPositiveDefinite
     variances = np.empty(len(curve))

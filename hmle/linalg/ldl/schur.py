@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hmle.covariance.kernel import Kernel, fill
+from hmle.covariance.kernel import Kernel, fill, packed_rows
 from hmle.linalg.blas import gemm, potrf, trsm
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.ldl.box_tree import Links
-from hmle.linalg.ldl.compress import coordinates
-from hmle.linalg.ldl.front import DIAGONAL, INDEX, VALUES, WEIGHT, Front, pair_slot, paste, transposed
+from hmle.linalg.ldl.compress import packed
+from hmle.linalg.ldl.front import DIAGONAL, INDEX, PACKED, WEIGHT, Front, pair_slot, paste, transposed
 from hmle.runtime.jit import jit
 
 
@@ -42,12 +42,15 @@ def _assemble(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cell's rows of the matrix, against itself, N and the right-hand sides; and the columns' points."""
     own = _columns(front[cell], order)
-    m, width = own.shape[1], starts[-1]
-    tables = np.empty((INDEX + 1, width))
-    panel = np.empty((m, width + len(own) - VALUES))
+    m, width, values = own.shape[1], starts[-1], PACKED + packed_rows(kernel)
+    points, index = np.empty((values - PACKED, width)), np.empty(width, np.int32)
+    panel = np.empty((m, width + len(own) - values))
     for n in range(len(near)):
-        paste((front[near[n]] if n else own)[: INDEX + 1], tables, np.int64(0), starts[n] if n else n)
-    fill(kernel, coordinates(own), coordinates(tables), panel)
+        table, left = (front[near[n]], starts[n]) if n else (own, n)
+        paste(packed(kernel, table, np.int64(PACKED)), points, np.int64(0), left)
+        for j in range(table.shape[1]):
+            index[left + j] = table[INDEX, j]
+    fill(kernel, packed(kernel, own, np.int64(PACKED)), points, panel)
     for n in range(len(near)):
         part = front[pair_slot(links, cell, near[n])]
         if part.size == 0:
@@ -58,13 +61,10 @@ def _assemble(
             target, source = panel[i, starts[n] if n else 0 :], part[order[i]]
             for j in range(len(source)):
                 target[j] += source[j]
-    index = np.empty(width, np.int32)
-    for j in range(width):
-        index[j] = tables[INDEX, j]
     for i in range(m):
         panel[i, i] += own[DIAGONAL, i]
-        for j in range(len(own) - VALUES):
-            panel[i, width + j] = own[VALUES + j, i]
+        for j in range(len(own) - values):
+            panel[i, width + j] = own[values + j, i]
     return panel, index
 
 
@@ -100,7 +100,7 @@ def decouple(
     redundant_first = np.empty(r + k, np.int64)
     for i in range(r + k):
         redundant_first[i] = order[(i + k) % (r + k)]
-    near, starts = np.empty(27, np.int64), np.empty(28, np.int64)
+    near, starts = np.empty(3**4, np.int64), np.empty(3**4 + 1, np.int64)
     near[0], starts[0], starts[1], count = cell, r, r + k, 1
     for place in range(links.ring_start[cell], links.ring_start[cell + 1]):
         other = links.ring[place]
@@ -113,7 +113,7 @@ def decouple(
     for i in range(len(own)):
         for j in range(i):
             own[j, i] = own[i, j]
-    points = _columns(coordinates(front[cell]), redundant_first)
+    points = _columns(packed(kernel, front[cell], np.int64(PACKED)), redundant_first)
     panel, index = _assemble(front, links, cell, kernel, redundant_first, near, starts)
     # Change variables to z_R − T z_S, which have no far field: first the rows, then the columns.
     factor = panel[:r]

@@ -64,11 +64,12 @@ def _groups(
 
 def _radial_slopes(slopes: Slopes) -> list[Kernel]:
     """The derivatives by length and shape. Skeletons that reproduce them serve those by direction too."""
-    owners = np.repeat(np.arange(len(slopes.maps)), np.diff(slopes.starts))
-    by_variance = slopes.starts[:-1] + 1
+    kernel, by_variance = slopes.kernel, slopes.starts[:-1] + 1
     return [
-        Kernel(slopes.tables[k : k + 1], slopes.maps[s : s + 1])
-        for k, s in enumerate(owners)
+        kernel._replace(
+            tables=slopes.tables[k : k + 1], maps=kernel.maps[s : s + 1], rates=kernel.rates[s : s + 1]
+        )
+        for k, s in enumerate(np.repeat(np.arange(len(kernel.maps)), np.diff(slopes.starts)))
         if k not in by_variance
     ]
 

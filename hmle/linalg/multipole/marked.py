@@ -1,0 +1,52 @@
+"""Products and forms for any covariance: with marks, each term is a stationary one on more columns."""
+
+import numpy as np
+
+from hmle.covariance import Covariance
+from hmle.covariance.coregional import matrix_root
+from hmle.covariance.marks import row_sums
+from hmle.covariance.points import Points
+from hmle.linalg.multipole.forms import form_slopes
+from hmle.linalg.multipole.product import kernel_product
+
+
+def product(
+    targets: Points, sources: Points, cov: Covariance, weights: np.ndarray, share: float
+) -> np.ndarray:
+    """K(targets, sources) @ weights without any nugget, each entry of K to this share of the variance.
+
+    The weights have a row for each point of the sources.
+    """
+    here, there = targets.coordinates, sources.coordinates
+    if not cov.n_variables:
+        return targets.summed(kernel_product(here, there, cov, weights, atol=share * cov.variance))
+    sums = np.zeros((len(here), weights.shape[1]))
+    for term in cov.components:
+        if (root := matrix_root(term.sills)).size and sums.size:
+            columns = _loaded(sources.marks[:, :-1] @ root, weights)
+            parts = kernel_product(here, there, term.structure, columns, atol=share)
+            sums += np.einsum(
+                "ic,ick->ik", targets.marks[:, :-1] @ root, parts.reshape(len(here), root.shape[1], -1)
+            )
+    return targets.summed(sums)
+
+
+def quadratic_slopes(data: Points, cov: Covariance, vectors: np.ndarray, share: float) -> np.ndarray:
+    """The derivatives of Σ vᵀCv over the columns v, by the covariance's `features`."""
+    points, marks = data.coordinates, data.marks[:, :-1]
+    if not cov.n_variables:
+        return np.concatenate(
+            [*form_slopes(points, cov, vectors, share * cov.variance), [np.square(vectors).sum()]]
+        )
+    found, columns, shape = [], _loaded(marks, vectors), (len(points), cov.n_variables, -1)
+    for term in cov.components:
+        loadings = np.column_stack([marks @ matrix_root(term.sills), np.zeros(len(points))])
+        found += form_slopes(points, term.structure, _loaded(loadings, vectors), share)
+        sums = kernel_product(points, points, term.structure, columns, atol=share)
+        found.append(np.einsum("iak,ibk->ab", columns.reshape(shape), sums.reshape(shape)).ravel())
+    rows = row_sums(data.marks, vectors)[0]
+    return np.concatenate([*found, np.einsum("iak,ibk->ab", rows, rows).ravel()])
+
+
+def _loaded(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return (loadings[:, :, None] * columns[:, None]).reshape(len(columns), -1)
