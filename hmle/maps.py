@@ -247,7 +247,7 @@ def average_columns(gp: Any, predict: Callable[[bool], Any], std: bool, quantile
         raise InputError(
             "after a transform, an average has a mean and a standard deviation, but no quantiles"
         )
-    mean, spread = predict(True) if std or len(quantiles) else (predict(False), None)
+    mean, spread = predict(True) if std or len(quantiles) else (predict(False), np.empty(0))
     columns = {_quantile_name(q): mean + NormalDist().inv_cdf(as_level(q)) * spread for q in quantiles}
     return by_variable(gp, {"mean": mean} | ({"std": spread} if std else {}) | columns)
 

@@ -36,15 +36,8 @@ def variogram(gp: Any, *, ax: Any = None) -> "Figure":
     return panels[0, 0].figure
 
 
-def _draw_variogram(
-    ax: Any,
-    distance: np.ndarray,
-    halves: np.ndarray,
-    count: np.ndarray,
-    model: np.ndarray,
-    nugget: float,
-    title: str,
-) -> None:
+def _draw_variogram(ax: Any, curve: Sequence[np.ndarray], nugget: float, title: str) -> None:
+    distance, halves, count, model = curve
     ax.scatter(
         distance, halves, 10 + 50 * count / count.max(initial=1), "k", label="data (larger: more pairs)"
     )
@@ -72,7 +65,7 @@ def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
     columns = (np.reshape(table, (-1, p)).T for table in (gp.y_train_, mean, scores))
     for name, pair, values, means, own in zip(gp.variables_ or [""], panels, *columns, strict=True):
         known = ~np.isnan(values)
-        _draw_errors(*pair, literal(name), values[known], means[known], np.sort(own[known]))
+        _draw_errors(pair[0], pair[1], literal(name), values[known], means[known], np.sort(own[known]))
     return panels[0, 0].figure
 
 

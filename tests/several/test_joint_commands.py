@@ -23,9 +23,8 @@ def folder(tmp_path_factory):
     table = pd.DataFrame(np.hstack([X, hmle.simulate(X, COV, 0)]), columns=["x", "y", "Lead", "zinc"])
     table[["x", "y", "Lead"]][:60].to_csv(folder / "test.csv", index=False)
     table.assign(Lead=table.Lead.where(table.index >= 60)).to_csv(folder / "soil.csv", index=False)
-    run(
-        f"fit {folder}/soil.csv --value Lead,zinc --fix nu=1.5,nugget[Lead,zinc]=0 --crs EPSG:32633 -o {folder}/m.hmle"
-    )
+    options = "--value Lead,zinc --fix nu=1.5,nugget[Lead,zinc]=0 --crs EPSG:32633"
+    run(f"fit {folder}/soil.csv {options} -o {folder}/m.hmle")
     return folder
 
 
