@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hmle import baselines, datasets, io, metrics, plot, whittle
     from hmle.covariance import (
         Coregional,
+        Gneiting,
         Matern,
         Nested,
         Parameter,
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Coregional",
     "GaussianProcess",
+    "Gneiting",
     "HMatrix",
     "HmleError",
     "HmleWarning",
@@ -68,7 +70,16 @@ _HOMES = {
     "GaussianProcess": "gp",
     "HMatrix": "hmatrix",
     **dict.fromkeys(
-        ("Coregional", "Matern", "Nested", "Parameter", "Spherical", "SquaredExponential", "Structure"),
+        (
+            "Coregional",
+            "Gneiting",
+            "Matern",
+            "Nested",
+            "Parameter",
+            "Spherical",
+            "SquaredExponential",
+            "Structure",
+        ),
         "covariance",
     ),
     "factorize": "solvers",

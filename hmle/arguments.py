@@ -39,20 +39,24 @@ class Training(NamedTuple):
     geometry: dict[str, Any]  # the metric and radius that a coordinate system sets
 
 
-def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Training:
+def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any, time: Any) -> Training:
     """Check the arguments of `fit`, and record on `gp` what scikit-learn wants to know of X."""
     if y is None:
         raise InputError("GaussianProcess requires y to be passed, but the target y is None")
     options, table = gp.get_params(), _table_of_sites(X, True)
     columns, has_geometry = list(table.columns), bool(table.points or table._shapes)
-    chosen = column_numbers(options["covariate_columns"], columns if table.has_header else None, len(columns))
+    names = columns if table.has_header else None
+    chosen = column_numbers(options["covariate_columns"], names, len(columns))
+    clock = column_numbers(options["time_column"], names, len(columns), "time_column")
+    if len(clock) + (time is not None) > 1:
+        raise InputError("give one time for each row: as time=, or as one time_column")
     if has_geometry:
         axes, places = declared_coordinates(table), []
-        gp.n_features_in_ = len(axes) + len(chosen)
+        gp.n_features_in_ = len(axes) + len(chosen) + len(clock)
     else:
         _check_features(gp, X, True)
         places = _in_model_order(
-            [k for k in range(len(columns)) if k not in chosen], table, options["metric"]
+            [k for k in range(len(columns)) if k not in chosen + clock], table, options["metric"]
         )
         axes = tuple(columns[k] for k in places)
     extra = _table_of_covariates(covariates, len(table))
@@ -72,9 +76,13 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any) -> Train
     values = as_table_of_values(y, len(sites), p).copy()
     if not p:
         column_or_1d(as_finite(y, "y"), warn=True)
-    matrix = np.hstack([sites[:, :0], *terms])
+    matrix, times = np.hstack([sites[:, :0], *terms]), None
+    if clock or time is not None:
+        source = (table, columns[clock[0]]) if clock else _time_source(time, len(sites))
+        schema = replace(schema, time=Variable.of_coordinate(*source), time_column=next(iter(clock), None))
+        times = _read_time(schema, *source)
     sample = Sample(
-        sites, values, matrix, None if known is None else known.copy(), schema.terms, schema.values
+        sites, values, matrix, None if known is None else known.copy(), schema.terms, schema.values, times
     )
     index = next((data.index for data in (X, y) if isinstance(data, pd.DataFrame | pd.Series)), None)
     return Training(
@@ -93,17 +101,63 @@ def has_constant(trend: str, transform: str | None) -> bool:
     return trend != "zero" or bool(transform and TRANSFORMS[transform].scale)
 
 
-def read_targets(gp: Any, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sites of a prediction and their covariates, as the fit had them."""
+def read_targets(gp: Any, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sites of a prediction, their covariates, and a column of any times, as the fit had them."""
     schema: Schema = gp._schema
     if _is_empty(X):
         X = ModelSites(np.empty((0, len(schema.coordinates))))
+    elif schema.time_column is not None and time is not None and not schema.covariate_columns:
+        X = X if isinstance(X, ModelSites) else ModelSites(read_sites(gp, X))
     if isinstance(X, ModelSites):
-        return X.sites, read_covariates(gp, covariates, len(X.sites))
+        return X.sites, read_covariates(gp, covariates, len(X.sites)), read_times(gp, time, len(X.sites))
     table, count = _table_of_sites(X, False), len(schema.covariate_columns)
+    if schema.time and schema.time_column is not None and time is None:
+        column = table.find(schema.time.name) if schema.time.name and table.has_header else None
+        if (
+            column is None
+            and len(table.columns) == gp.n_features_in_
+            and not (schema.time.name and table.has_header)
+        ):
+            column = list(table.columns)[schema.time_column]
+        times = read_times(gp, None, 1) if column is None else _read_time(schema, table, column)[:, None]
+    else:
+        times = read_times(gp, time, len(table))
     axes, chosen = _find_columns(gp, schema, X, table)
     sites, inside = _model_sites(gp, table, axes), encode(schema.covariates[:count], table, chosen)
-    return sites, np.hstack([inside, read_covariates(gp, covariates, len(sites), count)])
+    return sites, np.hstack([inside, read_covariates(gp, covariates, len(sites), count)]), times
+
+
+def read_times(gp: Any, time: Any, n: int) -> np.ndarray:
+    """A column with the times of n sites; no column if the model has no time."""
+    schema: Schema = gp._schema
+    if schema.time is None and time is not None:
+        raise InputError("the model was fitted without times, so it cannot predict at time=")
+    if schema.time is None or not n:
+        return np.empty((n, int(schema.time is not None)))
+    if time is None:
+        own = (
+            ""
+            if schema.time_column is None
+            else f", or the column {schema.time.name or schema.time_column} of X"
+        )
+        raise InputError(f"the model was fitted with times, so a prediction needs time={own}")
+    return _read_time(schema, *_time_source(time, n))[:, None]
+
+
+def _time_source(time: Any, n: int) -> tuple[Table, str]:
+    table = as_table(
+        pd.Series([time]).repeat(n).reset_index(drop=True) if np.ndim(time) == 0 else time, "time"
+    )
+    if len(table) != n or len(table.columns) != 1:
+        raise InputError(
+            f"time must be one value, or one for each of the {n} sites, but has shape {np.shape(time)}"
+        )
+    return table, next(iter(table.columns))
+
+
+def _read_time(schema: Schema, table: Table, column: str) -> np.ndarray:
+    assert schema.time
+    return schema.time.encode(table, column)[:, 0]
 
 
 def read_sites(gp: Any, X: Any) -> np.ndarray:

@@ -4,9 +4,9 @@ The defaults are the published winners. With ``tune=True``, ``fit`` picks the se
 random 9:1 splits. Each model sees the Cartesian points of its metric, so the sphere has no seam.
 """
 
-import time
 import warnings
 from collections.abc import Iterator, Mapping
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from hmle.validation import (
     as_noise,
     as_number,
     as_table_of_values,
+    as_times,
     as_values,
     variable_names,
 )
@@ -62,14 +63,16 @@ class _Baseline(RegressorMixin, BaseEstimator):
     _tuning_points: int | None = None
     _takes_covariates = True
 
-    def fit(self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None) -> "_Baseline":
-        """Fit to values y at the sites X."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None, time: Any = None
+    ) -> "_Baseline":
+        """Fit to values y at the sites X. Any time is one more input, scaled by its own spread."""
         for name, value in self.get_params().items():
             counted = name not in ("metric", "tune", "random_state")
             if counted and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
         self._names = _column_names(covariates)
-        raw, d = self._raw_features(X, covariates)
+        raw, d = self._raw_features(X, covariates, time)
         values = as_values(y, len(raw))
         if len(values) < 2:
             raise InputError(f"a baseline needs at least 2 sites, not {len(values)}")
@@ -85,27 +88,31 @@ class _Baseline(RegressorMixin, BaseEstimator):
         self.model_ = self._train(features, targets, **self.setting_)
         return self
 
-    def predict(self, X: ArrayLike, covariates: ArrayLike | None = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, covariates: ArrayLike | None = None, time: Any = None) -> np.ndarray:
         """The predicted values at the sites X."""
         check_is_fitted(self)
-        raw = self._raw_features(X, covariates)[0]
+        raw = self._raw_features(X, covariates, time)[0]
         if raw.shape[1] != len(self._centre):
             raise InputError(
                 f"there are {raw.shape[1]} coordinates and covariates; the fit had {len(self._centre)}"
             )
         return self._mean + self._std * self.model_.predict((raw - self._centre) / self._spread)
 
-    def _raw_features(self, X: ArrayLike, covariates: ArrayLike | None) -> tuple[np.ndarray, int]:
+    def _raw_features(self, X: ArrayLike, covariates: ArrayLike | None, time: Any) -> tuple[np.ndarray, int]:
         points = embed(X, self.metric)
+        d, points = (
+            points.shape[1],
+            points if time is None else np.column_stack([points, as_times(time, len(points))]),
+        )
         if covariates is None or not self._takes_covariates:
-            return points, points.shape[1]
+            return points, d
         if self._names and _column_names(covariates):
             table = as_table(covariates, "covariates")
             covariates = np.column_stack([table.parse(name) for name in match_covariates(table, self._names)])
         extra = as_finite(covariates, "covariates")
         if extra.shape[:1] != (len(points),):
             raise InputError(f"covariates has shape {extra.shape}, but there are {len(points)} sites")
-        return np.column_stack([points, extra]), points.shape[1]
+        return np.column_stack([points, extra]), d
 
     def _best_setting(self, X: np.ndarray, y: np.ndarray, random: np.random.Generator) -> Setting:
         totals: dict[tuple[tuple[str, int], ...], float] = {}
@@ -221,25 +228,35 @@ def holdout(
     blocks: int | None = None,
     metric: str = "euclidean",
     random_state: Any = 0,
+    by: str = "rows",
+    time: Any = None,
 ) -> np.ndarray:
     """A mask of about this fraction of the sites, to test on.
 
     They are random points or, with `blocks`, random cubes, that many of which span the longest side.
+    With ``by="stations"``, rows at one place stay together; ``by="times"`` takes the last of the times.
     """
     points, random = embed(X, metric), as_generator(random_state)
     if not 0 < as_number(fraction, "fraction") < 1:
         raise InputError(f"the fraction to hold out must lie between 0 and 1, not {fraction:g}")
     if blocks is not None and (not isinstance(blocks, int | np.integer) or blocks < 2):
         raise InputError(f"blocks must be a whole number of at least 2, not {blocks!r}")
-    group = np.arange(len(points))
+    if by not in ("rows", "stations", "times") or (by == "times" and (time is None or blocks)):
+        raise InputError("hold out by rows, by stations, or by times, which needs time= and takes no blocks")
+    keys = points if by != "times" else -as_times(time, len(points))
+    group = (
+        np.arange(len(points)) if by == "rows" else np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    )
     if blocks is not None and len(points):
         shares = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
         cells = np.minimum(shares * blocks, blocks - 1).astype(int)
         group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     sizes = np.bincount(group)
     if len(sizes) < 2:
-        raise InputError("there are too few distinct sites to hold some out")
-    order = random.permutation(len(sizes))
+        raise InputError(
+            f"there are too few distinct {'times' if by == 'times' else 'sites'} to hold some out"
+        )
+    order = np.arange(len(sizes)) if by == "times" else random.permutation(len(sizes))
     last = np.abs(sizes[order].cumsum()[:-1] - fraction * len(points)).argmin()
     return np.isin(group, order[: last + 1])
 
@@ -255,6 +272,8 @@ def compare(
     test_covariates: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     test_noise: ArrayLike | None = None,
+    time: Any = None,
+    test_time: Any = None,
 ) -> list[dict[str, Any]]:
     """Fit a copy of each named model, and score it on the test data.
 
@@ -274,12 +293,12 @@ def compare(
         [],
     )
     scored = [k for k in range(p) if not np.isnan(truth[:, k]).all()]
+    known, new = _given(covariates=covariates, time=time), _given(covariates=test_covariates, time=test_time)
     for name, template in models.items():
         notify(f"Fitting {name}")
         if isinstance(template, GaussianProcess):
-            known = {"noise": noise}
             model, (mean, std), times = _timed(
-                template, X, y, covariates, X_test, test_covariates, known, _NEW_VALUE
+                template, X, y, known | {"noise": noise}, X_test, new | _NEW_VALUE
             )
             about, std = times | {"setting": _parameters(model)}, np.sqrt(std**2 + extra)
             if not p:
@@ -287,41 +306,40 @@ def compare(
             rows += [
                 _variable_row(name, names[k], truth[:, k], mean[:, k], std[:, k]) | about for k in scored
             ]
-            continue
-        for k in scored if p else [0]:
-            values = as_finite(y, "y", gaps=bool(p)).reshape(len(as_finite(X, "X")), -1)[:, k]
-            own = ~np.isnan(values)
-            sites, columns = (
-                some if some is None or own.all() else _safe_indexing(some, own) for some in (X, covariates)
+        elif not p:
+            model, mean, times = _timed(template, X, y, known, X_test, new)
+            rows.append(
+                {
+                    "method": name,
+                    **metrics.scores(truth, mean),
+                    **times,
+                    "setting": getattr(model, "setting_", {}),
+                }
             )
-            model, mean, times = _timed(
-                template, sites, values[own], columns, X_test, test_covariates, {}, {}
-            )
-            scores = (
+        for k in () if isinstance(template, GaussianProcess) else scored:
+            own = ~np.isnan(values := as_finite(y, "y", gaps=True)[:, k])
+            some = {key: _safe_indexing(column, own) for key, column in known.items()}
+            model, mean, times = _timed(template, _safe_indexing(X, own), values[own], some, X_test, new)
+            rows.append(
                 _variable_row(name, names[k], truth[:, k], mean)
-                if p
-                else {"method": name, **metrics.scores(truth, mean)}
+                | times
+                | {"setting": getattr(model, "setting_", {})}
             )
-            rows.append(scores | times | {"setting": getattr(model, "setting_", {})})
     return rows
 
 
+def _given(**keywords: Any) -> dict[str, Any]:
+    return {key: value for key, value in keywords.items() if value is not None}
+
+
 def _timed(
-    template: Any,
-    X: Any,
-    y: Any,
-    covariates: Any,
-    X_test: Any,
-    test_covariates: Any,
-    fitting: Any,
-    predicting: Any,
+    template: Any, X: Any, y: Any, known: Any, X_test: Any, new: Any
 ) -> tuple[Any, Any, dict[str, Any]]:
-    known, new = ({} if extra is None else {"covariates": extra} for extra in (covariates, test_covariates))
-    model, start = clone(template), time.perf_counter()
-    model.fit(X, y, **known, **fitting)
-    fitted = time.perf_counter()
-    predicted = model.predict(X_test, **new, **predicting)
-    return model, predicted, {"fit_seconds": fitted - start, "predict_seconds": time.perf_counter() - fitted}
+    model, start = clone(template), perf_counter()
+    model.fit(X, y, **known)
+    fitted = perf_counter()
+    predicted = model.predict(X_test, **new)
+    return model, predicted, {"fit_seconds": fitted - start, "predict_seconds": perf_counter() - fitted}
 
 
 def _variable_row(method: str, variable: str, truth: np.ndarray, *predicted: np.ndarray) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from hmle import placement
-from hmle.arguments import ModelSites, read_covariates, read_targets, read_training
+from hmle.arguments import ModelSites, read_covariates, read_targets, read_times, read_training
 from hmle.covariance import EARTH_RADIUS, Covariance
 from hmle.covariance.coregional import term_values
 from hmle.errors import InputError, warn
@@ -28,7 +28,7 @@ from hmle.io.schema import Schema
 from hmle.kriging.averages import Averages
 from hmle.kriging.fitted import Fitted
 from hmle.kriging.universal import Kriging, Solution
-from hmle.kriging.variogram import Variogram, variogram
+from hmle.kriging.variogram import time_step, variogram
 from hmle.model_file import read_model, write_model
 from hmle.regions import read_blocks, read_regions
 from hmle.runtime.files import PathLike
@@ -72,6 +72,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The number of nested structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
     covariate_columns : sequence of int or str, or slice, optional
         The columns of X that are covariates and not coordinates.
+    time_column : int or str, optional
+        The column of X that holds the times, in place of ``time=``.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -101,8 +103,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     converged_ : bool
     n_evaluations_ : int
         The number of factorisations of the whole matrix.
-    X_train_, y_train_, noise_train_ : array
-        The sites (without covariates), the values and the known noise or None.
+    X_train_, y_train_, noise_train_, time_train_ : array
+        The sites (without covariates), the values, and the known noise and the times or None.
     metadata_ : dict
         Any JSON values, which `save` and `load` keep.
 
@@ -135,6 +137,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         checkpoint: PathLike | None = None,
         optimizer: str = "auto",
         rank: int | None = None,
+        time_column: int | str | None = None,
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -154,6 +157,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.checkpoint = checkpoint
         self.optimizer = optimizer
         self.rank = rank
+        self.time_column = time_column
 
     @property
     def transform(self) -> str | None:
@@ -181,6 +185,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         covariates: Any = None,
         noise: ArrayLike | None = None,
+        time: Any = None,
     ) -> Self:
         """Estimate the parameters.
 
@@ -197,6 +202,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             of pandas categories gets a coefficient for each level but the first.
         noise : float or array of y's shape, optional
             Each observation's known variance.
+        time : array of shape (n,), optional
+            Numbers, or dates, which count in days. Each structure then has a ``time_scale``.
 
         Returns
         -------
@@ -207,14 +214,17 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         inputs.check_options(options)
         # A fit that fails leaves this model as it was.
         scratch = type(self)(**options)
-        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise)
+        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise, time)
         options |= geometry
         inputs.check_size(len(survey.values), options)
         with serial_blas():
             data, parameters = prepare(survey, options)
             inputs.check_estimable(data, parameters, rows)
             usual = parameters.assemble(
-                {name: slot.declared.default for name, slot in parameters.slots.items()}
+                {
+                    name: slot.declared.starts[0] if slot.declared.default is None else slot.declared.default
+                    for name, slot in parameters.slots.items()
+                }
             )
             engine = self._engine(usual)
             checkpoint = Checkpoint(
@@ -241,7 +251,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         if features.get("feature_names_in_") is not None:
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
         self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey[:4]
-        self.variables_ = list(fitted.survey.variables)
+        self.variables_, self.time_train_ = list(fitted.survey.variables), fitted.survey.time
         self.covariance_, self.transform_ = fitted.covariance, fitted.transform
         self.standard_errors_ = dict(report.standard_errors)
         to_raw = data.trend.to_raw()
@@ -279,16 +289,16 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             unit = systems.crs_unit(crs)
         self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
 
-    def _sites(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _sites(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self._model()
-        sites, columns = read_targets(self, X, covariates)
+        sites, columns, times = read_targets(self, X, covariates, time)
         if not isinstance(X, ModelSites) or X.whole:
             placement.check_reach(self, sites)
-        return sites, columns
+        return sites, columns, times
 
-    def _targets(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        sites, columns = self._sites(X, covariates)
-        return self._fitted.kriging.data.frame.points(sites), columns
+    def _targets(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray]:
+        sites, columns, times = self._sites(X, covariates, time)
+        return self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns
 
     def predict(
         self,
@@ -298,6 +308,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
+        time: Any = None,
         block: ArrayLike | None = None,
         block_points: Any = None,
     ) -> Any:
@@ -313,6 +324,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             whose row of the data has gaps stands for that row, and its measured values come back unchanged.
         covariates : array or DataFrame, optional
             A row for each site; for a box, their averages over it.
+        time : number, date or array of shape (m,), optional
+            If the model has times: one for all the sites, or one for each.
         block : float or sequence of float, optional
             The sides of the boxes, in the units of X.
         block_points : int or sequence of int, optional
@@ -333,12 +346,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 raise InputError(
                     "include_noise= cannot go with block=, as the nugget is no part of an average"
                 )
-            sites, columns = self._sites(X, covariates)
+            sites, *beside = self._sites(X, covariates, time)
             if regions := read_blocks(self, sites, block, block_points):
-                return self._average(regions, columns, return_std, return_cov)
+                return self._average(regions, beside, return_std, return_cov)
         elif block_points is not None:
             raise InputError("block_points= needs block=")
-        targets = self._targets(X, covariates)
+        targets = self._targets(X, covariates, time)
         with serial_blas():
             if return_cov:
                 return self._fitted.joint(*targets, include_noise)
@@ -351,6 +364,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return_cov: bool = False,
         *,
         covariates: ArrayLike | None = None,
+        time: Any = None,
     ) -> Any:
         """Krige the field's average over each of some regions; after a transform, that of the values.
 
@@ -363,6 +377,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             Add the standard deviations, or the covariance matrix of the averages.
         covariates : array or DataFrame, optional
             A row for each region, with their averages over it.
+        time : number, date or array, optional
+            If the model has times: one for all the regions, or one for each.
 
         Returns
         -------
@@ -383,20 +399,27 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         placement.check_reach(
             self, np.concatenate([one.rule(0).sites for one in found[:: len(found) // 100 + 1]])
         )
-        return self._average(found, read_covariates(self, covariates, len(found)), return_std, return_cov)
+        beside = [read_covariates(self, covariates, len(found)), read_times(self, time, len(found))]
+        return self._average(found, beside, return_std, return_cov)
 
-    def _average(self, regions: list[Any], covariates: np.ndarray, std: bool, joint: bool) -> Any:
+    def _average(self, regions: list[Any], beside: list[np.ndarray], std: bool, joint: bool) -> Any:
         with serial_blas():
-            return Averages(self._fitted, regions, covariates).predict(std, joint)
+            return Averages(self._fitted, regions, *beside).predict(std, joint)
 
     def predict_quantiles(
-        self, X: ArrayLike, q: ArrayLike, *, include_noise: bool = False, covariates: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
     ) -> np.ndarray:
         """Conditional quantiles; 0.5 is the median. They have the mean's shape, and an axis for several q."""
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
-        targets = self._targets(X, covariates)
+        targets = self._targets(X, covariates, time)
         with serial_blas():
             return self._fitted.quantiles(*targets, levels, include_noise)
 
@@ -408,9 +431,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
+        time: Any = None,
     ) -> np.ndarray:
         """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
-        count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates)
+        count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates, time)
         with serial_blas():
             return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
 
@@ -453,19 +477,26 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 intervals[name] = self._fitted.profiler(name).interval(level)
         return intervals
 
-    def variogram(self, bins: int = 20, *, max_distance: float | None = None) -> Variogram:
+    def variogram(
+        self, bins: int = 20, *, max_distance: float | None = None, max_lag: float | None = None
+    ) -> Any:
         """The variogram of the residuals from the trend, on the Gaussian scale, beside the model's.
 
         Returns the named tuple ``(distance, semivariance, count, model)``, in equal bins up to
         `max_distance`, which is by default a third of the data's diagonal. With p variables, all but the
-        distances have the shape (bins, p, p), with the cross-variograms off the diagonal.
+        distances have the shape (bins, p, p), with the cross-variograms off the diagonal. With times, the
+        bins repeat for five time lags from 0 to about `max_lag`, which a last field ``lag`` holds.
         """
         kriging = self._model().kriging
         data, count = kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
         edges = np.linspace(0, reach, count + 1)
         residuals, noise = data.by_row(self._fitted.residuals()), data.by_row(data.noise)
-        return variogram(data.row_points, residuals, noise, kriging.solution.cov, edges)
+        if max_lag is not None and not data.timed:
+            raise InputError("max_lag= needs a model with times")
+        cov, max_lag = kriging.solution.cov, None if max_lag is None else as_positive(max_lag, "max_lag")
+        step = time_step(cov, data.time_steps, max_lag) if data.timed else None
+        return variogram(data.row_points, residuals, noise, cov, edges, step)
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values. With nested structures, the length and ν on top are the first's."""
@@ -496,6 +527,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
             "crs": self._schema.crs,
             "length_unit": placement.length_unit(self),
+            **({"time_unit": "days" if time.kind == "date" else None} if (time := self._schema.time) else {}),
         }
 
     def summary(self) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hmle import placement
-from hmle.arguments import ModelSites
+from hmle.arguments import ModelSites, read_times
 from hmle.errors import InputError, require
 from hmle.geometry.crs import as_wkt, crs_metric, crs_name, is_geographic, reproject, same_crs
 from hmle.geometry.grid import Grid
@@ -37,6 +37,7 @@ class Canvas(NamedTuple):
     crs: str | None = None  # theirs, where a file, the user or the model's data gave one
     mask: Mask | None = None
     grids: Mapping[str, Grid] = {}  # for the model's covariates, in their order
+    times: np.ndarray | None = None  # numbers or dates; several give the layers a first axis
 
 
 def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float | str | None = None) -> None:
@@ -98,6 +99,14 @@ def grid_shape(axes: Arrays) -> tuple[int, ...]:
     return tuple(map(len, axes.values()))
 
 
+def layer_shape(canvas: Canvas) -> tuple[int, ...]:
+    """The shape of a result on a canvas."""
+    return (
+        *(() if canvas.times is None or len(canvas.times) < 2 else (len(canvas.times),)),
+        *grid_shape(canvas.axes),
+    )
+
+
 def grid_sites(axes: Arrays, part: slice = slice(None)) -> np.ndarray:
     """The sites of some cells of the flattened grid, with x first."""
     shape = grid_shape(axes)
@@ -121,11 +130,18 @@ def make_canvas(
     covariate_grids: Mapping[str, Any] | None = None,
     crs: Any = None,
     layers: int = 2,
+    times: Any = None,
 ) -> Canvas:
     """The cells for a fitted model: those of a raster, or so many over an extent or over the data."""
     order, crs, layers = placement.map_order(gp), as_wkt(crs), layers * (len(gp.variables_) or 1)
     names, sites = [placement.coordinate_names(gp)[k] for k in order], gp.X_train_[:, order]
     grids = _match_grids(gp, covariate_grids or {})
+    if times is not None:
+        times = [times] if np.ndim(times) == 0 else times
+        times, layers = read_times(gp, times, len(times))[:, 0], layers * len(times)
+        if not len(times) or (np.diff(times) <= 0).any():
+            raise InputError("times= must be one or more, in rising order")
+        times = from_days(times) if gp._schema.time.kind == "date" else times
     if like is not None and (shape is not None or extent is not None):
         raise InputError("like= sets the cells, so give neither a number of cells nor extent= with it")
     if like is not None:
@@ -159,7 +175,7 @@ def make_canvas(
         axes = grid_axes(shape, box if extent is None else extent, names, degrees)
     if crs:
         check_crs(axes, crs)
-    return Canvas(axes, crs, mask, grids)
+    return Canvas(axes, crs, mask, grids, times)
 
 
 def _match_grids(gp: Any, given: Mapping[str, Any]) -> dict[str, Grid]:
@@ -196,18 +212,23 @@ def open_cells(gp: Any, canvas: Canvas, part: slice = slice(None)) -> tuple[np.n
 
 
 def fill_canvas(
-    gp: Any, canvas: Canvas, compute: Callable[[Any, Any], Arrays], chunk: int | None = None
+    gp: Any, canvas: Canvas, compute: Callable[[Any, Any, Any], Arrays], chunk: int | None = None
 ) -> Arrays:
-    """``compute(X, covariates)`` on a grid, with NaN outside the mask and where a covariate has no value."""
-    shape, layers, count = grid_shape(canvas.axes), {}, 0
-    cells = math.prod(shape)
-    for part in spans(cells, chunk or _CHUNK):
+    """``compute(X, covariates, time)`` on a grid, with NaN outside the mask and where a covariate lacks."""
+    layers, count, cells = {}, 0, math.prod(grid_shape(canvas.axes))
+    repeats = 1 if canvas.times is None else len(canvas.times)
+    for part in spans(cells, chunk or max(_CHUNK // repeats, 1)):
         kept, sites, covariates = open_cells(gp, canvas, part)
-        count += len(sites)
-        for name, column in compute(ModelSites(sites, whole=False), covariates).items() if len(sites) else ():
+        count, rows = count + len(sites), np.tile(np.arange(len(sites)), repeats)
+        time = None if canvas.times is None else canvas.times.repeat(len(sites))
+        X, covariates = (
+            ModelSites(sites[rows], whole=False),
+            None if covariates is None else covariates.iloc[rows],
+        )
+        for name, column in compute(X, covariates, time).items() if len(sites) else ():
             if name not in layers:
-                layers[name] = np.full(shape, np.nan)
-            layers[name].reshape(-1)[part][kept] = column
+                layers[name] = np.full(layer_shape(canvas), np.nan)
+            layers[name].reshape(repeats, -1)[:, part][:, kept] = column.reshape(repeats, -1)
     if not count:
         raise InputError(
             "no cell of the grid lies inside the mask and has every covariate. Are they all in one "
@@ -221,6 +242,7 @@ def predict_columns(
     gp: Any,
     X: Any,
     covariates: Any = None,
+    time: Any = None,
     *,
     std: bool = True,
     quantiles: Sequence[float] = (),
@@ -228,7 +250,7 @@ def predict_columns(
     **boxes: Any,
 ) -> Arrays:
     """The mean, and what else is asked for, under the names that files give them."""
-    options = {"covariates": covariates, "include_noise": include_noise}
+    options = {"covariates": covariates, "time": time, "include_noise": include_noise}
     if any(value is not None for value in boxes.values()):
         return average_columns(gp, partial(gp.predict, X, **options, **boxes), std, quantiles)
     if std:
@@ -266,16 +288,17 @@ def by_variable(gp: Any, columns: Arrays) -> Arrays:
 
 def predict_layers(gp: Any, canvas: Canvas, **options: Any) -> Arrays:
     """`predict_columns` on a grid, whose sites never exist all at once."""
-    return fill_canvas(gp, canvas, lambda X, covariates: predict_columns(gp, X, covariates, **options))
+    return fill_canvas(gp, canvas, partial(predict_columns, gp, **options))
 
 
-def dated_axes(gp: Any, axes: Arrays) -> Arrays:
-    """The axes as they are written: with dates where the model's coordinate had them."""
+def dated_axes(gp: Any, canvas: Canvas) -> Arrays:
+    """The axes as they are written: with dates where the model's coordinate had them, and any times first."""
     kinds = [gp._schema.coordinates[k].kind for k in placement.map_order(gp)][::-1]
-    return {
+    axes = {
         name: from_days(a) if kind == "date" else a
-        for (name, a), kind in zip(axes.items(), kinds, strict=True)
+        for (name, a), kind in zip(canvas.axes.items(), kinds, strict=True)
     }
+    return axes if canvas.times is None or len(canvas.times) < 2 else {"time": canvas.times} | axes
 
 
 def predict_grid(
@@ -291,6 +314,7 @@ def predict_grid(
     crs: Any = None,
     block: ArrayLike | None = None,
     block_points: Any = None,
+    times: Any = None,
 ) -> Any:
     """Krige onto a regular grid.
 
@@ -317,6 +341,8 @@ def predict_grid(
         The grid's coordinate system; by default the model's.
     block, block_points
         As for `GaussianProcess.predict`: averages over boxes that are centred on the cells.
+    times : number, date or a sequence of them, optional
+        For a model with times. Several add the dimension ``time`` in front.
 
     Returns
     -------
@@ -335,9 +361,9 @@ def predict_grid(
     placement.model_sites(gp)
     quantiles = as_finite(quantiles, "quantiles").ravel().tolist()
     mask = None if mask is None else as_mask(mask, memory_limit=gp.memory_limit)
-    options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs}
+    options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs, "times": times}
     canvas = make_canvas(gp, shape, extent, layers=2 + len(quantiles), **options)
     layers = predict_layers(
         gp, canvas, quantiles=quantiles, include_noise=include_noise, block=block, block_points=block_points
     )
-    return to_xarray(layers, dated_axes(gp, canvas.axes), crs=canvas.crs)
+    return to_xarray(layers, dated_axes(gp, canvas), crs=canvas.crs)

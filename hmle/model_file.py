@@ -24,16 +24,24 @@ from hmle.kriging.fitted import Fitted
 from hmle.kriging.universal import Kriging, Solution
 from hmle.runtime.files import PathLike, atomic_path
 from hmle.solvers.solver import solver_name
-from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_table_of_values
+from hmle.validation import (
+    as_finite,
+    as_noise,
+    as_number,
+    as_positive,
+    as_sites,
+    as_table_of_values,
+    as_values,
+)
 
 FORMAT, VERSION = "hmle model", 2
 _HEADER = "model.json"
-_DATA = ("sites", "values", "covariates", "noise")
+_DATA = ("sites", "values", "covariates", "noise", "time")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
     *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
 }
-_LATER_OPTIONS = {"optimizer": "auto", "rank": None}  # as they were in version 1
+_LATER_OPTIONS = {"optimizer": "auto", "rank": None, "time_column": None}  # as they were in version 1
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -171,7 +179,15 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
         raise ValueError("the covariates do not match the sites")
     count = len(schema.values)
     values, noise = as_table_of_values(arrays["values"], n, count), as_noise(arrays.get("noise"), n, count)
-    survey = Sample(sites, values, arrays["covariates"], noise, schema.terms, schema.values)
+    survey = Sample(
+        sites,
+        values,
+        arrays["covariates"],
+        noise,
+        schema.terms,
+        schema.values,
+        as_values(arrays["time"], n) if schema.time else None,
+    )
     (data, parameters), report = prepare(survey, options), Report(**header["report"])
     cov, p = parameters.assemble(report.estimates), data.basis.shape[1]
     for part, family in zip(cov.components, header.get("families", ()), strict=False):

@@ -96,6 +96,13 @@ def is_date(name: str) -> bool:
     return bool(re.search(r"\b(date|datum|dt|yyyymmdd|ymd)\b", _words(name)))
 
 
+def is_time(name: str) -> bool:
+    """Whether the name says that the column holds times, which may be plain numbers."""
+    return is_date(name) or bool(
+        re.fullmatch(r"t|(.* )?(time|timestamp|day|doy|week|month|year|hour|epoch)s?( .*)?", _words(name))
+    )
+
+
 def is_label(name: str) -> bool:
     """Whether the name is that of an identifier, which is no measurement even when it is a number."""
     return bool(re.fullmatch(rf"({_LABELS})(id)?|.* (id|fid|no|nr|number|code)|", _words(name)))

@@ -55,14 +55,32 @@ def as_finite(values: ArrayLike, name: str, *, dates: bool = False, gaps: bool =
     return array
 
 
-def as_sites(X: ArrayLike, name: str = "X") -> np.ndarray:
-    """Coordinates of shape (n, d) with d = 1, 2 or 3. A flat array is n sites on a line."""
+def as_sites(X: ArrayLike, name: str = "X", timed: bool = False) -> np.ndarray:
+    """Coordinates of shape (n, d) with d = 1, 2 or 3, then any time. A flat array is n sites on a line."""
     sites = as_finite(X, name, dates=True)
     if sites.ndim == 1:
         sites = sites[:, None]
-    if sites.ndim != 2 or not 1 <= sites.shape[1] <= 3:
-        raise InputError(f"{name} must have shape (n, d) with 1, 2 or 3 dimensions, not {sites.shape}")
+    if sites.ndim != 2 or not 1 <= sites.shape[1] - timed <= 3:
+        raise InputError(
+            f"{name} must have shape (n, d) with 1, 2 or 3 dimensions{' and time' * timed}, not {sites.shape}"
+        )
     return np.ascontiguousarray(sites)
+
+
+def as_times(time: Any, n: int) -> np.ndarray:
+    """A time for each of n sites; one stands for all. Dates count in days, and text must be in ISO's order."""
+    if (raw := np.asarray(time)).dtype.kind in "OUS":
+        import pandas as pd
+
+        if pd.api.types.infer_dtype(raw.ravel()) not in ("floating", "integer", "mixed-integer-float"):
+            dates = pd.to_datetime(raw.ravel(), utc=True, format="ISO8601", errors="coerce")
+            if (bad := np.flatnonzero(dates.isna())).size:
+                raise InputError(
+                    f"time holds '{raw.flat[bad[0]]}' in row {bad[0]}, not a date such as 2024-01-31"
+                )
+            time = dates.tz_convert(None).to_numpy().reshape(raw.shape)
+    days = as_finite(time, "time", dates=True)
+    return as_values(np.full(n, days) if days.ndim == 0 else days, n, "time")
 
 
 def as_values(y: ArrayLike, n: int, name: str = "y") -> np.ndarray:

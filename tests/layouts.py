@@ -45,3 +45,25 @@ LAYOUTS = {
 
 def sites(layout, n, seed=0):
     return LAYOUTS[layout](np.random.default_rng(seed), n)
+
+
+def stations(rng, n):
+    """Daily values at fixed places, with a tenth missing. Times span about 40."""
+    places = rng.random((n // 35, 2))
+    which, day = np.divmod(rng.permutation(40 * len(places))[:n], 40)
+    return places[which], day.astype(float)
+
+
+def tracks(rng, n):
+    """Longitude and latitude under a polar orbit, which crosses the date line and both poles."""
+    t = np.sort(rng.uniform(0, 40, n))
+    turn = 2 * np.pi * t / 1.7
+    longitude = np.degrees(np.arctan2(0.01 * np.sin(turn), np.cos(turn))) - 41 * t
+    return np.column_stack([(longitude + 180) % 360 - 180, np.degrees(np.arcsin(0.99995 * np.sin(turn)))]), t
+
+
+def events(rng, n):
+    return rng.random((n, 2)), 40 * rng.random(n)
+
+
+TIMED_LAYOUTS = {layout.__name__: layout for layout in (stations, tracks, events)}

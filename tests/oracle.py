@@ -59,3 +59,16 @@ def universal_kriging(C, F, z, k, f, prior):
     right = np.vstack([k, f.T])
     weights = linalg.solve(system, right, assume_a="sym")
     return weights[: len(z)].T @ z, prior - right.T @ weights
+
+
+def dense_space_time(cov, X, t, Y=None, s=None):
+    """`dense_covariance` for sites with times."""
+    lags, matrix = np.abs(np.subtract.outer(t, t if Y is None else s)), 0.0
+    for p in cov.components:
+        h, r = cdist(scaled(X, p), scaled(X if Y is None else Y, p)), lags / p.time_scale
+        if p.name == "gneiting":
+            psi = 1 + r ** (2 * p.alpha)
+            matrix = matrix + p.variance / psi * correlation(h / psi ** (p.beta / 2), p.nu)
+        else:
+            matrix = matrix + p.variance * formula(np.hypot(h, r), p)
+    return matrix + (cov.nugget * np.eye(len(t)) if Y is None else 0)

@@ -30,6 +30,12 @@ def add_parser(commands: Any) -> None:
     add("--epochs", type=options.count, default=500, metavar="N", help="of the network (default: 500)")
     add("--holdout", type=float, metavar="SHARE", help="the share to hold out (default: 0.1)")
     add("--blocks", type=options.count, metavar="N", help="hold out square blocks, N to the longest side")
+    add(
+        "--holdout-by",
+        choices=("rows", "stations", "times"),
+        default="rows",
+        help="whole stations, or the last times",
+    )
     add("--seed", type=int, default=0, help="for the split and the baselines (default: 0)")
     add("--json", action="store_true", help="print one JSON object")
     add("--plot", metavar="PICTURE", help="draw the errors and times")
@@ -59,6 +65,8 @@ def run(args: argparse.Namespace) -> None:
             test_covariates=test.covariates,
             noise=train.noise,
             test_noise=test.noise,
+            time=train.time,
+            test_time=test.time,
         )
     if args.json:
         options.print_json({"n_train": len(train.y), "n_test": len(test.y), "results": rows})
@@ -84,8 +92,10 @@ def _check(args: argparse.Namespace) -> None:
 
     if unknown := [name for name in args.methods if name not in _METHODS]:
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")
-    if args.test and (args.holdout is not None or args.blocks):
-        raise InputError("--holdout and --blocks split the training file, so they cannot go with a test file")
+    if args.test and (args.holdout is not None or args.blocks or args.holdout_by != "rows"):
+        raise InputError(
+            "--holdout, --holdout-by and --blocks split the training file, so they cannot go with a test file"
+        )
     check_outputs([args.plot], [args.train, args.test, *surveys.grid_files(args)])
     check_picture(args.plot)
 
@@ -105,8 +115,9 @@ def _split(survey: "Survey", args: argparse.Namespace) -> tuple["Survey", "Surve
     if args.test:
         return _as_numbers(survey, _test_survey(survey, args), args)
     fraction = 0.1 if args.holdout is None else args.holdout
-    held = holdout(survey.X, fraction, blocks=args.blocks, metric=survey.metric, random_state=args.seed)
-    return _as_numbers(_subset(survey, ~held), _subset(survey, held), args)
+    how = {"blocks": args.blocks, "metric": survey.metric, "by": args.holdout_by, "time": survey.time}
+    held = holdout(survey.X, fraction, random_state=args.seed, **how)
+    return _as_numbers(survey.subset(~held), survey.subset(held), args)
 
 
 def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
@@ -124,6 +135,7 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
         value=(list(filter(None, map(table.find, names))) if table.has_header else None) or args.value,
         covariates=train.covariate_names if table.has_header else args.covariates,
         categorical=args.categorical,
+        time=args.time,
         covariate_grids=surveys.load_grids(args),
         noise=noises if all(map(table.find, noises)) else None,
         metric=None if table.crs else train.metric,
@@ -131,11 +143,11 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
     )
     if train.y.ndim > 1 and table.has_header:  # it may hold only some of the variables
         given = dict(zip(np.ravel(test.value), test.y.reshape(len(test.y), -1).T, strict=True))
-        test = test._replace(
+        test = test.changed(
             y=np.column_stack([given.get(table.find(n), np.full(len(test.y), np.nan)) for n in names])
         )
     globe = "EPSG:4326" if train.metric == "sphere" else None
-    return test._replace(X=reproject(test.X, test.crs, train.crs or globe))
+    return test.changed(X=reproject(test.X, test.crs, train.crs or globe))
 
 
 def _as_numbers(train: "Survey", test: "Survey", args: argparse.Namespace) -> tuple["Survey", "Survey"]:
@@ -151,9 +163,4 @@ def _as_numbers(train: "Survey", test: "Survey", args: argparse.Namespace) -> tu
         [(known, name) for name in known.columns], has_constant(args.trend, args.transform)
     )
     first, second = (encode(variables, table, list(table.columns)) for table in (known, new))
-    return train._replace(covariates=first), test._replace(covariates=second)
-
-
-def _subset(survey: "Survey", mask: Any) -> "Survey":
-    arrays = {name: getattr(survey, name) for name in ("X", "y", "covariates", "noise", "rows")}
-    return survey._replace(**{name: array[mask] for name, array in arrays.items() if array is not None})
+    return train.changed(covariates=first), test.changed(covariates=second)

@@ -111,7 +111,10 @@ def _variogram_columns(gp: Any) -> dict[str, Any]:
     columns = {
         key: names[own].repeat(len(distance)) for key, own in zip(("first", "second"), pairs, strict=True)
     }
-    numbers = np.tile(distance, len(pairs[0])), *(matrices[:, *pairs].T.ravel() for matrices in rest)
+    numbers = (
+        np.tile(distance, len(pairs[0])),
+        *(m[:, *pairs].T.ravel() if m.ndim > 1 else np.tile(m, len(pairs[0])) for m in rest),
+    )
     return columns | dict(zip(found._fields, numbers, strict=True))
 
 

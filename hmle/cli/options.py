@@ -52,7 +52,7 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} must be a name and a value, as in nu=1.5")
-    values = numbers(value)
+    values = [math.inf] if value.lower() == "inf" else numbers(value)
     key, bracket, entry = name.partition("[")
     return key.lower().replace("-", "_") + bracket + entry, values[0] if len(values) == 1 else tuple(values)
 
@@ -71,7 +71,11 @@ def bounds(text: str) -> list[tuple[str, Any]]:
 
 def add_family_option(add: Any) -> None:
     """The flag that names a covariance family."""
-    add("--covariance", metavar="FAMILY", help="matern (the default), squared-exponential or spherical")
+    add(
+        "--covariance",
+        metavar="FAMILY",
+        help="matern (the default), squared-exponential, spherical or gneiting",
+    )
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:

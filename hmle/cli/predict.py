@@ -72,7 +72,7 @@ def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
 
     canvas = targets.model_canvas(gp, args, 2 + len(args.quantiles))
     layers = predict_layers(gp, canvas, **wanted)
-    results.write_layers(layers, dated_axes(gp, canvas.axes), args.output, canvas.crs, working_crs(gp))
+    results.write_layers(layers, dated_axes(gp, canvas), args.output, canvas.crs, working_crs(gp))
     if args.plot:
         from hmle.plot import save
         from hmle.plot.spatial import grid_figure
@@ -88,9 +88,11 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
     sites = targets.model_table(gp, args)
     if args.covariance:
         options = {key: wanted[key] for key in ("include_noise", "block", "block_points")}
-        joint = gp.predict(ModelSites(sites.X), return_cov=True, covariates=sites.covariates, **options)[1]
+        joint = gp.predict(
+            ModelSites(sites.X), return_cov=True, covariates=sites.covariates, time=sites.time, **options
+        )[1]
         _write_covariance(joint, sites.rows, len(sites.table), args.covariance)
-    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, **wanted)
+    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, **wanted)
     results.write_beside(sites, columns, args.output, working_crs(gp))
     if args.plot:
         from hmle.plot import save

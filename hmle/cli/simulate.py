@@ -74,7 +74,10 @@ def run(args: argparse.Namespace) -> None:
         if args.sites:
             sites = field.table()
             results.write_beside(
-                sites, _named(field.draw(sites.X, sites.covariates), variables), args.output, field.globe
+                sites,
+                _named(field.draw(sites.X, sites.covariates, sites.time), variables),
+                args.output,
+                field.globe,
             )
         elif args.n:
             corners = field.canvas(corners=True)
@@ -99,6 +102,8 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"--{clash[0].replace('_', '-')} cannot be set with --model, which has its own")
     if (args.n and args.mask) or (args.covariate_grid and not args.model):
         raise InputError("--mask needs a table of sites or a grid, and --covariate-grid needs --model")
+    if (args.time or args.times) and not args.model:
+        raise InputError("--time and --times need --model")
     check_outputs([args.output], targets.inputs(args))
     targets.check_target(args, args.samples)
     if args.n:
@@ -129,17 +134,20 @@ class _Conditional:
             self.metric = "sphere" if is_geographic(canvas.crs) else "euclidean"
         return canvas
 
-    def draw(self, X: Any, covariates: Any = None) -> "np.ndarray":
+    def draw(self, X: Any, covariates: Any = None, time: Any = None) -> "np.ndarray":
         from hmle.arguments import ModelSites
 
-        options = {"covariates": covariates, "include_noise": self.args.include_noise}
+        options = {"covariates": covariates, "time": time, "include_noise": self.args.include_noise}
         X = X if isinstance(X, ModelSites) else ModelSites(X)
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
         from hmle.placement import into_model_crs, map_order
 
-        return self.draw(into_model_crs(self.gp, places[:, map_order(self.gp)], crs))
+        if (times := targets.given_times(self.gp, self.args)) is not None and len(times) > 1:
+            raise InputError("several --times need a grid")
+        sites = into_model_crs(self.gp, places[:, map_order(self.gp)], crs)
+        return self.draw(sites, None, None if times is None else times[0])
 
     def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
         from hmle.maps import MAX_CELLS, dated_axes, fill_canvas
@@ -148,10 +156,10 @@ class _Conditional:
         layers = fill_canvas(
             self.gp,
             canvas,
-            lambda X, covariates: _named(self.draw(X, covariates), self.gp.variables_),
+            lambda *cells: _named(self.draw(*cells), self.gp.variables_),
             MAX_CELLS,
         )
-        return layers, dated_axes(self.gp, canvas.axes)
+        return layers, dated_axes(self.gp, canvas)
 
 
 class _Free:
@@ -212,7 +220,7 @@ class _Free:
         self.metric = self.metric or "euclidean"
         return Canvas(axes, crs, targets.load_mask(args))
 
-    def draw(self, X: "np.ndarray", _: Any = None) -> "np.ndarray":
+    def draw(self, X: "np.ndarray", _: Any = None, time: Any = None) -> "np.ndarray":
         import numpy as np
 
         from hmle import factorize, simulate

@@ -7,7 +7,7 @@ _SAME = (
     "anisotropic band block block_points bounds categorical coords covariates crs date_format decimal "
     "delimiter encoding extent header_row include_noise layer like mask max_wavenumber memory_limit method "
     "metric min_wavenumber missing nodata noise north_up optimizer radius rank select sheet solver spacing "
-    "taper tol transform trend value variable"
+    "taper time tol transform trend value variable"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "client": "--scheduler",

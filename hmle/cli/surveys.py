@@ -82,6 +82,7 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
         help="covariates whose numbers are only labels",
     )
     add_covariate_grid(add)
+    add("--time", metavar="COLUMN", help="the time of each row: numbers or dates")
     add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
     add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
     add("--crs", metavar="NAME", help="the coordinates' system, as in EPSG:32633 (default: the file's)")
@@ -92,7 +93,7 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
     from hmle.io import select_survey
     from hmle.runtime.progress import notify
 
-    same = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs")
+    same = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs", "time")
     survey = select_survey(table, covariate_grids=load_grids(args), **{k: getattr(args, k) for k in same})
     notify(f"{table.source}: {survey.describe()}")
     return survey
@@ -117,4 +118,10 @@ def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:
         if survey.y.ndim == 1
         else pd.DataFrame(survey.y, index, list(survey.value))
     )
-    return {"X": X, "y": y, "covariates": covariates, "noise": survey.noise}
+    return {
+        "X": X,
+        "y": y,
+        "covariates": covariates,
+        "noise": survey.noise,
+        "time": None if survey.time is None else survey.time.set_axis(index),
+    }

@@ -28,6 +28,7 @@ class Sites(NamedTuple):
     coords: Sequence[str]  # x first, as are
     points: "np.ndarray"  # every row's coordinates
     crs: str | None
+    time: Any = None
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -49,6 +50,8 @@ def add_target_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sites or grid").add_argument
     add("--coords", type=names, metavar="X,Y", help="the coordinate columns (default: as in the model)")
     add("--covariates", type=names, metavar="A,B", help="the covariate columns (default: as in the model)")
+    add("--time", metavar="COLUMN", help="the column of times (default: as in the model)")
+    add("--times", type=names, metavar="T1,T2", help="the times of a grid; or one for all sites")
     add("--grid", type=_shape, metavar="NXxNY", help="a regular grid in place of sites, as in 500x400")
     add(
         "--extent",
@@ -112,12 +115,20 @@ def load_mask(args: argparse.Namespace) -> Any:
 def model_canvas(gp: Any, args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
     """The cells of a grid for a model."""
     from hmle.io.grid_writer import check_grid_output
-    from hmle.maps import grid_shape, make_canvas
+    from hmle.maps import layer_shape, make_canvas
 
     given = {"like": args.like, "mask": load_mask(args), "covariate_grids": dict(args.covariate_grid)}
-    canvas = make_canvas(gp, args.grid or shape, args.extent, crs=args.crs, layers=layers, **given)
+    canvas = make_canvas(
+        gp,
+        args.grid or shape,
+        args.extent,
+        crs=args.crs,
+        layers=layers,
+        times=given_times(gp, args) if shape is None else None,
+        **given,
+    )
     if shape is None:
-        check_grid_output(args.output, grid_shape(canvas.axes))
+        check_grid_output(args.output, layer_shape(canvas))
     return canvas
 
 
@@ -148,7 +159,44 @@ def model_table(gp: Any, args: argparse.Namespace) -> Sites:
         name or f"covariate {k}": cells
         for k, (name, cells) in enumerate(zip(fitted, values.values(), strict=True), 1)
     }
-    return usable_sites(sites, args, gp.metric_, crs, named)
+    return usable_sites(sites._replace(time=table_times(gp, table, args)), args, gp.metric_, crs, named)
+
+
+def given_times(gp: Any, args: argparse.Namespace) -> Any:
+    """Those of --times, as numbers or dates; None for a model without times."""
+    import numpy as np
+
+    from hmle.io import Table
+    from hmle.io.columns import read_times
+
+    if gp.time_train_ is None and (args.times or args.time):
+        raise InputError("the model was fitted without --time, so it cannot predict at a time")
+    if gp.time_train_ is None:
+        return None
+    if not args.times:
+        raise InputError("the model was fitted with times, so say when: give --times, or a column as --time")
+    table = Table(
+        "--times", {"time": np.array(args.times, object)}, np.arange(1, len(args.times) + 1), _row_word="item"
+    )
+    return read_times(replace(table, date_format=args.date_format), "time")
+
+
+def table_times(gp: Any, table: "Table", args: argparse.Namespace) -> Any:
+    """A time for each row of a table, from its column or from --times; None for a model without times."""
+    from hmle.io.columns import read_times
+
+    if args.time and args.times:
+        raise InputError("give either a column as --time, or --times")
+    if (
+        (own := gp._schema.time)
+        and not args.times
+        and (name := table.resolve(args.time) if args.time else table.find(own.name or "time"))
+    ):
+        own.check_kind(table, name)
+        return read_times(table, name)
+    if (times := given_times(gp, args)) is not None and len(times) > 1:
+        raise InputError("several --times need a grid; for a table give one, or a column as --time")
+    return None if times is None else times.repeat(len(table))
 
 
 def model_sites(gp: Any, table: "Table", coords: Sequence[str] | None, crs: str | None = None) -> Sites:
@@ -194,10 +242,13 @@ def usable_sites(
     table = sites.table
     if args.output is not None:
         check_table_output(args.output, len(table))
-    rows = complete_rows(table, [*sites.X.T, *covariates.values()], "get no result")
+    times = [] if sites.time is None else [sites.time]
+    rows = complete_rows(table, [*sites.X.T, *times, *covariates.values()], "get no result")
     if args.mask and not (rows := rows[load_mask(args)(sites.points[rows], crs)]).size:
         raise InputError(f"no site lies inside {args.mask}. Are they in one coordinate system?")
     notify(f"{table.source}: {len(rows):,} sites; coordinates {', '.join(sites.coords)}; metric {metric}")
     index = pd.Index(table.lines, name=table._row_word)
     frame = pd.DataFrame(covariates, index).iloc[rows] if covariates else None
-    return sites._replace(rows=rows, X=sites.X[rows], covariates=frame)
+    return sites._replace(
+        rows=rows, X=sites.X[rows], covariates=frame, time=times[0][rows] if times else None
+    )

@@ -9,6 +9,7 @@ import pandas as pd
 from hmle import placement
 from hmle.cli import results
 from hmle.cli.options import memory_limit
+from hmle.cli.targets import table_times
 from hmle.geometry.crs import as_wkt
 from hmle.io.columns import read_covariates
 from hmle.io.formats.base import Arrays, Rows
@@ -29,12 +30,15 @@ class Zones:
         columns = match_covariates(table, fitted, args.covariates)
         levels = [name for name, one in zip(columns, gp._schema.covariates, strict=True) if one.levels]
         values = read_covariates(table, columns, levels, {}, np.empty(0), None).values()
+        self._time = table_times(gp, table, args)
         index = pd.Index(table.lines, name=table._row_word)
         self._covariates = pd.DataFrame(dict(zip(fitted, values, strict=True)), index) if fitted else None
 
     def predict(self, std: bool, joint: bool = False) -> Any:
         """As `GaussianProcess.predict_average`."""
-        return self._gp.predict_average(self._polygons, std, joint, covariates=self._covariates)
+        return self._gp.predict_average(
+            self._polygons, std, joint, covariates=self._covariates, time=self._time
+        )
 
     def write(self, found: Arrays, path: str | None) -> None:
         """A vector file keeps the polygons."""

@@ -2,6 +2,7 @@
 
 from hmle.covariance.base import Covariance, Nested, check_covariance
 from hmle.covariance.coregional import Coregional
+from hmle.covariance.families.gneiting import Gneiting
 from hmle.covariance.families.matern import Matern
 from hmle.covariance.families.spherical import Spherical
 from hmle.covariance.families.squared_exponential import SquaredExponential
@@ -13,6 +14,7 @@ __all__ = [
     "EARTH_RADIUS",
     "Coregional",
     "Covariance",
+    "Gneiting",
     "Matern",
     "Nested",
     "Parameter",

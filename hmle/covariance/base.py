@@ -34,9 +34,26 @@ class Covariance:
         return any(part.structure.kinked for part in self.components)
 
     @property
+    def timed(self) -> bool:
+        """Whether it is a covariance of space and time."""
+        return self.components[0].structure.timed
+
+    @property
+    def spatial(self) -> "Covariance":
+        """The covariance of space alone, at a time lag of 0."""
+        return map_structures(self, lambda part: part.spatial) if self.timed else self
+
+    @property
+    def has_smooth_far_field(self) -> bool:
+        """Whether it is smooth at every lag but 0, which a multipole sum relies on."""
+        return not (self.kinked or any(part.structure.warps for part in self.components))
+
+    @property
     def practical_range(self) -> float:
         """Where the correlation falls to 0.05, along the major axis; in a sum, the farthest of those."""
         parts = self.components
+        if self.timed:
+            return self.spatial.practical_range
         if self.n_variables:
             return max(part.structure.practical_range for part in parts)
         d = next((len(part.length_scale) for part in parts if np.ndim(part.length_scale)), 2)
@@ -66,15 +83,15 @@ class Covariance:
         if self.n_variables:
             return np.sum([np.multiply.outer(p.structure.at_lags(lags), p.sills) for p in self.components], 0)
         lags = np.atleast_1d(np.asarray(lags))
-        flat = as_sites(lags.reshape(-1, lags.shape[-1]), "lags")
+        flat = as_sites(lags.reshape(-1, lags.shape[-1]), "lags", self.timed)
         return self.matrix(np.zeros((1, flat.shape[1])), flat).reshape(lags.shape[:-1])
 
     def matrix(self, X: ArrayLike, Y: ArrayLike | None = None) -> np.ndarray:
         """The dense covariance matrix of the Cartesian points X, with themselves or with Y."""
         if self.n_variables:
             return np.sum([np.kron(p.structure.matrix(X, Y), p.sills) for p in self.components], axis=0)
-        rows = as_sites(X)
-        columns = rows if Y is None else as_sites(Y, "Y")
+        rows = as_sites(X, "X", self.timed)
+        columns = rows if Y is None else as_sites(Y, "Y", self.timed)
         if rows.shape[1] != columns.shape[1]:
             raise InputError(f"X has {rows.shape[1]} dimensions but Y has {columns.shape[1]}")
         return block(self.kernel(rows.shape[1]), pack(rows), pack(columns))
@@ -82,12 +99,16 @@ class Covariance:
     def kernel(self, d: int, table: np.ndarray | None = None) -> Kernel:
         """The form that compiled code evaluates in d dimensions; with `table` in place of the correlation."""
         parts = [part.structure for part in self.components]
+        space, scalings = d - self.timed, np.array([part.scaling(d) for part in parts])
         maps = np.zeros((len(parts), 3, 3))
-        for padded, part in zip(maps, parts, strict=True):
-            padded[:d, :d] = part.scaling(d)
-        kernel = Kernel(
-            stack([part.variance * (part.table() if table is None else table) for part in parts]), maps
-        )
+        maps[:, :space, :space] = scalings[:, :space, :space]
+        tables = [part.variance * (part.table() if table is None else table) for part in parts]
+        warps = np.zeros(len(parts), np.int64)
+        for k, part in enumerate(parts):
+            warps[k] = len(tables) * part.warps
+            tables += part.time_tables()
+        clock = (space, scalings[:, -1, -1].copy(), warps) if self.timed else ()
+        kernel = Kernel(stack(tables), maps, *clock)
         if not self.n_variables:
             return kernel
         links = self.nugget - np.diag(self.nugget.diagonal())
@@ -110,6 +131,10 @@ class Nested(Covariance):
             raise InputError(
                 "the terms of a sum must all be plain structures, or all Coregional and of one size"
             )
+        if len({part.timed for part in parts}) > 1:
+            raise InputError(
+                "in a sum, every structure needs a time_scale if one has; inf makes it constant in time"
+            )
         vars(self).update(structures=parts, n_variables=counts.pop())
         for name in ("variance", "nugget"):
             object.__setattr__(self, name, sum(getattr(part, name) for part in parts))
@@ -122,14 +147,35 @@ class Nested(Covariance):
         return self.structures
 
 
+def map_structures(cov: Covariance, change: Callable[[Any], Any]) -> Nested:
+    """The covariance with each term's structure changed."""
+    return Nested(
+        tuple(
+            t.replace(structure=change(t.structure)) if t.n_variables else change(t) for t in cov.components
+        )
+    )
+
+
+def check_time(cov: Covariance, given: bool) -> None:
+    """Refuse times without a time scale, and a time scale without times."""
+    if given and not cov.timed:
+        raise InputError("with time=, the covariance needs a time_scale, as in Matern(time_scale=2.0)")
+    if cov.timed and not given:
+        raise InputError(
+            f"the {cov.components[0].name} covariance has a time_scale, so it needs time= as well"
+        )
+
+
 def check_covariance(cov: object, *, plain: bool = True) -> None:
-    """Refuse anything but a covariance; a `plain` one is of one variable."""
+    """Refuse anything but a covariance; a `plain` one is of one variable, and has no time."""
     if not isinstance(cov, Covariance):
         raise InputError(
             f"the covariance must be an hmle.Matern, another family or a sum of them, not {cov!r}"
         )
     if plain and cov.n_variables:
         raise InputError("this takes the covariance of one variable, not a Coregional")
+    if plain and cov.timed:
+        raise InputError("this takes a covariance of space alone, without a time_scale")
 
 
 def falls_to(function: Callable[[np.ndarray], np.ndarray], level: float) -> float:

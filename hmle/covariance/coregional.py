@@ -1,6 +1,6 @@
 """The linear model of coregionalisation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from itertools import combinations_with_replacement
 from typing import Any
@@ -134,20 +134,11 @@ def entry_names(variables: Sequence[str]) -> dict[str, tuple[int, int]]:
 
 def term_values(term: Any) -> dict[str, Any]:
     """A structure's or a `Coregional`'s parameters, as plain values."""
-    values = asdict(term.structure)
+    values = {key: value for key, value in asdict(term.structure).items() if value is not None}
     if term.n_variables:
         del values["variance"]
         values |= {"sills": term.sills.tolist(), "nugget": term.nugget.tolist()}
     return values
-
-
-def map_structures(cov: Covariance, change: Callable[[Structure], Structure]) -> Nested:
-    """The covariance with each term's structure changed."""
-    return Nested(
-        tuple(
-            t.replace(structure=change(t.structure)) if t.n_variables else change(t) for t in cov.components
-        )
-    )
 
 
 def stationary(cov: Covariance) -> Covariance:

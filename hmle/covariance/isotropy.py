@@ -28,7 +28,7 @@ class Geometry:
 
     def resolution(self, points: np.ndarray) -> float:
         """A distance in this frame that is safely above the rounding error of these points."""
-        return 1e-13 * float(np.abs(points).max() * np.linalg.norm(self._scaling))
+        return 1e-13 * float(np.linalg.norm(self._scaling * np.abs(points).max(axis=0)))
 
     def reach(self, negligible: float) -> float:
         """A distance beyond which the covariance is below this value."""
@@ -45,6 +45,7 @@ def by_shape(cov: Covariance, d: int) -> list[Covariance]:
     for part in cov.components:
         inverse = np.linalg.inv(part.scaling(d))
         alike = [group for group in groups if np.linalg.cond(group[0].scaling(d) @ inverse) < 1.1]
+        alike = [group for group in alike if group[0].warps == part.warps]
         if alike:
             alike[0].append(part)
         else:

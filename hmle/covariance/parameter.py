@@ -34,13 +34,13 @@ class Parameter:
         Where a fit begins; at the default if there are none.
     link : {"log", "linear", "correlation", "angle"}
         The scale on which it is searched, and on which its intervals are symmetric.
-    unit : {"", "variance", "length", "level", "width"}
+    unit : {"", "variance", "length", "time", "level", "width"}
         Which measure of the data the limits and starts are relative to.
     advice : str
         A sentence, without its full stop, for a user whose fit ends on the upper limit.
     """
 
-    default: float
+    default: Any
     limits: tuple[float, float]
     _: KW_ONLY
     domain: tuple[float, float] = (0.0, math.inf)
@@ -64,6 +64,8 @@ class Parameter:
 
     def check(self, value: Any, name: str) -> float:
         """The value as a float, if it is valid."""
+        if self.unit == "time" and isinstance(value, float) and value == math.inf:
+            return math.inf
         number, (low, high) = (as_positive if self.link == "log" else as_number)(value, name), self.domain
         if not low <= number <= high:
             rule = "cannot be negative" if number < low == 0 else f"must lie between {low:g} and {high:g}"

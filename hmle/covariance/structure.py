@@ -16,6 +16,8 @@ from hmle.covariance.table import has_kink, length_slope, stack, tabulate
 from hmle.errors import InputError
 from hmle.validation import as_finite, as_positive
 
+_LASTING = "It hardly changes in time, so fix it at inf: a lasting effect of place"
+_LONGEST_TIME = 1e100  # stands for an infinite time_scale
 _FAMILIES: dict[str, type["Structure"]] = {}
 
 
@@ -37,6 +39,9 @@ class Structure(Covariance):
     angle, ratio : float
         Anisotropy in 2-D. ℓ holds along the major axis, `angle` degrees counter-clockwise from +x, and
         ℓ · ratio across it, with 0 < ratio ≤ 1.
+    time_scale : float, optional
+        For data with times. The scaled lag is then √((h/ℓ)² + (t/time_scale)²), and the last coordinate of a
+        point or a lag is its time. With ``inf``, the structure is a lasting effect of place.
 
     Examples
     --------
@@ -53,6 +58,7 @@ class Structure(Covariance):
     nugget = Parameter(0.0, (0.0, 1e8), link="linear", unit="variance")
     angle = Parameter(0.0, (-720.0, 720.0), domain=(-math.inf, math.inf), link="angle")
     ratio = Parameter(1.0, (1e-3, 1.0), domain=(0.0, 1.0))
+    time_scale = Parameter(None, (0.01, 1e4), starts=(1.0,), unit="time", advice=_LASTING)
 
     name: ClassVar[str]
     parameters: ClassVar[dict[str, Parameter]]
@@ -60,6 +66,7 @@ class Structure(Covariance):
     # Attributes in proportion to ℓ, any of which a fit can hold or bound in its place.
     lengths: ClassVar[tuple[str, ...]] = ("length_scale", "practical_range")
     microergodic_power: Any = None  # p, if dense data determine variance/ℓ^p
+    warps = False  # whether time acts through `damping` and `stretching`, and not as one more axis
     _tangent = False
 
     if TYPE_CHECKING:
@@ -76,7 +83,9 @@ class Structure(Covariance):
         for key, one in cls.shape_parameters.items():
             if one.unit or hasattr(Structure, key):
                 raise InputError(f"{key} must be a pure number, under a name that Structure does not use")
-        cls.parameters = dict(list(shared.items())[:2]) | cls.shape_parameters | shared | own
+        leading = cls.shape_parameters | own if "time_scale" not in own else own | cls.shape_parameters
+        leading = {key: one for key, one in leading.items() if key not in shared or key == "time_scale"}
+        cls.parameters = dict(list(shared.items())[:2]) | leading | shared | own
         cls.__annotations__ = dict.fromkeys(cls.parameters, float)
         dataclasses.dataclass(frozen=True, repr=False)(cls)
         if "correlation" in vars(cls):
@@ -92,18 +101,33 @@ class Structure(Covariance):
     def __post_init__(self) -> None:
         for key, declared in self.parameters.items():
             value = getattr(self, key)
-            vars(self)[key] = as_length(value) if key == "length_scale" else declared.check(value, key)
+            if value is not None or declared.default is not None:
+                vars(self)[key] = as_length(value) if key == "length_scale" else declared.check(value, key)
         if isinstance(self.length_scale, tuple) and (self.ratio != 1 or self.angle != 0):
             raise InputError("give either one length_scale per axis, or angle and ratio, not both")
 
     def __repr__(self) -> str:
-        hidden = ("angle", "ratio") if (self.angle, self.ratio) == (0, 1) else ()
+        hidden: tuple[str, ...] = ("angle", "ratio") if (self.angle, self.ratio) == (0, 1) else ()
+        hidden += () if self.timed else ("time_scale",)
         shown = (f"{key}={getattr(self, key)!r}" for key in self.parameters if key not in hidden)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         """The correlation at an array of positive scaled distances r = h/ℓ."""
         raise InputError(f"{type(self).__name__} is not a covariance family: it defines no correlation(r)")
+
+    def damping(self, r: np.ndarray) -> np.ndarray:
+        """If it `warps`: the factor of the covariance at scaled time lags r = |t|/time_scale."""
+        raise NotImplementedError
+
+    def stretching(self, r: np.ndarray) -> np.ndarray:
+        """If it `warps`: the factor of (h/ℓ)² at scaled time lags."""
+        raise NotImplementedError
+
+    @classmethod
+    def declared(cls, key: str, d: int) -> Parameter:
+        """A parameter, as it is valid in d dimensions of space."""
+        return cls.parameters[key]
 
     def unit_density(self, k: np.ndarray, d: int) -> np.ndarray:
         """The spectral density of `correlation` in d dimensions, if the family knows it."""
@@ -117,6 +141,14 @@ class Structure(Covariance):
     def structure(self) -> Self:
         """Itself; in a `Coregional`, this is the stationary part."""
         return self
+
+    @property
+    def timed(self) -> bool:
+        return self.time_scale is not None
+
+    @property
+    def spatial(self) -> "Structure":
+        return self.replace(time_scale=None) if self.timed else self
 
     @property
     def unit(self) -> Self:
@@ -148,7 +180,11 @@ class Structure(Covariance):
         return other
 
     def scaling(self, d: int) -> np.ndarray:
-        """The upper triangle A for which |A·lag| is h/ℓ, in d dimensions."""
+        """The upper triangle A for which |A·lag| is h/ℓ, in d dimensions, of which any time is the last."""
+        if self.timed:
+            scaling = np.pad(self.spatial.scaling(d - 1), (0, 1))
+            scaling[-1, -1] = 1 / min(self.time_scale, _LONGEST_TIME)
+            return scaling
         if isinstance(self.length_scale, tuple):
             if len(self.length_scale) != d:
                 raise InputError(f"length_scale has {len(self.length_scale)} values for {d} dimensions")
@@ -181,6 +217,10 @@ class Structure(Covariance):
             return length_slope(self.table())
         return self.shape_slope(key, lambda *ends: stack([end.table() for end in ends]))
 
+    def time_tables(self) -> tuple[np.ndarray, ...]:
+        """Those of `damping` and `stretching`, if it `warps`."""
+        return _time_tables(self.unit) if self.warps else ()
+
     def smooth_table(self, cut: float) -> np.ndarray | None:
         """If the correlation is a mixture of Gaussians exp(−r²/4G), the table of its part with G > cut."""
         return None
@@ -196,6 +236,11 @@ class Structure(Covariance):
 @lru_cache(maxsize=32)
 def _table(unit: Structure) -> np.ndarray:
     return tabulate(unit.correlation, repr(unit))
+
+
+@lru_cache(maxsize=32)
+def _time_tables(unit: Structure) -> tuple[np.ndarray, ...]:
+    return tabulate(unit.damping, repr(unit)), tabulate(unit.stretching, repr(unit))
 
 
 @lru_cache(maxsize=32)

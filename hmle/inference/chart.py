@@ -81,7 +81,7 @@ class Chart:
 
     def span(self, axis: str) -> float:
         """The size of the data along an axis, or else their diagonal."""
-        sides = dict(zip(AXES, np.ptp(self._data.points, axis=0), strict=False))
+        sides = dict(zip(AXES, np.ptp(self._data.places, axis=0), strict=False))
         return float(sides.get(axis, 0.0)) or self._data.extent
 
     def measure(self, name: str) -> tuple[float, float]:
@@ -89,7 +89,12 @@ class Chart:
         declared, _, axis, _ = self.parameters.slots[name]
         if declared.unit == "length":
             return 0.0, self.span(axis)
-        sizes = {"variance": self.spread, "level": self._width, "width": self._width}
+        sizes = {
+            "time": self._data.duration,
+            "variance": self.spread,
+            "level": self._width,
+            "width": self._width,
+        }
         return self._centre * (declared.unit == "level"), sizes.get(declared.unit, 1.0)
 
     def variance(self, values: Values) -> float:
@@ -101,6 +106,8 @@ class Chart:
         low, high = declared.limits
         if declared.unit == "length":
             low *= np.median(self._data.gaps) / self._data.extent
+        elif declared.unit == "time":
+            low *= np.median(self._data.time_steps) / self._data.duration
         elif name == "nugget" and self._data.repeated_rows():
             low = 1e-12
         return self.parameters.limits(name, origin + low * size, origin + high * size)
@@ -200,8 +207,9 @@ class Chart:
         for name, u, low, high in zip(self.names, point, *self.box, strict=True):
             declared, key, *_ = self.parameters.slots[name]
             natural_low = declared.link == "linear" and self.limits[name][0] == declared.domain[0]
-            if (u <= low + 1e-9 and not natural_low) or (
-                u >= high - 1e-9 and (key != "ratio" or abs(u) >= 1e-9)
-            ):
+            natural_high = (
+                abs(u) < 1e-9 if key == "ratio" else self.limits[name][1] == declared.domain[1] <= 1
+            )
+            if (u <= low + 1e-9 and not natural_low) or (u >= high - 1e-9 and not natural_high):
                 found.append(name)
         return found

@@ -56,10 +56,10 @@ def wild_values(data: Observations, transform: Transform | None, rows: RowNames)
     suspects = np.flatnonzero(size > 5 * np.quantile(size, 0.9) / _NORMAL_90)
     if not 0 < len(suspects) <= 0.05 * data.n or data.n <= 2 * _NEIGHBOURS:
         return []
-    tree, z = KDTree(data.points, balanced_tree=False), data.detrend(z)[1]
+    tree, z = KDTree(data.even_points, balanced_tree=False), data.detrend(z)[1]
 
     def jumps(some: np.ndarray) -> np.ndarray:
-        near = tree.query(data.points[some], _NEIGHBOURS + 1)[1]
+        near = tree.query(tree.data[some], _NEIGHBOURS + 1)[1]
         return np.abs(z[some] - np.median(z[near], axis=1))
 
     usual = jumps(np.setdiff1d(np.arange(0, data.n, data.n // 5000 + 1), suspects))
@@ -97,10 +97,10 @@ def far_sites(data: Observations, cov: Covariance, points: np.ndarray) -> bool:
     """Whether every one of some points lies far outside the data."""
     if not len(points) or not data.extent:
         return False
-    low, high = data.points.min(axis=0), data.points.max(axis=0)
+    low, high, points = data.places.min(axis=0), data.places.max(axis=0), points[:, : data.frame.d]
     if ((points >= low) & (points <= high)).all(axis=1).any():
         return False
     gaps = points - np.clip(points, low, high)
     distances = np.linalg.norm(gaps, axis=1) / data.extent
-    unrelated = stationary(cov).at_lags(gaps) < 0.05 * stationary(cov).variance
+    unrelated = stationary(cov.spatial).at_lags(gaps) < 0.05 * stationary(cov).variance
     return bool(((distances > 2) | ((distances > 0.25) & unrelated)).all())

@@ -122,10 +122,18 @@ def maximise(
     summit = min(
         (Ascent(guide, chart).run(one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost
     )
+    if data.timed and not guide.exact:  # only now is it known which points are neighbours
+        guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), _FIRST_BLOCKS))
+        summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 0.1)
     summit = summit if start else highest_nearby(guide, chart, data, summit)
     if small:
         guide = Vecchia(data, criterion, whole(data.n))
-    elif data.n > 20 * _FIRST_BLOCKS or chart.parameters.named("angle") or data.points.shape[1] == 3:
+    elif (
+        data.n > 20 * _FIRST_BLOCKS
+        or chart.parameters.named("angle")
+        or data.points.shape[1] == 3
+        or data.timed
+    ):
         # A large guide starts the search nearer the top, but its slopes take an evaluation a coordinate.
         budget = data.n if len(chart.names) < _FEWEST_FOR_GRADIENTS else max(1200, data.n // 100)
         guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
@@ -146,8 +154,8 @@ def _enough(likelihood: Likelihood, chart: Chart) -> float:
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
     """Axes with a length of their own may have any units."""
     if not chart.parameters.per_axis:
-        return data.points
-    return data.points / [chart.span(axis) for axis in AXES[: data.points.shape[1]]]
+        return data.even_points
+    return data.points / [*map(chart.span, AXES[: data.frame.d]), *[data.duration] * data.timed]
 
 
 def _correlation_scaled(data: Observations, summit: Summit) -> np.ndarray:
@@ -223,7 +231,9 @@ def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
     data, chart, values = likelihood.data, optimum.chart, optimum.estimates
     cov = data.frame.lift(chart.parameters.assemble(values))
     jitter = 0.0 if chart.reports_jitter else chart.jitter * chart.variance(values)
-    factor = likelihood.solver.factorize(cov, noise=data.noise + jitter, tol=likelihood.tol, marks=data.marks)
+    factor = likelihood.solver.factorize(
+        cov, noise=data.noise + jitter, tol=likelihood.tol or likelihood.solver.checked_tol, marks=data.marks
+    )
     likelihood.count += 1
     z, slopes = data.gaussian(chart.parameters.transform_at(values))
     rough, rest = data.detrend(z)

@@ -3,15 +3,21 @@
 import numpy as np
 
 from hmle.covariance import Covariance, Structure, embed
-from hmle.covariance.coregional import map_structures
+from hmle.covariance.base import map_structures
 
 _REGIONAL = np.cos(np.radians(45))
 
 
 class Frame:
-    """Maps sites to points. On the sphere, the local axes point east, north and up at the data's centre."""
+    """Maps sites to points. On the sphere, the local axes point east, north and up at the data's centre.
 
-    def __init__(self, points: np.ndarray, metric: str, radius: float, rotated: bool) -> None:
+    With an `epoch`, the last column of both is time, which a point counts from then.
+    """
+
+    def __init__(
+        self, points: np.ndarray, metric: str, radius: float, rotated: bool, epoch: float | None
+    ) -> None:
+        self._epoch, self.d = epoch, points.shape[1]
         self.metric, self.radius, self._rotated = metric, radius, rotated and metric == "sphere"
         self._axes = np.eye(points.shape[1])
         self.regional = False
@@ -25,11 +31,13 @@ class Frame:
 
     def points(self, sites: np.ndarray) -> np.ndarray:
         """The points that the solvers see."""
-        points = embed(sites, self.metric, self.radius)
-        return self._local(points) if self._rotated else points
+        points = embed(sites if self._epoch is None else sites[:, :-1], self.metric, self.radius)
+        points = self._local(points) if self._rotated else points
+        return points if self._epoch is None else np.column_stack([points, sites[:, -1] - self._epoch])
 
     def trend_coordinates(self, points: np.ndarray) -> np.ndarray:
         """What a polynomial trend is a function of: east and north for a region of the sphere."""
+        points = points[:, : self.d]
         if not self.regional:
             return points
         return (points if self._rotated else self._local(points))[:, :2]

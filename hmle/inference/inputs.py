@@ -59,6 +59,8 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
         anisotropic=options["anisotropic"],
         structures=options["n_structures"],
         transform=transform,
+        timed=survey.time is not None,
+        sphere=sphere,
         unasked=TURN if whole and not options["anisotropic"] else (),
     )
     if sphere and not earth_axes and parameters.per_axis:
@@ -124,7 +126,13 @@ def _check_variable(data: Observations, parameters: Parameters, rows: RowNames, 
         )
     if not parameters.free:
         return
-    if data.site_numbers[-1] == 0:
+    if (
+        data.timed
+        and not data.time_steps.size
+        and (free := set(parameters.in_unit("time")) & {*parameters.free})
+    ):
+        raise InputError(f"all the rows have one time, so {min(free)} cannot be estimated; leave time= out")
+    if not data.extent:
         raise InputError(
             f"a covariance cannot be estimated from a single site (n_samples={data.n}); it needs at least 2"
         )

@@ -25,6 +25,7 @@ class Sample(NamedTuple):
     noise: np.ndarray | None
     terms: Sequence[str]  # a name for each column of covariates
     variables: Sequence[str] = ()  # a name for each column of values, if there are columns
+    time: np.ndarray | None = None
 
     def of_variable(self, column: int) -> tuple["Sample", np.ndarray]:
         """One variable alone, and the rows in which it was measured."""
@@ -36,6 +37,7 @@ class Sample(NamedTuple):
             covariates=self.covariates[rows],
             noise=noise,
             variables=(),
+            time=None if self.time is None else self.time[rows],
         ), rows
 
 
@@ -83,16 +85,19 @@ class Observations:
             survey.values.reshape(len(survey.sites), -1),
         )
         known = np.zeros(table.shape) if survey.noise is None else survey.noise.reshape(table.shape)
-        rows = np.lexsort([*known.T, *survey.covariates.T, *table.T, *embedded.T[::-1]])
+        times, self.timed = [] if survey.time is None else [survey.time], survey.time is not None
+        rows = np.lexsort([*known.T, *survey.covariates.T, *table.T, *times, *embedded.T[::-1]])
         rows = rows[~np.isnan(table[rows]).all(axis=1)]
-        self.frame = Frame(embedded[rows], layout.metric, layout.radius, layout.rotated)
-        self.row_points = self.frame.points(survey.sites[rows])
+        self.frame = Frame(
+            embedded[rows], layout.metric, layout.radius, layout.rotated, times[0].min() if times else None
+        )
+        self.row_points = self.frame.points(np.column_stack([survey.sites, *times])[rows])
         self._row, self.variable = np.nonzero(~np.isnan(table[rows]))
         self.order, self.points, self.n = rows[self._row], self.row_points[self._row], len(self._row)
         self.values, self.noise = table[self.order, self.variable], known[self.order, self.variable]
         self.marks = variable_marks(self.variable, len(self.variables), self._row)
         columns = self._columns(self.points, survey.covariates[self.order])
-        axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.points.shape[1]])
+        axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.frame.d])
         globe, transform = layout.metric == "sphere" and not self.frame.regional, layout.transform
         self.trend = Trend(
             layout.trend, columns, axes, survey.terms, not (transform and transform.scale), globe
@@ -180,13 +185,32 @@ class Observations:
     @cached_property
     def gaps(self) -> np.ndarray:
         """The distance from each distinct site to the nearest other one."""
-        distinct = self.points[np.diff(self.site_numbers, prepend=-1) > 0]
+        distinct = self.places[np.append(True, np.diff(self.places, axis=0).any(axis=1))]
         return KDTree(distinct, balanced_tree=False).query(distinct, [2])[0][:, 0]
 
     @cached_property
     def extent(self) -> float:
-        """The diagonal of the points' bounding box."""
-        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+        """The diagonal of the sites' bounding box."""
+        return float(np.linalg.norm(np.ptp(self.places, axis=0)))
+
+    @property
+    def places(self) -> np.ndarray:
+        """The points without any time."""
+        return self.points[:, : self.frame.d]
+
+    @cached_property
+    def time_steps(self) -> np.ndarray:
+        """From each distinct time to the next."""
+        return np.diff(np.unique(self.points[:, -1]))
+
+    @property
+    def duration(self) -> float:
+        return float(self.points[:, -1].max()) or 1.0
+
+    @property
+    def even_points(self) -> np.ndarray:
+        """The points with any time in a unit that makes it span as much as the sites do."""
+        return np.column_stack([self.places, self.points[:, self.frame.d :] * (self.extent / self.duration)])
 
     def repeated_rows(self) -> tuple[int, int] | None:
         """Two of the user's rows at one site, both without known noise, if there are any."""

@@ -51,7 +51,7 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
         wild = diagnostics.wild_values(data, transform, rows) if chart.names else []
         notes += [] if wild else ["The data look like independent noise: no spatial structure was found."]
     else:
-        notes += [] if data.variables else _few_ranges(data.points, optimum, checked, errors, microergodic)
+        notes += [] if data.variables else _few_ranges(data.places, optimum, checked, errors, microergodic)
         notes += [RUGGED] * bool(chart.parameters.rugged(chart.names))
     return Report(
         optimum.estimates,
@@ -87,7 +87,7 @@ def _few_ranges(
     """A note for each structure whose variance is vague because the region is small for it."""
     parameters, notes = optimum.chart.parameters, []
     logs = log_microergodic(parameters, optimum.estimates)
-    for suffix, part in zip(parameters.families, checked.cov.components, strict=True):
+    for suffix, part in zip(parameters.families, checked.cov.spatial.components, strict=True):
         sides = np.ptp(points @ part.scaling(points.shape[1]).T, axis=0)
         spanned = np.linalg.norm(sides) / part.unit.practical_range
         vague = errors.get("variance" + suffix, 0) > _POORLY_KNOWN * part.variance
@@ -151,6 +151,7 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
         texts |= dict.fromkeys(ranges, "")
     rows = [(name, value, texts[name]) for name, value in (report.estimates | ranges).items()]
     units = {row[0]: f"  {unit}" for row in rows if unit and parameters.declared(row[0]).unit == "length"}
+    units |= dict.fromkeys(parameters.in_unit("time"), "  days") if facts.get("time_unit") else {}
     trend = zip(facts["coef_names"], facts["coef"], facts["coef_standard_errors"], strict=True)
     rows += [(f"trend: {name}", value, _error_text(error)) for name, value, error in trend]
     width = max(len(row[0]) for row in rows)

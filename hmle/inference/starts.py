@@ -26,7 +26,7 @@ def starting_values(likelihood: Vecchia, chart: Chart, data: Observations, count
     angles = (0.0, 60.0, 120.0) if chosen_by_user and parameters.named("angle") else (None,)
     shapes = range(max(len(slot.declared.starts) for slot in parameters.slots.values()))
     scored = {}
-    for key in product(lengths, shapes, _NUGGET_SHARES, angles):
+    for key in product(lengths, shapes, _NUGGET_SHARES, angles, _time_scales(data, structures)):
         values = _grid_point(chart, *key)
         point = chart.coordinates(values)
         if point.tobytes() not in scored:
@@ -42,12 +42,32 @@ def starting_values(likelihood: Vecchia, chart: Chart, data: Observations, count
     return [starts[0] | given, *starts] if given.keys() & set(chart.names) else starts
 
 
+def _time_scales(data: Observations, structures: int) -> list[tuple[float, ...]]:
+    """For each structure: one for all, and in a sum also one that lasts beside others that do not."""
+    if not data.timed:
+        return [()]
+    step = float(np.median(data.time_steps)) if data.time_steps.size else data.duration
+    scales = np.geomspace(
+        min(max(step, data.duration / 300), data.duration / 10), data.duration / 2, 3
+    ).tolist()
+    lasting = [(k, scale) for k in range(structures * (structures > 1)) for scale in scales[:2]]
+    mixed = [
+        tuple(10 * data.duration if k == one else scale for k in range(structures)) for one, scale in lasting
+    ]
+    return [(scale,) * structures for scale in scales] + mixed
+
+
 def _differences(first: tuple, second: tuple) -> int:
     return sum(a != b for a, b in zip(first, second, strict=True))
 
 
 def _grid_point(
-    chart: Chart, lengths: tuple[float, ...], shape: int, share: float, angle: float | None
+    chart: Chart,
+    lengths: tuple[float, ...],
+    shape: int,
+    share: float,
+    angle: float | None,
+    times: tuple[float, ...],
 ) -> Values:
     parameters, shares = chart.parameters, chart.shares(share)
     usual, values = {} if angle is None else {"angle": angle, "ratio": 0.5}, {}
@@ -56,6 +76,7 @@ def _grid_point(
         values[name] = shares.get(
             name, usual.get(key, origin + size * declared.starts[shape % len(declared.starts)])
         )
+    values |= dict(zip(parameters.in_unit("time"), times, strict=True))
     parts = parameters.assemble(values).components
     for length, suffix, part in zip(lengths, parameters.families, parts, strict=True):
         for name in parameters.in_unit("length", suffix):

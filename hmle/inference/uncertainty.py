@@ -37,7 +37,7 @@ def standard_errors(optimum: Optimum, dof: int) -> tuple[Values, Values, Values]
     def quantities(shift: np.ndarray | float, log_scale: float) -> np.ndarray:
         values = chart.estimates(point + shift, optimum.scale * np.exp(log_scale))
         values |= log_microergodic(parameters, values) | practical_ranges(parameters, values)
-        return np.array(list(values.values()))
+        return np.nan_to_num(list(values.values()), nan=np.nan, posinf=0)  # a lasting structure's time scale
 
     microergodic, ranges = log_microergodic(parameters, centre), practical_ranges(parameters, centre)
     names, base = list(centre | microergodic | ranges), quantities(0.0, 0.0)

@@ -49,16 +49,34 @@ class Survey(_SurveyFields):
         The positions of these rows in the table.
     crs : str or None
         The sites' coordinate system, as well-known text.
+    time : Series or None
+        Numbers or dates, under their column's name.
     """
 
-    # Not a field, as programs unpack the nine above.
+    # Not fields, as programs unpack the nine above.
     crs: str | None = None
+    time: Any = None
+
+    def subset(self, rows: np.ndarray) -> "Survey":
+        """Some of its rows."""
+        arrays = {name: getattr(self, name) for name in ("X", "y", "covariates", "noise", "rows")}
+        other = self.changed(**{name: array[rows] for name, array in arrays.items() if array is not None})
+        other.time = None if self.time is None else self.time[rows]
+        return other
+
+    def changed(self, **fields: Any) -> "Survey":
+        """As `_replace`, keeping the system and the times."""
+        other = self._replace(**fields)
+        vars(other).update(vars(self))
+        return other
 
     def describe(self) -> str:
         """Which columns and metric are used."""
         parts = [f"coordinates {', '.join(self.coords)}", f"value {', '.join(np.ravel(self.value))}"]
         if self.covariate_names:
             parts.append(f"covariates {', '.join(self.covariate_names)}")
+        if self.time is not None:
+            parts.append(f"time {self.time.name}")
         system = f"; system {crs_name(self.crs)}" if self.crs else ""
         return f"{len(self.y):,} rows; {'; '.join(parts)}; metric {self.metric}{system}"
 
@@ -74,6 +92,7 @@ def select_survey(
     categorical: Sequence[str] = (),
     covariate_grids: Mapping[str, Any] | None = None,
     crs: Any = None,
+    time: str | None = None,
 ) -> Survey:
     """Take the sites and values from a table. Rows with a missing value are dropped, with a warning.
 
@@ -97,6 +116,8 @@ def select_survey(
         More covariates by name: each a raster's path, a `Grid` or a DataArray, sampled at the sites.
     crs : str or pyproj.CRS, optional
         The coordinates' system. A geometry in another one is transformed to it.
+    time : str, optional
+        The column of times: numbers or dates.
 
     Returns
     -------
@@ -118,17 +139,22 @@ def select_survey(
 
     extras = list(dict.fromkeys([*resolved(covariates), *grids, *resolved(categorical)]))
     noises, values = (_columns_named(table, names) for names in (noise, value))
-    free = [name for name in coordinates.usable_columns(table) if name not in (*values, *noises, *extras)]
+    clock = [table.resolve(time)] if time else []
+    free = [
+        name for name in coordinates.usable_columns(table) if name not in (*values, *noises, *extras, *clock)
+    ]
     axes = (
         coordinates.given_coordinates(table, coords)
         if coords
         else coordinates.find_coordinates(table, free, values[0] if values else None)
     )
     values = values or [_find_value(table, free, axes)]
-    _check_values(table, values, noises, (*axes, *extras))
-    if not coords:
-        dated = [name for name in table.columns if table.kind(name) == "date"]
-        unused = [name for name in (*free, *dated) if name not in (*axes, *values, *extras)]
+    _check_values(table, values, noises, (*axes, *extras, *clock))
+    if set(clock) & set(axes):
+        raise InputError(f"the column {clock[0]} cannot be both the time and a coordinate")
+    dated = [name for name in table.columns if table.kind(name) == "date"]
+    unused = [name for name in (*free, *dated) if name not in (*axes, *values, *extras)]
+    if not (clock or coordinates.warn_of_unused_time(table, axes, unused) or coords):
         coordinates.warn_of_unused_axis(table, axes, unused)
     X, metric, crs = locate(table, axes, metric, crs)
     globe = sphere_crs(EARTH_RADIUS) if metric == "sphere" else None
@@ -136,7 +162,8 @@ def select_survey(
     y, variances = _read_values(table, values, noises)
     lacking = y if y.ndim == 1 else np.where(np.isnan(y).all(axis=1), np.nan, 0)
     needed = [] if variances is None else [variances.reshape(len(y), -1).sum(axis=1)]
-    rows = complete_rows(table, [*X.T, lacking, *columns.values(), *needed], "were dropped")
+    times = [read_times(table, name) for name in clock]
+    rows = complete_rows(table, [*X.T, *times, lacking, *columns.values(), *needed], "were dropped")
     if not rows.size:
         raise InputError(
             f"no row of {table.source} has numbers in all of {', '.join((*axes, *values, *extras))}"
@@ -146,7 +173,7 @@ def select_survey(
     given = None if not extras else frame.to_numpy() if (frame.dtypes == "float64").all() else frame
     known, value = None if variances is None else variances[kept], values[0] if y.ndim == 1 else tuple(values)
     survey = Survey(X[kept], y[kept], given, known, metric, axes, value, tuple(extras), rows)
-    survey.crs = crs
+    survey.crs, survey.time = crs, pd.Series(times[0][kept], name=clock[0]) if clock else None
     return survey
 
 
@@ -223,10 +250,13 @@ def read_covariates(
         elif name in categorical or table.kind(name) == "category":
             columns[name] = table.categories(name)
         else:
-            columns[name] = (
-                from_days(table.numbers(name)) if table.kind(name) == "date" else table.numbers(name)
-            )
+            columns[name] = read_times(table, name)
     return columns
+
+
+def read_times(table: Table, name: str) -> np.ndarray:
+    """A column as dates if it holds any, and else as numbers."""
+    return from_days(table.numbers(name)) if table.kind(name) == "date" else table.numbers(name)
 
 
 def complete_rows(table: Table, columns: Iterable[Any], fate: str) -> np.ndarray:

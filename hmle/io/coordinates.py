@@ -74,8 +74,17 @@ def find_coordinates(table: Table, free: list[str], value: str | None) -> tuple[
     return (*pair, third) if third else pair
 
 
+def warn_of_unused_time(table: Table, coords: Sequence[str], unused: Sequence[str]) -> bool:
+    """Name a column of times that is left out, where sites repeat; and tell whether there was one."""
+    for name in unused:
+        if (table.kind(name) == "date" or spelling.is_time(name)) and _stacked(table, coords, name):
+            warn(f"{table.source}: {name} is not used, so rows at one place are repeats; add time='{name}'")
+            return True
+    return False
+
+
 def warn_of_unused_axis(table: Table, coords: Sequence[str], unused: Sequence[str]) -> None:
-    """Name a depth or a date that is left out, where it would tell sites apart."""
+    """Name a depth that is left out, where it would tell sites apart."""
     for name in unused:
         third = spelling.stem(name, "z") is not None and spelling.stem(name, "z") == spelling.stem(
             coords[0], "x"
@@ -85,7 +94,7 @@ def warn_of_unused_axis(table: Table, coords: Sequence[str], unused: Sequence[st
             and name not in table.points
             and not is_pair(coords, GEOGRAPHIC)
         )
-        could_be = spelling.is_depth(name) or table.kind(name) == "date" or _is_level(name)
+        could_be = spelling.is_depth(name) or _is_level(name)
         if len(coords) < 3 and (is_axis or (could_be and _stacked(table, coords, name))):
             cure = "so rows at one place count as repeats"
             if not is_pair(coords, GEOGRAPHIC):

@@ -79,7 +79,11 @@ def to_xarray(layers: Mapping[str, ArrayLike], axes: Mapping[str, ArrayLike], *,
 def _checked(layers: Mapping[str, ArrayLike], axes: Mapping[str, ArrayLike], crs: Any) -> Layers:
     data, centres = _arrays(layers, "layers"), _arrays(axes, "axes")
     shape = tuple(axis.size for axis in centres.values())
-    if not data or not 1 <= len(shape) <= 3 or any(layer.shape != shape for layer in data.values()):
+    if (
+        not data
+        or not 1 <= len(shape) <= 3 + ("time" in centres)
+        or any(layer.shape != shape for layer in data.values())
+    ):
         raise InputError(
             f"the axes give the shape {shape}, but the layers have {[a.shape for a in data.values()]}"
         )

@@ -111,6 +111,8 @@ class Schema:
     crs: str | None = None
     crs_unit: str | None = None  # kept, so that a summary needs no pyproj
     values: tuple[str, ...] = ()  # the names of several variables
+    time: Variable | None = None
+    time_column: int | None = None  # where it was in X
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> Self:
@@ -120,6 +122,7 @@ class Schema:
         }
         places = {key: tuple(map(int, plain[key])) for key in ("coordinate_columns", "covariate_columns")}
         fields: dict[str, Any] = plain | variables | places | {"values": tuple(map(str, plain["values"]))}
+        fields["time"] = plain["time"] and Variable(**plain["time"])
         return cls(**fields)
 
     @property
@@ -141,8 +144,10 @@ def encode(variables: Sequence[Variable], table: Table, columns: Sequence[str]) 
     return np.hstack([np.empty((len(table), 0)), *parts])
 
 
-def column_numbers(columns: Any, names: Sequence[str] | None, width: int) -> list[int]:
-    """Where in X the `covariate_columns` of a model are."""
+def column_numbers(
+    columns: Any, names: Sequence[str] | None, width: int, option: str = "covariate_columns"
+) -> list[int]:
+    """Where in X the columns are that an option of a model names."""
     if columns is None or isinstance(columns, slice):
         return list(range(width)[columns or slice(0)])
     numbers = []
@@ -152,9 +157,7 @@ def column_numbers(columns: Any, names: Sequence[str] | None, width: int) -> lis
         elif isinstance(column, Integral) and not isinstance(column, bool) and -width <= int(column) < width:
             numbers.append(int(column) % width)
         else:
-            raise InputError(
-                f"covariate_columns names {column!r}, but X has the columns {names or [*range(width)]}"
-            )
+            raise InputError(f"{option} names {column!r}, but X has the columns {names or [*range(width)]}")
     return numbers
 
 

@@ -21,9 +21,12 @@ _POINTS_PER_GROUP = 192
 
 
 class Averages:
-    """The regions of one request. `covariates` has a row for each."""
+    """The regions of one request. `covariates` and `times` have a row for each, and any number of columns."""
 
-    def __init__(self, fitted: Fitted, regions: Sequence[Region], covariates: np.ndarray) -> None:
+    def __init__(
+        self, fitted: Fitted, regions: Sequence[Region], covariates: np.ndarray, times: np.ndarray
+    ) -> None:
+        self._times = times
         self._fitted, self._kriging, self._regions, self._covariates = (
             fitted,
             fitted.kriging,
@@ -55,6 +58,7 @@ class Averages:
         sites, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
         starts, frame = np.cumsum([0, *(len(rule.sites) for rule in rules)]), self._kriging.data.frame
         weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), np.diff(starts))
+        sites = np.hstack([sites, np.repeat(self._times[chosen], np.diff(starts), axis=0)])
         return Points(frame.points(sites), sites[:, :0], starts, weights)
 
     def _targets(self, chosen: np.ndarray) -> Targets:

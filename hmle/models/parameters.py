@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.covariance import Covariance, Nested, Parameter, Structure, check_covariance, find_family
+from hmle.covariance.base import check_time
 from hmle.errors import InputError
 from hmle.models.transforms import Transform
 
@@ -51,10 +52,14 @@ class Parameters:
         structures: int = 1,
         transform: type[Transform] | None = None,
         unasked: tuple[str, ...] = (),
+        timed: bool = False,
+        sphere: bool = False,
     ) -> None:
         if isinstance(covariance, Covariance):
-            check_covariance(covariance, plain=not self.variables)
+            check_covariance(covariance.spatial, plain=not self.variables)
         parts, given = _read_covariance(covariance, structures)
+        for part in parts:
+            check_time(part, timed and part.timed)
         keys = [fixed] if isinstance(fixed, str) else () if fixed is None else fixed
         if not isinstance(keys, Iterable):
             raise InputError(f"fixed must be parameter names, a dict of values or 'all', not {fixed!r}")
@@ -67,6 +72,10 @@ class Parameters:
         self.families = {f"_{k + 1}" * (len(parts) > 1): type(part) for k, part in enumerate(parts)}
         for suffix, part in zip(self.families, parts, strict=True):
             slots = _slots(part, suffix, [*given, *held], [*keys, *bounds], anisotropic, d)
+            slots += [Slot(part.parameters["time_scale"], "time_scale", "", suffix)] * timed
+            for k, (_, key, *_) in enumerate(slots):
+                if key in part.shape_parameters:
+                    slots[k] = slots[k]._replace(declared=part.declared(key, 3 if sphere else d))
             self.slots |= {
                 slot.forms[0]: slot for slot in self._variance_slots(part, "variance", suffix) + slots
             }
@@ -79,6 +88,7 @@ class Parameters:
         whole = isinstance(covariance, Covariance)
         self.start = self.flatten(covariance) if whole else self._resolve(given, "start")
         self.fixed = {n: self.start.get(n, self.slots[n].declared.default) for n in self.named(*unasked)}
+        self.fixed |= {name: value for name, value in self.start.items() if value == np.inf}
         self.fixed |= self._resolve(held, "fix") if held else self._hold(keys)
         self.bounds = self._resolve_bounds(bounds)
 
@@ -149,7 +159,11 @@ class Parameters:
         for name in (name for name in self.names if name not in self.in_unit("variance")):
             key, part = self.slots[name].key, parts[self.slots[name].suffix]
             values[name] = self.lengths(cov, key)[name] if key in part.lengths else getattr(part, key)
-        return values
+        return {
+            name: self.declared(name).check(value, name)
+            for name, value in values.items()
+            if value is not None
+        }
 
     def assemble(self, values: Mapping[str, float]) -> Any:
         """The covariance with these parameters. The first structure carries the nugget."""
@@ -265,7 +279,7 @@ def _slots(
     rotated = part.ratio != 1 or among(valued, TURN)
     if rotated and (d != 2 or per_axis):
         raise InputError("angle and ratio hold in 2 dimensions, and not with a length_scale for each axis")
-    part.scaling(d)
+    part.spatial.scaling(d)
     per_axis = per_axis or anisotropic == "axes" or bool(anisotropic and d == 3)
     keys = [*part.shape_parameters, *(TURN if rotated or (anisotropic and d == 2 and not per_axis) else ())]
     lengths = [Slot(part.parameters["length_scale"], length, axis, suffix) for axis in AXES[:d]]

@@ -17,6 +17,7 @@ def variogram(gp: Any, *, ax: Any = None) -> "Figure":
     """Draw the empirical variogram of the residuals from the trend, with the fitted model's.
 
     With p variables, there is a triangle of panels for the cross-variograms, and `ax` is p × p axes.
+    With times, each of five time lags has its own colour.
     """
     found, names, nugget = gp.variogram(), gp.variables_, gp.covariance_.nugget
     if not names:
@@ -30,18 +31,24 @@ def variogram(gp: Any, *, ax: Any = None) -> "Figure":
     )
     for (a, b), panel in np.ndenumerate(panels):
         title = literal(names[a] if a == b else f"{names[b]} × {names[a]}")
-        _draw_variogram(panel, (found.distance, *(part[:, a, b] for part in found[1:])), nugget[a, b], title)
+        _draw_variogram(
+            panel, (found.distance, *(part[:, a, b] for part in found[1:4]), *found[4:]), nugget[a, b], title
+        )
         panel.set_visible(a >= b)
     panels[0, 0].legend(loc="lower right")
     return panels[0, 0].figure
 
 
 def _draw_variogram(ax: Any, curve: Sequence[np.ndarray], nugget: float, title: str) -> None:
-    distance, halves, count, model = curve
-    ax.scatter(
-        distance, halves, 10 + 50 * count / count.max(initial=1), "k", label="data (larger: more pairs)"
-    )
-    ax.plot([0, *distance], [nugget, *model], label="fitted model")
+    distance, halves, count, model, *lags = curve
+    sizes = 10 + 50 * count / count.max(initial=1)
+    for k, lag in enumerate(np.unique(lags)):
+        own = lags[0] == lag
+        ax.scatter(distance[own], halves[own], sizes[own] / 2, f"C{k}")
+        ax.plot(distance[own], model[own], f"C{k}", label=f"time lag {lag:.3g}")
+    if not lags:
+        ax.scatter(distance, halves, sizes, "k", label="data (larger: more pairs)")
+        ax.plot([0, *distance], [nugget, *model], label="fitted model")
     ax.update_datalim([(0, 0)])
     ax.autoscale_view()
     ax.set(xlabel="distance", ylabel="semivariance", title=title, xlim=(0, None))

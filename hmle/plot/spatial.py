@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
 from hmle.geometry.crs import is_geographic, reproject
 from hmle.io.formats.base import Arrays
-from hmle.maps import Canvas, make_canvas, predict_layers
+from hmle.maps import Canvas, layer_shape, make_canvas, predict_layers
 from hmle.placement import coordinate_names, map_order, model_sites, working_crs
 from hmle.plot.figures import literal, new_figure
 
@@ -21,7 +22,9 @@ _MOST_MARKED = 3000
 _MOST_PIXELS = 1000
 
 
-def maps(gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None) -> "Figure":
+def maps(
+    gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None, time: Any = None
+) -> "Figure":
     """Draw a model's prediction and its standard deviation, with a row for each of several variables.
 
     Parameters
@@ -32,14 +35,18 @@ def maps(gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | Non
         Cells along each coordinate, x first; 200 each by default.
     extent : sequence of float, optional
         (xmin, xmax, ymin, ymax); by default the data's.
+    time : number or date, optional
+        When, for a model with times.
     """
     shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
-    canvas = make_canvas(gp, shape, extent)
+    canvas = make_canvas(gp, shape, extent, times=time)
     return grid_figure(gp, predict_layers(gp, canvas), canvas)
 
 
 def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     """The figure of `maps` for layers that are already computed."""
+    if len(layer_shape(canvas)) > len(canvas.axes):  # of several times, the last
+        layers = {name: layer[-1] for name, layer in layers.items()}
     rising = tuple(slice(None, None, 1 if axis[0] <= axis[-1] else -1) for axis in canvas.axes.values())
     axes = {name: axis[order] for (name, axis), order in zip(canvas.axes.items(), rising, strict=True)}
     layers = {name: layer[rising] for name, layer in layers.items()}
@@ -48,6 +55,7 @@ def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     *levels, y, x = axes.values()
     level = tuple(len(z) // 2 for z in levels)
     note = f" at {literal(next(iter(axes)))} = {levels[0][level]:.4g}" if levels else ""
+    note += "" if canvas.times is None else f" at {pd.Index(canvas.times).astype(str)[-1]}"
     figure, panels = _panels(gp, layers, np.ptp(x), np.ptp(y))
     for name, ax, style in panels:
         _draw_image(ax, layers[name][level], x, y, title=style["title"] + note, cmap=style["cmap"])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import EARTH_RADIUS, Covariance, embed
+from hmle.covariance.base import check_time
 from hmle.covariance.marks import variable_marks
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import by_name
@@ -18,10 +19,11 @@ from hmle.solvers.dense import DenseSolver
 from hmle.solvers.draws import Sampler
 from hmle.solvers.factorization import Factorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, check_solver, solver_name
-from hmle.validation import as_generator, as_noise, as_table_of_values, variable_names
+from hmle.validation import as_generator, as_noise, as_table_of_values, as_times, variable_names
 
-_DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000}  # points, by the dimension of what they fill
+_DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000, 4: 9000}  # points, by the dimension of what they fill
 _ROUNDING_TO_REPORT = 0.1
+_CORRECTABLE = 0.3  # The bound is of first order; what a correction leaves is about half its square.
 
 
 def make_solver(
@@ -62,6 +64,7 @@ def factorize(
     rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
+    time: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     memory_limit: float | str | None = None,
     client: Any = None,
@@ -85,6 +88,8 @@ def factorize(
         On the sphere, X is longitude and latitude in degrees, and distances are chords.
     radius : float
         The sphere's radius; the Earth's in km by default.
+    time : array of shape (n,), optional
+        Numbers, or dates, which count in days. The covariance then needs a `time_scale`.
     noise : float or array of shape (n,) or (n, p), optional
         A known variance for each observation, added to the nugget.
     memory_limit : float or str, optional
@@ -98,7 +103,7 @@ def factorize(
         With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
     """
     solver = solver_name(solver, cov)
-    data, known = _observed(embed(X, metric, radius), cov, noise)
+    data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
     engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
     factorization = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
     _report(factorization.jitter, factorization.rounding_error)
@@ -115,6 +120,7 @@ def log_likelihood(
     rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
+    time: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     memory_limit: float | str | None = None,
     client: Any = None,
@@ -124,7 +130,7 @@ def log_likelihood(
 
     Parameters
     ----------
-    X, cov, solver, tol, rank, metric, radius, noise, memory_limit, client
+    X, cov, solver, tol, rank, metric, radius, time, noise, memory_limit, client
         As for `factorize`.
     y : array of shape (n,) or (n, p)
         For a `Coregional`, a column for each variable, with NaN where it was not measured.
@@ -149,7 +155,7 @@ def log_likelihood(
     if gradient and client is not None:
         raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)
-    points = embed(X, metric, radius)
+    points = _points(X, time, cov, metric, radius)
     table = as_table_of_values(y, len(points), cov.n_variables)
     (data, known), values = _observed(points, cov, noise, ~np.isnan(table)), table[~np.isnan(table)]
     engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
@@ -160,17 +166,43 @@ def log_likelihood(
         factor = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
         return Whitened(factor.logdet, factor.whiten(values), factor.jitter, factor.rounding_error), factor
 
+    if (
+        tol is None
+        and not gradient
+        and (corrected := _corrected(engine, cov, values, known, data.marks)) is not None
+    ):
+        return corrected
     white, factor = attempt(tol)
     # The error grows with the quadratic form, which is about n only for data that suit the covariance.
     if tol is None and (misfit := np.square(white.values).mean()) > 3 and engine.name != "dense" and not rank:
         del factor
         white, factor = attempt(DEFAULT_TOL / misfit)
     _report(white.jitter, white.rounding_error)
-    value = float(-0.5 * (white.logdet + len(values) * (np.log(2 * np.pi) + np.square(white.values).mean())))
+    value = _log_density(white.logdet, white.values)
     if factor is None:
         return value
     slopes = factor.feature_slopes(factor.whiten(white.values, transpose=True)[:, None])
     return value, by_name(slopes, cov, points.shape[1], variable_names(y, cov.n_variables))
+
+
+def _log_density(logdet: float, white: np.ndarray) -> float:
+    return float(-0.5 * (logdet + len(white) * (np.log(2 * np.pi) + np.square(white).mean())))
+
+
+def _corrected(
+    engine: Solver, cov: Covariance, values: np.ndarray, noise: np.ndarray, marks: np.ndarray
+) -> float | None:
+    """The log-likelihood from a loose factor and its correction, where that pays and can be trusted."""
+    if engine.checked_tol == DEFAULT_TOL:
+        return None
+    for tol in (5 * engine.checked_tol, engine.checked_tol):
+        factor = engine.factorize(cov, noise=noise, tol=tol, marks=marks)
+        correction, error, _ = factor.accuracy(values)
+        if error - factor.rounding_error < _CORRECTABLE:
+            _report(factor.jitter, factor.rounding_error)
+            return _log_density(factor.logdet, factor.whiten(values)) + correction
+        del factor
+    return None
 
 
 def simulate(
@@ -183,6 +215,7 @@ def simulate(
     rank: int | None = None,
     metric: str = "euclidean",
     radius: float = EARTH_RADIUS,
+    time: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     memory_limit: float | str | None = None,
     client: Any = None,
@@ -193,7 +226,7 @@ def simulate(
     hierarchical solver, a seed gives another draw on another kind of processor.
     """
     solver = solver_name(solver, cov)
-    data, known = _observed(embed(X, metric, radius), cov, noise)
+    data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
     shape = (len(data) // cov.n_variables, cov.n_variables) if cov.n_variables else len(data)
     if len(data) == 0:
         return np.empty(shape)
@@ -201,6 +234,12 @@ def simulate(
     sampler = Sampler(data, cov, known, solver_for, tol)
     _report(sampler.jitter)
     return sampler.sample(1, as_generator(random_state)).reshape(shape)
+
+
+def _points(X: ArrayLike, time: ArrayLike | None, cov: Covariance, metric: str, radius: float) -> np.ndarray:
+    check_time(cov, time is not None)
+    points = embed(X, metric, radius)
+    return points if time is None else np.column_stack([points, as_times(time, len(points))])
 
 
 def _observed(

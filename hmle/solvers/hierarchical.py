@@ -15,7 +15,7 @@ from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import MemoryLimitError
 from hmle.geometry.groups import compact_groups
-from hmle.linalg.ldl.box_tree import BoxTree, build_tree
+from hmle.linalg.ldl.box_tree import BoxTree, build_tree, sphere_radius
 from hmle.linalg.ldl.elimination import Eliminated, Elimination, prepare
 from hmle.linalg.ldl.footprint import estimate_footprint
 from hmle.linalg.ldl.norms import BATCH_SIZE, Batch, Sweep
@@ -163,6 +163,11 @@ class HierarchicalSolver(Solver):
         self._client = client
         self._planned: tuple[np.ndarray, BoxTree, Any] | None = None
 
+    @property
+    def checked_tol(self) -> float:
+        volume = self.points.shape[1] >= 3 and not sphere_radius(self.points)
+        return DEFAULT_TOL * (10 if volume and len(self.points) > 20_000 else 1)
+
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
         tightest = min(tol, DEFAULT_TOL) / 500
@@ -212,14 +217,7 @@ class HierarchicalSolver(Solver):
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
-        d = self.points.shape[1]
-        # The structure that varies most between neighbours decides which way the cells are long.
-        spacing = np.ptp(self.points, axis=0).max() / len(self.points) ** (1 / d)
-        roughest = min(
-            stationary(cov).components,
-            key=lambda part: part.at_lags(spacing * np.eye(d)).mean() - part.variance,
-        )
-        scaling = roughest.scaling(d) / roughest.scaling(d)[0, 0]
+        scaling = cell_scaling(self.points, stationary(cov))
         planned = self._planned
         if planned is None or not np.array_equal(planned[0], scaling):
             tree = build_tree(self.points, scaling, tiled=self._client is not None)
@@ -257,6 +255,17 @@ class HierarchicalSolver(Solver):
                 )
             _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
         return StepStore(budget)
+
+
+def cell_scaling(points: np.ndarray, cov: Covariance) -> np.ndarray:
+    """The map under which cells are cubes. The structure that varies most between neighbours decides it."""
+    d, sides = points.shape[1], np.ptp(points, axis=0)
+    steps = np.diag(np.append(np.full(d - cov.timed, sides[: d - cov.timed].max()), sides[d - cov.timed :]))
+    changing = [part for part in cov.components if part.time_scale != np.inf] or cov.components
+    roughest = min(
+        changing, key=lambda part: part.at_lags(steps / len(points) ** (1 / d)).mean() - part.variance
+    )
+    return roughest.scaling(d) / roughest.scaling(d)[0, 0]
 
 
 def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:

@@ -82,6 +82,11 @@ class Solver(ABC):
         """Whether the factors and the work of `Factorization.feature_slopes` fit in memory together."""
         return self._gradient_bytes(self._system(cov, noise, tol, marks)) < memory_budget(self.memory_limit)
 
+    @property
+    def checked_tol(self) -> float:
+        """The default for a factor that `Factorization.accuracy` will correct; looser where that pays."""
+        return DEFAULT_TOL
+
     def _gradient_bytes(self, system: System) -> float:
         """The factor, its inverse and the matrix's, if none is compressed."""
         return 24 * len(self.points) ** 2
@@ -123,7 +128,6 @@ class Solver(ABC):
 
     def _system(self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks) -> System:
         solver_name(self.name, cov)
-        check_covariance(cov, plain=marks is None)
         known, marks = as_noise(noise, len(self.points)), self.points[:, :0] if marks is None else marks
         diagonal = nuggets(cov, marks) + (0 if known is None else known)
         exact = np.flatnonzero(diagonal == 0)
@@ -162,6 +166,14 @@ def solver_name(solver: str, *covs: Covariance) -> str:
         check_covariance(cov, plain=False)
         if cov.n_variables and solver == "hmatrix":
             raise InputError("solver='hmatrix' takes one stationary variable: no Coregional, and no varying=")
+        if (
+            solver == "hmatrix"
+            and cov.timed
+            and (len(cov.components) > 1 or cov.components[0].warps or cov.components[0].time_scale == np.inf)
+        ):
+            raise InputError(
+                "with time, solver='hmatrix' takes one structure with a finite time_scale, and no Gneiting"
+            )
         if cov.kinked and solver == "hierarchical":
             names = " and ".join({part.name: 0 for part in cov.components if part.kinked})
             raise InputError(

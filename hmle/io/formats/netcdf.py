@@ -133,7 +133,7 @@ def _read_gmt(dataset: Any, source: Source) -> Grid:
 def axis_attributes(grid: Layers) -> dict[str, dict[str, str]]:
     """What CF says of each axis."""
     names = list(grid.axes)[::-1]
-    found = {name: {"axis": letter} for name, letter in zip(names, "XYZ", strict=False)}
+    found = {name: {"axis": letter} for name, letter in zip(names, "XYZT", strict=False)}
     for name, degrees, letter in zip(names, _DEGREES, "xy", strict=False):
         if is_pair(names[:2], GEOGRAPHIC) or is_geographic(grid.crs):
             found[name] |= degrees
@@ -148,7 +148,7 @@ def axis_attributes(grid: Layers) -> dict[str, dict[str, str]]:
     ):
         found[name] = dict(degrees)
     return {
-        name: found[name] | ({"axis": "T"} if axis.dtype.kind == "M" else {})
+        name: found[name] | ({"axis": "T"} if axis.dtype.kind == "M" or name == "time" else {})
         for name, axis in grid.axes.items()
     }
 
@@ -180,7 +180,15 @@ def _write(path: Path, grid: Layers) -> None:
         for name, attributes in axis_attributes(grid).items():
             axis = grid.axes[name]
             if axis.dtype.kind == "M":
-                axis, attributes = in_days(axis), attributes | {"units": "days since 1970-01-01"}
+                axis, attributes = (
+                    in_days(axis),
+                    attributes
+                    | {
+                        "units": "days since 1970-01-01",
+                        "standard_name": "time",
+                        "calendar": "proleptic_gregorian",
+                    },
+                )
             file.createDimension(names[name], len(axis))
             add(names[name], (names[name],), axis, attributes)
         for name, layer in grid.layers.items():

@@ -11,7 +11,7 @@ import numpy as np
 
 LEAF_SIZE = 40  # the fewest points for which a cell is crowded
 _FEWEST_TILES, _TILE_BITS = 33, 9  # a tile has at most 2⁹ cells
-_BITS = {1: 50, 2: 30, 3: 20}  # halvings per axis; a cell's coordinates must fit one integer
+_BITS = {1: 50, 2: 30, 3: 20, 4: 14}  # halvings per axis; a cell's coordinates must fit one integer
 _TOP_WIDTH = 4  # with fewer cells across, nothing is far from anything
 
 
@@ -49,6 +49,10 @@ class BoxTree(NamedTuple):
     def slots(self) -> int:
         """The length of a front."""
         return self.size + len(self.links.ring)
+
+    @property
+    def is_volume(self) -> bool:
+        return len(self.origin) >= 3 and not self.radius
 
     @property
     def roots(self) -> np.ndarray:
@@ -98,7 +102,7 @@ def build_tree(points: np.ndarray, scaling: np.ndarray, tiled: bool = False) -> 
     keys = morton_keys(grid)
     curve = np.argsort(keys, kind="stable")
     # Axes halved from one level to the next. In a volume, eight cells would merge into too large a one.
-    stride = 1 if d == 3 and not radius else d
+    stride = 1 if d >= 3 and not radius else d
     levels = _refine(grid[curve], keys[curve], stride, tiled)[::-1]
     back = np.linalg.inv(scaling).T
     edges = np.array([side * 0.5 ** level.halvings[:, None] * back for level in levels])
@@ -107,7 +111,7 @@ def build_tree(points: np.ndarray, scaling: np.ndarray, tiled: bool = False) -> 
 
 def sphere_radius(points: np.ndarray) -> float | None:
     """The points' common distance from the origin, if they are in 3-D and have one."""
-    if points.shape[1] < 3 or not len(points):
+    if points.shape[1] != 3 or not len(points):
         return None
     radii = np.linalg.norm(points, axis=1)
     return float(radii.max()) if np.ptp(radii) < 1e-14 * radii.max() else None

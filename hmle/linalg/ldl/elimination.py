@@ -12,7 +12,7 @@ from hmle.linalg.ldl import front as fronts
 from hmle.linalg.ldl.box_tree import BoxTree
 from hmle.linalg.ldl.compress import compress
 from hmle.linalg.ldl.front import DIAGONAL, INDEX, PACKED, Front
-from hmle.linalg.ldl.proxies import FarField, far_field, with_marks
+from hmle.linalg.ldl.proxies import FarField, far_field, with_marks, with_shadows
 from hmle.linalg.ldl.scales import local_variances
 from hmle.linalg.ldl.schur import decouple
 from hmle.linalg.ldl.step import Step
@@ -45,9 +45,13 @@ class Elimination(NamedTuple):
     far_fields: dict[int, FarField]  # by level
     thresholds: np.ndarray  # by level
 
-    def proxies_of(self, cell: int, size: int) -> np.ndarray:
-        """The stand-ins for the far field of a cell with this many points."""
-        return with_marks(self.kernel, self.far_fields[self.tree.level[cell]](self.tree.centre(cell), size))
+    def proxies_of(self, cell: int, table: np.ndarray) -> np.ndarray:
+        """The stand-ins for the far field of a cell with this table."""
+        level, centre = self.tree.level[cell], self.tree.centre(cell)
+        proxies = self.far_fields[level](centre, table.shape[1])
+        return with_marks(
+            self.kernel, with_shadows(self.kernel, proxies, table[PACKED:], centre, self.tree.edges[level])
+        )
 
     def enter(self, front: Front, cell: int, entering: np.ndarray, first: int = 0) -> None:
         """Make a cell's table. `entering` is the table of all points, from the column `first` on."""
@@ -59,7 +63,7 @@ class Elimination(NamedTuple):
         tree = self.tree
         if not tree.crowded[cell]:
             return None
-        proxies = self.proxies_of(cell, fronts.width(front, cell))
+        proxies = self.proxies_of(cell, fronts.peek(front, cell))
         threshold = self.thresholds[tree.level[cell]]
         order, interpolation = compress(front, tree.links, cell, self.kernel, proxies, threshold)
         if len(interpolation) <= _WORTH_ELIMINATING * len(order):
@@ -138,4 +142,4 @@ def _thresholds(tree: BoxTree, tol: float) -> np.ndarray:
     thresholds = tol * np.sqrt(np.maximum.accumulate(cells) / cells)
     # On a small problem a further digit costs next to nothing.
     thresholds *= np.clip(len(tree.entries) / 50_000, 0.5, 2)
-    return thresholds / _VOLUME_MARGIN if len(tree.origin) == 3 and not tree.radius else thresholds
+    return thresholds / _VOLUME_MARGIN if tree.is_volume else thresholds

@@ -10,7 +10,7 @@ from hmle.linalg.ldl.elimination import Elimination
 from hmle.linalg.ldl.front import PACKED, WEIGHT, new_front, put
 from hmle.runtime.threads import parallel_map
 
-_PILOT_POINTS = {1: 200, 2: 400, 3: 1200}
+_PILOT_POINTS = {1: 200, 2: 400, 3: 1200, 4: 1200}
 # Fill raises the kernel's own rank by about these factors: when points are first compressed, and later.
 _FIRST_GROWTH, _LATER_GROWTH = 1.15, 1.7
 _BAND = 8  # rows of cells that the wave of elimination holds on each level
@@ -89,5 +89,5 @@ def _pilot_rank(elimination: Elimination, table: np.ndarray, level: int) -> int:
     sample[WEIGHT] *= np.sqrt(len(members[cell]) / sample.shape[1])
     front = new_front(2)
     put(front, 0, sample)
-    proxies, threshold = elimination.proxies_of(cell, sample.shape[1]), elimination.thresholds[level]
+    proxies, threshold = elimination.proxies_of(cell, sample), elimination.thresholds[level]
     return compress(front, _LONE_CELL, 0, elimination.kernel, proxies, threshold)[1].shape[1]

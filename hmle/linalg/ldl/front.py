@@ -41,9 +41,9 @@ def pair_slot(links: Links, one: int, other: int) -> int:
 
 
 @jit
-def width(front: Front, cell: int) -> int:
-    """The number of points that remain in a cell."""
-    return front[cell].shape[1]
+def peek(front: Front, slot: int) -> np.ndarray:
+    """What a slot holds."""
+    return front[slot]
 
 
 @jit

@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hmle.covariance.slopes import Slopes, contract
+from hmle.covariance.contraction import contract
+from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm, syrk, trmm, trtri
 from hmle.linalg.cholesky import symmetric_inverse
 from hmle.linalg.ldl.box_tree import BoxTree, Links

@@ -19,17 +19,21 @@ FarField = Callable[[np.ndarray, int], np.ndarray]
 
 _CANDIDATES = {1: 120, 2: 600, 3: 16_000}
 _REACH = 60.0  # length scales beyond which no kernel varies enough to matter
+_FARTHEST_CELL = 300.0  # with time, whose tails may be heavy
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def far_field(kernel: Kernel, edges: np.ndarray, atol: float, radius: float | None) -> FarField:
     """The far field of cells with these edges; on the sphere about the origin, if a radius is given."""
-    d = len(edges)
+    d, rng = len(edges), np.random.default_rng(0)
+    if kernel.clock >= 0:
+        return partial(
+            _first_few, pack(rng.permutation(_candidates(rng, _CANDIDATES[3], d, _FARTHEST_CELL)) @ edges)
+        )
     shortest = min(np.linalg.svd(scaling[:d, :d] @ edges.T, compute_uv=False)[-1] for scaling in kernel.maps)
     farthest = max(_REACH / shortest, 8.0)
     if radius:
         return partial(_on_sphere, _spiral(np.linalg.norm(edges, axis=1) / radius, farthest), edges, radius)
-    rng = np.random.default_rng(0)
     if d == 3:  # ranks are too high for a selection to pay
         return partial(
             _first_few, pack(rng.permutation(_candidates(rng, _CANDIDATES[d], d, farthest)) @ edges)
@@ -56,6 +60,27 @@ def _stationary_parts(kernel: Kernel) -> list[Kernel]:
     own = kernel.sills[:-1].diagonal(axis1=1, axis2=2) * kernel.tables[: len(kernel.maps), :1, 0]
     shares = (own / np.maximum(own.sum(axis=0), 1e-300)).max(axis=1) / kernel.tables[: len(own), 0, 0]
     return [kernel.only(k, share) for k, share in enumerate(shares)]
+
+
+def with_shadows(
+    kernel: Kernel, proxies: np.ndarray, own: np.ndarray, centre: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """Add a cell's own sites at far times, and far sites at its own times.
+
+    Unless time is just one more axis, the kernel is not smooth there, and random proxies would miss that.
+    """
+    clock = kernel.clock
+    if clock < 0 or (len(kernel.maps) == 1 and not kernel.warps[0]):
+        return proxies
+    rng, m, weight = np.random.default_rng(0), own.shape[1], np.full(own.shape[1], own.shape[1] ** -0.5)
+    shadows = [np.vstack([own[: len(proxies) - 1], weight]) for _ in range(2)]
+    for shadow, sign in zip(shadows, (-1, 1), strict=True):
+        shadow[clock] = centre[clock] + sign * edges[-1, -1] * (1.5 + 3 * rng.random(m) ** 3)
+    if kernel.warps.any():
+        beside = np.vstack([own[: len(proxies) - 1], weight])
+        beside[:clock] = (centre[:-1] + _candidates(rng, m, clock, 8.0) @ edges[:-1, :-1]).T
+        shadows.append(beside)
+    return np.hstack([proxies, *shadows])
 
 
 def with_marks(kernel: Kernel, proxies: np.ndarray) -> np.ndarray:
@@ -85,7 +110,7 @@ def _shifted(proxies: np.ndarray, centre: np.ndarray, size: int) -> np.ndarray:
 
 def _first_few(offsets: np.ndarray, centre: np.ndarray, size: int) -> np.ndarray:
     """Several times more candidates than the rank can be."""
-    chosen = offsets[:, : 600 + 4 * size] + centre[:, None]
+    chosen = offsets[:, : 600 + 4 * size] + pack(centre[None])
     # A cell in a volume has six times as many cells in its second ring as one in a plane.
     return np.vstack([chosen, np.full(chosen.shape[1], np.sqrt(6 / chosen.shape[1]))])
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.covariance.contraction import contract
 from hmle.covariance.isotropy import by_shape
 from hmle.covariance.kernel import Kernel, pack
-from hmle.covariance.slopes import Slopes, contract
+from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm
 from hmle.linalg.multipole.direct import Group
 from hmle.linalg.multipole.product import distinct_sources, skeleton_pairs
@@ -52,7 +53,7 @@ def _groups(
     points: np.ndarray, cov: Covariance, slopes: Slopes, vectors: np.ndarray, atol: float
 ) -> tuple[list[Group], np.ndarray]:
     """Groups of weighted points, and pairs of them that stand for all pairs of points."""
-    if len(points) > _DIRECT_UP_TO and not cov.kinked:
+    if len(points) > _DIRECT_UP_TO and cov.has_smooth_far_field:
         basis, _, pairs = skeleton_pairs(points, points, cov, atol, _LEAF_SIZE, _radial_slopes(slopes))
         sizes = basis.expected_sizes()
         if sizes[pairs[:, 0]] @ sizes[pairs[:, 1]] < _WORTH_COMPRESSING * len(points) ** 2:

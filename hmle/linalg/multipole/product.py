@@ -97,7 +97,7 @@ def multipole_product(
     seconds: float = np.inf,
 ) -> np.ndarray | None:
     """The product by nested skeletons, or None if its modelled cost is above `seconds` or there is a kink."""
-    if cov.kinked:
+    if not cov.has_smooth_far_field:
         return None
     rows, columns, pairs = skeleton_pairs(targets, sources, cov, atol, _LEAF_SIZE)
     kernel = cov.kernel(sources.shape[1])

@@ -125,6 +125,9 @@ def _pattern(count: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     turn, share = (index[:, None] * np.array([(5**0.5 - 1) / 2, 2**0.5 - 1]) % 1).T
     if d == 1:
         return np.where(turn < 0.5, -1.0, 1.0)[:, None], share
+    if d == 4:
+        directions = np.random.default_rng(0).standard_normal((count, d))
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True), share
     height = (2 * index + 1) / count - 1 if d == 3 else np.zeros(count)
     ring, angle = np.sqrt(1 - height**2), 2 * np.pi * turn
     return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])[:, :d], share
