@@ -68,7 +68,7 @@ def as_sites(X: ArrayLike, name: str = "X", timed: bool = False) -> np.ndarray:
 
 
 def as_times(time: Any, n: int) -> np.ndarray:
-    """A time for each of n sites; one stands for all. Dates count in days, and text must be in ISO's order."""
+    """A time for each of n sites; one stands for all. Dates count in days; text is in ISO's order."""
     if (raw := np.asarray(time)).dtype.kind in "OUS":
         import pandas as pd
 
@@ -76,7 +76,7 @@ def as_times(time: Any, n: int) -> np.ndarray:
             dates = pd.to_datetime(raw.ravel(), utc=True, format="ISO8601", errors="coerce")
             if (bad := np.flatnonzero(dates.isna())).size:
                 raise InputError(
-                    f"time holds '{raw.flat[bad[0]]}' in row {bad[0]}, not a date such as 2024-01-31"
+                    f"time holds '{raw.flat[bad[0]]}' in row {bad[0]}, not a date like 2024-01-31"
                 )
             time = dates.tz_convert(None).to_numpy().reshape(raw.shape)
     days = as_finite(time, "time", dates=True)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hmle.covariance.kernel import Kernel, fill, pack
+from hmle.covariance.kernel import Kernel, block, fill, pack
 from hmle.runtime.jit import jit
 
 _STRIP = 256
@@ -85,6 +85,8 @@ class Points:
 
     def covariances(self, kernel: Kernel, rows: np.ndarray) -> np.ndarray:
         """With some packed points, which get a row each."""
+        if self.starts is None:
+            return block(kernel, rows, self.packed)
         out = np.empty((rows.shape[1], len(self)))
         fill_items(kernel, np.ascontiguousarray(rows), self.packed, *self.runs, out)
         return out

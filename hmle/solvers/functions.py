@@ -195,7 +195,7 @@ def _corrected(
     """The log-likelihood from a loose factor and its correction, where that pays and can be trusted."""
     if engine.checked_tol == DEFAULT_TOL:
         return None
-    for tol in (5 * engine.checked_tol, engine.checked_tol):
+    for tol in (3 * engine.checked_tol, engine.checked_tol):
         factor = engine.factorize(cov, noise=noise, tol=tol, marks=marks)
         correction, error, _ = factor.accuracy(values)
         if error - factor.rounding_error < _CORRECTABLE:

@@ -35,13 +35,25 @@ def _sketch(part: np.ndarray, weights: np.ndarray, out: np.ndarray, state: int) 
 
 
 @jit
+def _with_kernel(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """The whole block of two cells' tables, given its fill, which may be empty."""
+    out = np.empty((rows.shape[1], columns.shape[1]))
+    fill(kernel, packed(kernel, rows, np.int64(PACKED)), packed(kernel, columns, np.int64(PACKED)), out)
+    for i in range(len(part)):
+        for j in range(part.shape[1]):
+            out[i, j] += part[i, j]
+    return out
+
+
+@jit
 def compress(
-    front: Front, links: Links, cell: int, kernel: Kernel, proxies: np.ndarray, threshold: float
+    front: Front, links: Links, cell: int, kernel: Kernel, proxies: np.ndarray, threshold: float, whole: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The order and interpolation of `interpolate`, for the cell's columns of the far field.
 
     The far field is the kernel at the proxies, and the fill with the second ring. Each entry is weighted by
-    the root precision of both its points, so the threshold is a pure number.
+    the root precision of both its points, so the threshold is a pure number. With `whole`, the second ring
+    enters with its kernel too: in more dimensions than two, proxies sample it too thinly.
     """
     table = front[cell]
     m, count = table.shape[1], proxies.shape[1]
@@ -53,7 +65,7 @@ def compress(
         for j in range(near.shape[1]):
             total += (near[WEIGHT, j] * near[SPREAD, j]) ** 2
         precision = max(precision, total)
-        if not links.adjacent[place] and front[pair_slot(links, cell, other)].size:
+        if not links.adjacent[place] and (whole or front[pair_slot(links, cell, other)].size):
             rows += front[other].shape[1]
     # More rows than columns, whatever the rank turns out to be: a smaller sketch would hide error.
     height = min(rows, m + m // 4 + 30)
@@ -67,9 +79,11 @@ def compress(
     for place in places:
         other = links.ring[place]
         part = front[pair_slot(links, cell, other)]
-        if links.adjacent[place] or part.size == 0:
+        if links.adjacent[place] or not (whole or part.size):
             continue
         part, weights = part if other < cell else transposed(part), front[other][WEIGHT]
+        if whole:
+            part = _with_kernel(kernel, front[other], table, part)
         if height < rows:
             state = _sketch(part, weights, far[count:], state)
             continue

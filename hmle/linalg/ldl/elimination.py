@@ -21,7 +21,7 @@ from hmle.runtime.threads import parallel_map, share
 
 _WORTH_ELIMINATING = 0.1  # share of a cell's points
 _WORTH_SHARING = 2e8  # operations in a step
-_VOLUME_MARGIN = 10  # singular values decay slowly in a volume, so more of them lie just under a threshold
+_VOLUME_MARGIN = 3  # singular values decay slowly in a volume, so more of them lie just under a threshold
 _NOISE_MARGIN = 7
 _ROUNDING_SHARE = 0.5  # of a threshold, that single precision may use
 _EPSILON = float(np.finfo(float).eps)
@@ -65,7 +65,9 @@ class Elimination(NamedTuple):
             return None
         proxies = self.proxies_of(cell, fronts.peek(front, cell))
         threshold = self.thresholds[tree.level[cell]]
-        order, interpolation = compress(front, tree.links, cell, self.kernel, proxies, threshold)
+        order, interpolation = compress(
+            front, tree.links, cell, self.kernel, proxies, threshold, tree.is_volume or self.kernel.clock >= 0
+        )
         if len(interpolation) <= _WORTH_ELIMINATING * len(order):
             return None
         step = Step(*decouple(front, tree.links, cell, self.kernel, order, interpolation))

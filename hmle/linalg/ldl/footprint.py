@@ -90,4 +90,4 @@ def _pilot_rank(elimination: Elimination, table: np.ndarray, level: int) -> int:
     front = new_front(2)
     put(front, 0, sample)
     proxies, threshold = elimination.proxies_of(cell, sample), elimination.thresholds[level]
-    return compress(front, _LONE_CELL, 0, elimination.kernel, proxies, threshold)[1].shape[1]
+    return compress(front, _LONE_CELL, 0, elimination.kernel, proxies, threshold, False)[1].shape[1]
