@@ -5,7 +5,8 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -67,6 +68,16 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )
+
+
+def run_parts(*parts: Callable[[], str]) -> None:
+    """Print the results of those that the command line names, or of all."""
+    warnings.simplefilter("ignore", hmle.HmleWarning)
+    known = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or known:
+        print(known[name](), end="\n\n", flush=True)
+    if unit_time.cache_info().currsize:
+        print(f"U = {unit_time():.2f} s")
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

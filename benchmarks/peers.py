@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import hmle
-from benchmarks.common import load_kaust, markdown_table, unit_time
+from benchmarks.common import markdown_table, unit_time
 from benchmarks.measure import MODELS, field, isolated
 from hmle.solvers import DEFAULT_TOL
 
@@ -44,20 +44,6 @@ def hodlr(X: np.ndarray, y: np.ndarray, cov: hmle.Matern) -> float:
     model = george.GP(kernel, solver=george.HODLRSolver, tol=1e-8, seed=0)
     model.compute(X[order], np.sqrt(cov.nugget))
     return model.log_likelihood(y[order])
-
-
-def fit_vecchia(X: np.ndarray, y: np.ndarray, X_test: np.ndarray) -> np.ndarray:
-    import gpboost
-
-    model = gpboost.GPModel(
-        gp_coords=X, cov_function="matern_estimate_shape", gp_approx="vecchia", num_neighbors=20
-    )
-    model.fit(y)
-    return model.predict(gp_coords_pred=X_test)["mu"]
-
-
-def fit_hmle(X: np.ndarray, y: np.ndarray, X_test: np.ndarray) -> np.ndarray:
-    return hmle.GaussianProcess(trend="zero").fit(X, y).predict(X_test)
 
 
 # Each with the largest n that it is given.
@@ -109,25 +95,12 @@ def plot(rows: list[tuple[str, int, str, float, float, float]], path: str) -> No
     figure.savefig(path, dpi=110)
 
 
-def fits() -> None:
-    data, rows = load_kaust("G13"), []
-    for name, method in (("hmle", fit_hmle), ("Vecchia, 20 neighbours", fit_vecchia)):
-        mean, seconds, peak = isolated(method, data.X, data.y, data.X_test)
-        rows.append(
-            [name, f"{seconds:.0f}", f"{peak:.2f}", f"{np.sqrt(np.mean((mean - data.y_test) ** 2)):.4f}"]
-        )
-    print(markdown_table(["fit G13 and predict", "seconds", "peak GB", "RMSE"], rows))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, nargs="*", default=[1000, 4000, 10_000, 90_000, 900_000])
     parser.add_argument("--plot", help="a picture of error against time")
-    parser.add_argument("--fit", action="store_true", help="also fit G13, which takes GPBoost minutes")
     args = parser.parse_args()
     print(f"U = {unit_time():.2f} s")
     measured = likelihoods(args.n)
     if args.plot:
         plot(measured, args.plot)
-    if args.fit:
-        fits()

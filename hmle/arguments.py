@@ -1,6 +1,6 @@
 """From the arguments of `fit` and `predict`, be they arrays, frames or geometries, to a model's numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,10 +17,19 @@ from hmle.io.coordinates import declared_coordinates
 from hmle.io.frames import as_frame, as_table, row_word
 from hmle.io.schema import Schema, Variable, column_numbers, encode, match_covariates, read_variables
 from hmle.io.table import Table
+from hmle.models.observation import MODELS, ObservationModel
 from hmle.models.transforms import TRANSFORMS
 from hmle.names import GEOGRAPHIC, is_pair
 from hmle.placement import coordinate_names, covariate_names, into_model_crs
-from hmle.validation import RowNames, as_finite, as_noise, as_sites, as_table_of_values, variable_names
+from hmle.validation import (
+    RowNames,
+    as_finite,
+    as_noise,
+    as_sites,
+    as_table_of_values,
+    as_values,
+    variable_names,
+)
 
 
 class ModelSites(NamedTuple):
@@ -39,7 +48,9 @@ class Training(NamedTuple):
     geometry: dict[str, Any]  # the metric and radius that a coordinate system sets
 
 
-def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any, time: Any) -> Training:
+def read_training(
+    gp: Any, X: Any, y: Any, covariates: Any, noise: Any, time: Any, sides: Mapping[str, Any]
+) -> Training:
     """Check the arguments of `fit`, and record on `gp` what scikit-learn wants to know of X."""
     if y is None:
         raise InputError("GaussianProcess requires y to be passed, but the target y is None")
@@ -81,13 +92,45 @@ def read_training(gp: Any, X: Any, y: Any, covariates: Any, noise: Any, time: An
         source = (table, columns[clock[0]]) if clock else _time_source(time, len(sites))
         schema = replace(schema, time=Variable.of_coordinate(*source), time_column=next(iter(clock), None))
         times = _read_time(schema, *source)
-    sample = Sample(
-        sites, values, matrix, None if known is None else known.copy(), schema.terms, schema.values, times
-    )
     index = next((data.index for data in (X, y) if isinstance(data, pd.DataFrame | pd.Series)), None)
-    return Training(
-        sample, schema, RowNames() if index is None else RowNames(row_word(index), index), geometry
+    rows, model = (
+        RowNames() if index is None else RowNames(row_word(index), index),
+        MODELS[options["likelihood"]],
     )
+    side = read_side(model, sides, len(sites), rows)
+    side = np.full(len(sites), model.usual_side) if side is None else side
+    side = side if side.any() else None  # Gaussian values, none of them censored
+    sample = Sample(
+        sites,
+        values,
+        matrix,
+        None if known is None else known.copy(),
+        schema.terms,
+        schema.values,
+        times,
+        side,
+    )
+    return Training(sample, schema, rows, geometry)
+
+
+def read_side(
+    model: type[ObservationModel], given: Mapping[str, Any], n: int, rows: RowNames | None = None
+) -> np.ndarray | None:
+    """The exposure, the trials or the censoring of n rows, whichever the model takes; one stands for all."""
+    for name, value in given.items():
+        if value is not None and name != model.side:
+            takers = " or ".join(repr(one.name) for one in MODELS.values() if one.side == name)
+            raise InputError(f"{name}= needs likelihood={takers}, but this model's is {model.name!r}")
+    if (value := given.get(model.side)) is None:
+        return None
+    if np.asarray(value).dtype == bool and model.side == "censored":
+        raise InputError(
+            "censored must say which way: -1 where a value is at most y, +1 where it is at least y, else 0"
+        )
+    side = as_finite(value, model.side)
+    side = as_values(np.full(n, side) if side.ndim == 0 else side, n, model.side).copy()
+    model.check_side(side, rows or RowNames())
+    return side
 
 
 def _count_variables(y: Any, covariance: Any) -> int:
@@ -169,6 +212,8 @@ def read_sites(gp: Any, X: Any) -> np.ndarray:
         return _model_sites(gp, table, declared_coordinates(table, names))
     if table.has_header and all(map(table.find, names)):
         return _model_sites(gp, table, list(map(table.resolve, names)))
+    if (places := gp._schema.coordinate_columns) and len(table.columns) == gp.n_features_in_ > len(names):
+        return _model_sites(gp, table, [list(table.columns)[k] for k in places])
     if len(table.columns) != len(names):
         raise InputError(
             f"the sites have {len(table.columns)} columns, but the model has {len(names)} coordinates"

@@ -274,6 +274,9 @@ def compare(
     test_noise: ArrayLike | None = None,
     time: Any = None,
     test_time: Any = None,
+    likelihood: str = "gaussian",
+    sides: Mapping[str, Any] | None = None,
+    test_sides: Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
     """Fit a copy of each named model, and score it on the test data.
 
@@ -282,6 +285,10 @@ def compare(
 
     With a column of y for each of several variables, there is a row for each ``variable`` that has test
     values. A Gaussian process fits them together, and a baseline each on its own.
+
+    `sides` and `test_sides` hold any ``exposure``, ``trials`` or ``censored``. With these, or a `likelihood`
+    of counts or successes, the scores are those that suit it, and a Gaussian process adds its ``log_score``:
+    minus the mean log density. Baselines learn rates or shares, and take a censored value for its limit.
     """
     from hmle.gp import GaussianProcess
 
@@ -296,7 +303,13 @@ def compare(
     known, new = _given(covariates=covariates, time=time), _given(covariates=test_covariates, time=test_time)
     for name, template in models.items():
         notify(f"Fitting {name}")
-        if isinstance(template, GaussianProcess):
+        if likelihood not in ("gaussian", "student_t") or sides or test_sides:
+            data = (
+                (X, as_values(y, len(as_finite(X, "X"))), known, sides or {}),
+                (X_test, truth, new, test_sides or {}),
+            )
+            rows.append({"method": name, **_response_row(template, likelihood, noise, *data)})
+        elif isinstance(template, GaussianProcess):
             model, (mean, std), times = _timed(
                 template, X, y, known | {"noise": noise}, X_test, new | _NEW_VALUE
             )
@@ -326,6 +339,25 @@ def compare(
                 | {"setting": getattr(model, "setting_", {})}
             )
     return rows
+
+
+def _response_row(template: Any, likelihood: str, noise: Any, train: tuple, test: tuple) -> dict[str, Any]:
+    (X, y, known, sides), (X_test, truth, new, test_sides) = train, test
+    size, test_size = (np.asarray(own.get("exposure", own.get("trials", 1.0))) for own in (sides, test_sides))
+    if kriging := hasattr(template, "predict_log_density"):
+        model, rates, times = _timed(template, X, y, {**known, **sides, "noise": noise}, X_test, new)
+    else:
+        model, rates, times = _timed(template, X, y / size, known, X_test, new)
+    if likelihood == "binomial":
+        scores = metrics.class_scores(truth, np.clip(rates, 0, 1), test_size)
+    elif likelihood == "gaussian":  # a prediction beyond a value's limit is no error
+        flags = np.asarray(test_sides.get("censored", 0))
+        scores = metrics.scores(truth, np.where(flags * (rates - truth) > 0, truth, rates))
+    else:
+        scores = metrics.count_scores(truth, rates * test_size)
+    if kriging:
+        scores["log_score"] = -float(model.predict_log_density(X_test, truth, **new, **test_sides).mean())
+    return scores | times | {"setting": _parameters(model) if kriging else getattr(model, "setting_", {})}
 
 
 def _given(**keywords: Any) -> dict[str, Any]:

@@ -11,29 +11,33 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from hmle import placement
-from hmle.arguments import ModelSites, read_covariates, read_targets, read_times, read_training
+from hmle.arguments import (
+    ModelSites,
+    read_covariates,
+    read_side,
+    read_sites,
+    read_targets,
+    read_times,
+    read_training,
+)
 from hmle.covariance import EARTH_RADIUS, Covariance
 from hmle.covariance.coregional import term_values
 from hmle.errors import InputError, warn
 from hmle.geometry import crs as systems
-from hmle.inference import estimate, inputs
-from hmle.inference.checkpoint import Checkpoint, fingerprint
-from hmle.inference.inputs import prepare
-from hmle.inference.likelihood import Engine, Likelihood
+from hmle.inference import inputs
 from hmle.inference.profile import Profile
-from hmle.inference.report import format_summary, make_report
-from hmle.inference.sill_chart import make_chart
+from hmle.inference.report import format_summary
 from hmle.inference.uncertainty import log_microergodic, practical_ranges
 from hmle.io.schema import Schema
 from hmle.kriging.averages import Averages
-from hmle.kriging.fitted import Fitted
-from hmle.kriging.universal import Kriging, Solution
-from hmle.kriging.variogram import time_step, variogram
+from hmle.kriging.fitted import Fitted, Request
+from hmle.kriging.fitting import fit_model, make_engine
 from hmle.model_file import read_model, write_model
+from hmle.models.observation import MODELS
+from hmle.models.surfaces import as_kinds
 from hmle.regions import read_blocks, read_regions
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
-from hmle.solvers.solver import solver_name
 from hmle.validation import as_count, as_finite, as_generator, as_level, as_positive
 
 __all__ = ["GaussianProcess", "load"]
@@ -74,6 +78,11 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The columns of X that are covariates and not coordinates.
     time_column : int or str, optional
         The column of X that holds the times, in place of ``time=``.
+    varying : {"variance", "nugget"} or both
+        Let these change smoothly from place to place. Their estimates are then overall levels.
+    likelihood : {"gaussian", "poisson", "negative_binomial", "binomial", "student_t"}
+        How a value arises from the field. Counts have a log link, and successes a logit link. All but
+        Gaussian values without censoring are fitted by Laplace's approximation.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -90,6 +99,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
+    likelihood_parameters_ : dict
+        The ``size`` of a negative binomial, or the ``df`` of Student's t.
     variables_ : list of str
         The names of several variables, or their numbers from 0; empty for one.
     crs_ : pyproj.CRS or None
@@ -138,6 +149,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         optimizer: str = "auto",
         rank: int | None = None,
         time_column: int | str | None = None,
+        varying: str | Sequence[str] = (),
+        likelihood: str = "gaussian",
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -158,6 +171,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.optimizer = optimizer
         self.rank = rank
         self.time_column = time_column
+        self.varying = varying
+        self.likelihood = likelihood
 
     @property
     def transform(self) -> str | None:
@@ -186,6 +201,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         covariates: Any = None,
         noise: ArrayLike | None = None,
         time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
     ) -> Self:
         """Estimate the parameters.
 
@@ -204,6 +222,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             Each observation's known variance.
         time : array of shape (n,), optional
             Numbers, or dates, which count in days. Each structure then has a ``time_scale``.
+        exposure, trials : float or array of shape (n,), optional
+            The effort behind each count, or the trials behind each number of successes; 1 by default.
+        censored : array of shape (n,), optional
+            −1 where a value is at most y, +1 where it is at least y, and 0 where it was measured.
 
         Returns
         -------
@@ -213,30 +235,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         inputs.check_options(options)
         # A fit that fails leaves this model as it was.
-        scratch = type(self)(**options)
-        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise, time)
+        scratch, sides = type(self)(**options), {"exposure": exposure, "trials": trials, "censored": censored}
+        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise, time, sides)
         options |= geometry
         inputs.check_size(len(survey.values), options)
         with serial_blas():
-            data, parameters = prepare(survey, options)
-            inputs.check_estimable(data, parameters, rows)
-            usual = parameters.assemble(
-                {
-                    name: slot.declared.starts[0] if slot.declared.default is None else slot.declared.default
-                    for name, slot in parameters.slots.items()
-                }
-            )
-            engine = self._engine(usual)
-            checkpoint = Checkpoint(
-                self.checkpoint, fingerprint(data, self.method, self.solver, str(self.rank))
-            )
-            likelihood = Likelihood(data, self.method, engine, checkpoint, self.optimizer)
-            optimum, checked = estimate.fit(likelihood, make_chart(parameters, data))
-            report = make_report(likelihood, optimum, checked, rows)
-        factor, cov, jitter, *solved = checked[:6]
-        kriging = Kriging(data, Solution(cov, jitter, factor.tol, *solved), engine, factor)
-        self._adopt(Fitted(options, survey, parameters, report, kriging), schema, vars(scratch), {})
-        for message in report.warnings:
+            fitted = fit_model(survey, options, rows)
+        self._adopt(fitted, schema, vars(scratch), {})
+        for message in fitted.report.warnings:
             warn(message)
         return self
 
@@ -252,7 +258,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
         self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey[:4]
         self.variables_, self.time_train_ = list(fitted.survey.variables), fitted.survey.time
-        self.covariance_, self.transform_ = fitted.covariance, fitted.transform
+        self.covariance_, self.transform_ = (
+            fitted.covariance,
+            fitted.parameters.transform_at(report.estimates),
+        )
+        model = fitted.parameters.observation
+        self.likelihood_parameters_ = {
+            key: report.estimates[key] for key in (model.parameters if model else ())
+        }
         self.standard_errors_ = dict(report.standard_errors)
         to_raw = data.trend.to_raw()
         self.coef_, self.coef_names_ = to_raw @ solution.coef, list(data.trend.names)
@@ -265,14 +278,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.aic_ = 2 * count - 2 * report.log_likelihood
         self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
 
-    def _engine(self, cov: Covariance) -> Engine:
-        rank = self.rank if self.solver == "hmatrix" else None  # a fitted model may go to another solver
-        return Engine(solver_name(self.solver, cov), self.tol, self.memory_limit, self.client, rank)
-
     def _model(self) -> Fitted:
         if not hasattr(self, "_fitted"):
             raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
-        self._fitted.kriging.use(self._engine(self._fitted.covariance))
+        self._fitted.kriging.use(make_engine(self.get_params(), self._fitted.covariance))
         return self._fitted
 
     @property
@@ -296,9 +305,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             placement.check_reach(self, sites)
         return sites, columns, times
 
-    def _targets(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _request(self, X: Any, covariates: Any, time: Any, include_noise: bool, **sides: Any) -> Request:
         sites, columns, times = self._sites(X, covariates, time)
-        return self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns
+        side = read_side(MODELS[self._fitted.options["likelihood"]], sides, len(sites))
+        return Request(
+            self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns, include_noise, side
+        )
 
     def predict(
         self,
@@ -311,6 +323,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         time: Any = None,
         block: ArrayLike | None = None,
         block_points: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> Any:
         """Krige at new sites, or over boxes that are centred on them.
 
@@ -331,6 +345,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         block_points : int or sequence of int, optional
             The number of cells along each side, whose centres stand for a box. By default there are
             enough to leave an error of 2% of the standard deviation.
+        exposure, trials : float or array of shape (m,), optional
+            For counts or successes. Without them, the mean is a rate or a probability.
 
         Returns
         -------
@@ -346,16 +362,114 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 raise InputError(
                     "include_noise= cannot go with block=, as the nugget is no part of an average"
                 )
+            if exposure is not None or trials is not None:
+                raise InputError(
+                    "an average is of the rate or the probability, so block= takes no exposure= or trials="
+                )
             sites, *beside = self._sites(X, covariates, time)
             if regions := read_blocks(self, sites, block, block_points):
                 return self._average(regions, beside, return_std, return_cov)
         elif block_points is not None:
             raise InputError("block_points= needs block=")
-        targets = self._targets(X, covariates, time)
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            if return_cov:
-                return self._fitted.joint(*targets, include_noise)
-            return self._fitted.predict(*targets, return_std, include_noise)
+            return self._fitted.joint(request) if return_cov else self._fitted.predict(request, return_std)
+
+    def predict_latent(
+        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None, time: Any = None
+    ) -> Any:
+        """Krige the Gaussian field with its trend, before any link or transform and without the nugget.
+
+        Parameters
+        ----------
+        X, return_std, covariates, time
+            As for `predict`.
+
+        Returns
+        -------
+        mean, std : arrays
+            The second only if `return_std`.
+        """
+        request, shaped = self._request(X, covariates, time, False), self._fitted.shaped
+        with serial_blas():
+            mean, variance = self._fitted.latent(request, return_std)
+        return (shaped(mean), shaped(np.sqrt(variance))) if return_std else shaped(mean)
+
+    def predict_exceedance(
+        self,
+        X: ArrayLike,
+        threshold: ArrayLike,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The probability that what `predict` describes lies above a threshold.
+
+        Parameters
+        ----------
+        X, include_noise, covariates, time, exposure, trials
+            As for `predict`.
+        threshold : float or array
+            In the units of the values; anything that broadcasts to the shape of the means.
+
+        Returns
+        -------
+        array
+            Of the shape of the means.
+
+        Examples
+        --------
+        >>> import hmle
+        >>> gp = hmle.GaussianProcess(hmle.Matern(), fixed="all", trend="zero").fit([[0.0]], [0.0])
+        >>> gp.predict_exceedance([[1.0]], 0.0)
+        array([0.5])
+        """
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        with serial_blas():
+            return self._fitted.exceedance(
+                request, self._like_means(threshold, len(request.points), "threshold")
+            )
+
+    def predict_log_density(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The log density, or the log probability, of each new observation. Its mean is the log score.
+
+        Parameters
+        ----------
+        X, y, covariates, time, exposure, trials, censored
+            As for `fit`.
+
+        Returns
+        -------
+        array
+            Of the shape of y; higher is better.
+        """
+        request = self._request(
+            X, covariates, time, True, exposure=exposure, trials=trials, censored=censored
+        )
+        if censored is not None and np.any(censored) and not self._fitted.parameters.observation:
+            raise InputError("censored= needs a model that was fitted with censored values")
+        with serial_blas():
+            return self._fitted.log_density(request, self._like_means(y, len(request.points), "y"))
+
+    def _like_means(self, values: ArrayLike, count: int, name: str) -> np.ndarray:
+        shape, array = (count, *self.y_train_.shape[1:]), as_finite(values, name, gaps=bool(self.variables_))
+        try:
+            return np.array(np.broadcast_to(array, shape))
+        except ValueError:
+            raise InputError(f"{name} has shape {array.shape}, but the predictions have {shape}") from None
 
     def predict_average(
         self,
@@ -414,14 +528,16 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
         time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> np.ndarray:
         """Conditional quantiles; 0.5 is the median. They have the mean's shape, and an axis for several q."""
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
-        targets = self._targets(X, covariates, time)
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.quantiles(*targets, levels, include_noise)
+            return self._fitted.quantiles(request, levels)
 
     def sample_y(
         self,
@@ -432,17 +548,23 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
         time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> np.ndarray:
         """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
-        count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates, time)
+        count, request = (
+            as_count(n_samples, "n_samples"),
+            self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials),
+        )
         with serial_blas():
-            return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
+            return self._fitted.sample(request, count, as_generator(random_state))
 
     def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each observation, noise included, given the others.
 
         The covariance stays as fitted and the trend is estimated anew. With `gaussian`, the results are
         on the scale of ``transform_.inverse(y)``. With several variables, the others of its row stay in.
+        Under Laplace's approximation it is approximate too, and `gaussian` gives the field behind each value.
         """
         with serial_blas():
             return self._model().leave_one_out(gaussian)
@@ -487,16 +609,30 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         distances have the shape (bins, p, p), with the cross-variograms off the diagonal. With times, the
         bins repeat for five time lags from 0 to about `max_lag`, which a last field ``lag`` holds.
         """
-        kriging = self._model().kriging
-        data, count = kriging.data, as_count(bins, "bins")
+        data, count = self._model().kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
-        edges = np.linspace(0, reach, count + 1)
-        residuals, noise = data.by_row(self._fitted.residuals()), data.by_row(data.noise)
         if max_lag is not None and not data.timed:
             raise InputError("max_lag= needs a model with times")
-        cov, max_lag = kriging.solution.cov, None if max_lag is None else as_positive(max_lag, "max_lag")
-        step = time_step(cov, data.time_steps, max_lag) if data.timed else None
-        return variogram(data.row_points, residuals, noise, cov, edges, step)
+        return self._fitted.variogram(
+            np.linspace(0, reach, count + 1), None if max_lag is None else as_positive(max_lag, "max_lag")
+        )
+
+    def local_variance(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The variance of the field, and the nugget, at some sites.
+
+        Parameters
+        ----------
+        X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries
+
+        Returns
+        -------
+        field, nugget : arrays of shape (m,), or (m, p) for p variables
+            On the Gaussian scale. Without `varying`, they are the same everywhere.
+        """
+        frame = self._model().kriging.data.frame
+        sites = X.sites if isinstance(X, ModelSites) else read_sites(self, X)
+        with serial_blas():
+            return self._fitted.local_variance(frame.places(sites))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values. With nested structures, the length and ν on top are the first's."""
@@ -525,6 +661,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             "bic": self.bic_,
             "jitter": fitted.kriging.solution.jitter,
             **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
+            **({"varying": list(kinds)} if (kinds := as_kinds(fitted.options["varying"])) else {}),
+            **_observation_facts(fitted),
             "crs": self._schema.crs,
             "length_unit": placement.length_unit(self),
             **({"time_unit": "days" if time.kind == "date" else None} if (time := self._schema.time) else {}),
@@ -558,6 +696,15 @@ _REPORTED = (
     "warnings",
     "notes",
 )
+
+
+def _observation_facts(fitted: Fitted) -> dict[str, Any]:
+    if (model := fitted.parameters.observation) is None:
+        return {}
+    censored = (
+        {"censored": int(np.count_nonzero(fitted.kriging.data.side))} if model.side == "censored" else {}
+    )
+    return {"likelihood": model.name} | censored
 
 
 def _check_returns(std: bool, joint: bool) -> None:

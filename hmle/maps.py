@@ -247,12 +247,18 @@ def predict_columns(
     std: bool = True,
     quantiles: Sequence[float] = (),
     include_noise: bool = False,
+    local: bool = False,
+    exceeds: Sequence[float] = (),
+    sides: Mapping[str, Any] = {},
     **boxes: Any,
 ) -> Arrays:
     """The mean, and what else is asked for, under the names that files give them."""
-    options = {"covariates": covariates, "time": time, "include_noise": include_noise}
+    options = {"covariates": covariates, "time": time, "include_noise": include_noise, **sides}
+    extra = local_columns(gp, X) if local else {}
     if any(value is not None for value in boxes.values()):
-        return average_columns(gp, partial(gp.predict, X, **options, **boxes), std, quantiles)
+        if len(exceeds):
+            raise InputError("exceeds= holds at points, so it cannot go with block=")
+        return average_columns(gp, partial(gp.predict, X, **options, **boxes), std, quantiles) | extra
     if std:
         columns = dict(zip(("mean", "std"), gp.predict(X, return_std=True, **options), strict=True))
     else:
@@ -260,14 +266,20 @@ def predict_columns(
     if len(quantiles):
         found = np.moveaxis(gp.predict_quantiles(X, quantiles, **options), -1, 0)
         columns |= dict(zip(map(_quantile_name, quantiles), found, strict=True))
-    return by_variable(gp, columns)
+    columns |= {f"above_{level:.12g}": gp.predict_exceedance(X, level, **options) for level in exceeds}
+    return by_variable(gp, columns) | extra
+
+
+def local_columns(gp: Any, X: Any, *_: Any) -> Arrays:
+    """`GaussianProcess.local_variance`, under the names that files give it."""
+    return by_variable(gp, dict(zip(("variance", "nugget"), gp.local_variance(X), strict=True)))
 
 
 def average_columns(gp: Any, predict: Callable[[bool], Any], std: bool, quantiles: Sequence[float]) -> Arrays:
     """The same for averages, which ``predict(return_std)`` gives."""
-    if len(quantiles) and gp.transform_:
+    if len(quantiles) and gp._fitted.transform:
         raise InputError(
-            "after a transform, an average has a mean and a standard deviation, but no quantiles"
+            "after a transform or a link, an average has a mean and a standard deviation, but no quantiles"
         )
     mean, spread = predict(True) if std or len(quantiles) else (predict(False), np.empty(0))
     columns = {_quantile_name(q): mean + NormalDist().inv_cdf(as_level(q)) * spread for q in quantiles}
@@ -315,6 +327,7 @@ def predict_grid(
     block: ArrayLike | None = None,
     block_points: Any = None,
     times: Any = None,
+    exceeds: Sequence[float] = (),
 ) -> Any:
     """Krige onto a regular grid.
 
@@ -343,6 +356,8 @@ def predict_grid(
         As for `GaussianProcess.predict`: averages over boxes that are centred on the cells.
     times : number, date or a sequence of them, optional
         For a model with times. Several add the dimension ``time`` in front.
+    exceeds : sequence of float
+        Thresholds, each of which adds the probability of lying above it, as a layer such as ``above_500``.
 
     Returns
     -------
@@ -364,6 +379,12 @@ def predict_grid(
     options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs, "times": times}
     canvas = make_canvas(gp, shape, extent, layers=2 + len(quantiles), **options)
     layers = predict_layers(
-        gp, canvas, quantiles=quantiles, include_noise=include_noise, block=block, block_points=block_points
+        gp,
+        canvas,
+        quantiles=quantiles,
+        include_noise=include_noise,
+        block=block,
+        block_points=block_points,
+        exceeds=as_finite(exceeds, "exceeds").ravel().tolist(),
     )
     return to_xarray(layers, dated_axes(gp, canvas), crs=canvas.crs)

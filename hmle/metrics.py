@@ -18,7 +18,18 @@ from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
 from hmle.solvers.solver import solver_name
 from hmle.validation import as_finite, as_noise, as_number
 
-__all__ = ["Efficiency", "coverage", "crps", "interval_score", "mae", "mloe_mmom", "rmse", "scores"]
+__all__ = [
+    "Efficiency",
+    "class_scores",
+    "count_scores",
+    "coverage",
+    "crps",
+    "interval_score",
+    "mae",
+    "mloe_mmom",
+    "rmse",
+    "scores",
+]
 
 _Model = tuple[Covariance, Factorization]
 
@@ -72,6 +83,52 @@ def scores(
         result["interval_score"] = interval_score(y, mean, std, level=level)
         result["coverage"] = coverage(y, mean, std, level=level)
     return result
+
+
+def count_scores(y: ArrayLike, mean: ArrayLike) -> dict[str, float]:
+    """RMSE, MAE and the mean Poisson deviance, 2·(y·ln(y/mean) − y + mean), of predicted counts.
+
+    Parameters
+    ----------
+    y, mean : arrays of shape (m,)
+        The counts and their predicted means. A mean of 0 for a count above 0 gives an infinite deviance.
+
+    Returns
+    -------
+    dict
+    """
+    result = scores(y, mean)
+    return result | {
+        "deviance": float(2 * special.kl_div(_vector(y, "y"), np.maximum(_vector(mean, "mean"), 0)).mean())
+    }
+
+
+def class_scores(y: ArrayLike, probability: ArrayLike, trials: ArrayLike = 1) -> dict[str, float]:
+    """Brier's score and the log loss for each trial, which are both proper; lower is better.
+
+    Parameters
+    ----------
+    y : array of shape (m,)
+        The successes.
+    probability : array of shape (m,)
+        Of a success.
+    trials : int or array of shape (m,)
+
+    Returns
+    -------
+    dict
+    """
+    _errors(y, probability)
+    wins, chance = _vector(y, "y"), _vector(probability, "probability")
+    losses = _vector(trials, "trials") - wins
+    if min(wins.min(), losses.min()) < 0 or not -1e-9 <= chance.min() <= chance.max() <= 1 + 1e-9:
+        raise InputError("successes must lie between 0 and the trials, and probabilities between 0 and 1")
+    chance, total = np.clip(chance, 0, 1), (wins + losses).sum()
+    brier, loss = (
+        wins * (1 - chance) ** 2 + losses * chance**2,
+        -special.xlogy(wins, chance) - special.xlogy(losses, 1 - chance),
+    )
+    return {"brier": float(brier.sum() / total), "log_loss": float(loss.sum() / total)}
 
 
 def _vector(values: ArrayLike, name: str) -> np.ndarray:

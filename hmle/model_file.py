@@ -15,13 +15,16 @@ from hmle import __version__
 from hmle.covariance import Coregional, Covariance, Nested, Structure, find_family
 from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
+from hmle.inference.chart import Chart
 from hmle.inference.inputs import check_options, prepare
 from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Sample
 from hmle.inference.report import Report
 from hmle.io.schema import Schema, Variable, column_numbers
 from hmle.kriging.fitted import Fitted
+from hmle.kriging.response import ResponseFit
 from hmle.kriging.universal import Kriging, Solution
+from hmle.models.surfaces import Surfaces
 from hmle.runtime.files import PathLike, atomic_path
 from hmle.solvers.solver import solver_name
 from hmle.validation import (
@@ -36,12 +39,19 @@ from hmle.validation import (
 
 FORMAT, VERSION = "hmle model", 2
 _HEADER = "model.json"
-_DATA = ("sites", "values", "covariates", "noise", "time")
+_DATA = ("sites", "values", "covariates", "noise", "time", "side")
+_WORKING = ("working_values", "working_noise")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
     *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
 }
-_LATER_OPTIONS = {"optimizer": "auto", "rank": None, "time_column": None}  # as they were in version 1
+_LATER_OPTIONS = {
+    "optimizer": "auto",
+    "rank": None,
+    "time_column": None,
+    "varying": (),
+    "likelihood": "gaussian",
+}  # as they were in version 1
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -75,6 +85,9 @@ def write_model(
         "weights": data.unsorted(solution.weights)
     }
     arrays |= {"coef": solution.coef, "coef_covariance": solution.coef_covariance}
+    arrays |= fitted.surfaces._asdict() if fitted.surfaces else {}
+    if fitted.parameters.observation:
+        arrays |= dict(zip(_WORKING, map(data.unsorted, (data.values, data.noise)), strict=True))
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A ZipInfo has no clock time, so the same model gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
@@ -120,7 +133,9 @@ def read_model(path: PathLike) -> tuple[Fitted, Schema, dict[str, Any], dict[str
                     find_family(family["name"])
             except InputError as error:
                 raise _Unusable(f"cannot be loaded, as {error}") from None
-            names = {*_DATA, *Solution._fields} & {n.removesuffix(".npy") for n in archive.namelist()}
+            names = {*_DATA, *_WORKING, *Solution._fields, *Surfaces._fields} & {
+                n.removesuffix(".npy") for n in archive.namelist()
+            }
             arrays = {name: _array(archive, name) for name in names}
             schema = (
                 Schema.from_dict(header["schema"]) if header["version"] > 1 else _schema_1(header, arrays)
@@ -187,14 +202,28 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
         schema.terms,
         schema.values,
         as_values(arrays["time"], n) if schema.time else None,
+        as_values(arrays["side"], n) if "side" in arrays else None,
     )
     (data, parameters), report = prepare(survey, options), Report(**header["report"])
     cov, p = parameters.assemble(report.estimates), data.basis.shape[1]
     for part, family in zip(cov.components, header.get("families", ()), strict=False):
         if not np.allclose(_check_values(part), family["check"], rtol=0, atol=1e-10):
             raise _Unusable(f"was fitted with another correlation than the {part.name} family now has")
+    surfaces, lifted = None, data.frame.lift(cov)
+    if options["varying"]:
+        surfaces = Surfaces(*(arrays[name] for name in Surfaces._fields))
+        with_surfaces = Chart(parameters, data).varied(surfaces).model(report.estimates)
+        assert with_surfaces.local
+        data, lifted = data.loaded(with_surfaces.local.marks, with_surfaces.local.nugget), with_surfaces.cov
+    if model := parameters.observation:
+        data = data.working(*(data.sorted(arrays[name]) for name in _WORKING))
+        lifted = (
+            data.frame.lift(parameters.assemble(report.estimates | {"nugget": 0.0}))
+            if model.has_noise
+            else lifted
+        )
     solution = Solution(
-        data.frame.lift(cov),
+        lifted,
         as_number(header["jitter"], "jitter"),
         as_positive(header["tol"], "tol"),
         as_finite(data.sorted(arrays["weights"]), "weights"),
@@ -204,7 +233,9 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     # The limit was for the machine that fitted the model.
     options["memory_limit"] = None
     engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None, options["rank"])
-    return Fitted(options, survey, parameters, report, Kriging(data, solution, engine))
+    return (ResponseFit if model else Fitted)(
+        options, survey, parameters, report, Kriging(data, solution, engine), surfaces
+    )
 
 
 def _restore_term(family: str = "matern", sills: Any = None, nugget: Any = 0.0, **values: Any) -> Covariance:

@@ -74,8 +74,7 @@ def check_reach(gp: Any, sites: np.ndarray) -> None:
     kriging = gp._fitted.kriging
 
     def far(some: np.ndarray) -> bool:
-        timed = np.pad(some, [(0, 0), (0, int(kriging.data.timed))])
-        return far_sites(kriging.data, kriging.solution.cov, kriging.data.frame.points(timed))
+        return far_sites(kriging.data, kriging.solution.cov, kriging.data.frame.places(some))
 
     if far(sites):
         swapped = sites[:, ::-1]

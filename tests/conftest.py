@@ -17,6 +17,16 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Parallel workers whose BLAS threads wait for each other's cores take several times as long."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1 if os.environ.get("PYTEST_XDIST_WORKER") else None):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if not os.environ.get("HMLE_DATA"):

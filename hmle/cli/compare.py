@@ -67,13 +67,16 @@ def run(args: argparse.Namespace) -> None:
             test_noise=test.noise,
             time=train.time,
             test_time=test.time,
+            likelihood=args.likelihood,
+            sides=train.sides,
+            test_sides=test.sides,
         )
     if args.json:
         options.print_json({"n_train": len(train.y), "n_test": len(test.y), "results": rows})
     else:
         keys = ("method", "variable")[: survey.y.ndim]
         columns = {key: key for key in keys} | {
-            **LABELS,
+            **{key: label for key, label in LABELS.items() if any(key in row for row in rows)},
             "fit_seconds": "fit s",
             "predict_seconds": "predict s",
         }
@@ -135,7 +138,8 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
         value=(list(filter(None, map(table.find, names))) if table.has_header else None) or args.value,
         covariates=train.covariate_names if table.has_header else args.covariates,
         categorical=args.categorical,
-        time=args.time,
+        censoring=True,
+        **{key: getattr(args, key) for key in ("time", "exposure", "trials", "censor_below")},
         covariate_grids=surveys.load_grids(args),
         noise=noises if all(map(table.find, noises)) else None,
         metric=None if table.crs else train.metric,

@@ -78,6 +78,20 @@ def add_family_option(add: Any) -> None:
     )
 
 
+def add_likelihood_option(add: Any) -> None:
+    """The flag that names an observation model."""
+    choices = ("gaussian", "poisson", "negative_binomial", "binomial", "student_t")
+    purpose = f"how values arise from the field: {', '.join(choices)}"
+    add(
+        "--likelihood",
+        type=lambda text: text.replace("-", "_"),
+        choices=choices,
+        default="gaussian",
+        metavar="NAME",
+        help=purpose,
+    )
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The flags that describe a Gaussian process."""
     add = parser.add_argument_group("model").add_argument
@@ -91,6 +105,14 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="estimate angle and ratio in 2-D, or a length per axis in 3-D",
     )
     add("--structures", type=count, default=1, metavar="N", help="the number of nested structures")
+    add(
+        "--varying",
+        type=names,
+        default=(),
+        metavar="variance,nugget",
+        help="let these change from place to place",
+    )
+    add_likelihood_option(add)
     add("--transform", choices=("log", "tukey"), help="for skewed values")
     add(
         "--optimizer",
@@ -162,6 +184,8 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
         n_structures=args.structures,
         transform=args.transform,
         optimizer=args.optimizer,
+        varying=tuple(args.varying),
+        likelihood=args.likelihood,
         **given(radius=crs_radius(survey.crs) if own_body else args.radius),
         **keywords,
     )

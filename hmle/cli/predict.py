@@ -5,7 +5,8 @@ import re
 from typing import Any
 
 from hmle.cli import results, targets
-from hmle.cli.options import add_solver_options, count, numbers, probabilities, solver_settings
+from hmle.cli.options import add_solver_options, count, given, numbers, probabilities, solver_settings
+from hmle.cli.surveys import add_effort_options
 from hmle.errors import InputError
 
 
@@ -27,6 +28,9 @@ def add_parser(commands: Any) -> None:
     )
     add("--quantiles", type=probabilities, default=[], metavar="P,Q", help="add quantiles; 0.5 is the median")
     add("--no-std", action="store_true", help="skip the standard deviations, which take most of the time")
+    add("--exceeds", type=numbers, default=[], metavar="VALUE", help="add the probability of lying above it")
+    add_effort_options(add)
+    add("--local-variance", action="store_true", help="add the variance of the field, and the nugget")
     add("--covariance", metavar="FILE.npy", help="also write the joint covariance of the sites")
     add("--plot", metavar="PICTURE", help="draw the prediction and its uncertainty")
     add = parser.add_argument_group("averages").add_argument
@@ -40,7 +44,12 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     _check(args)
     wanted = {"std": not args.no_std, "quantiles": args.quantiles, "include_noise": args.include_noise}
-    wanted |= {"block": args.block, "block_points": args.block_points}
+    wanted |= {
+        "exceeds": args.exceeds,
+        "local": args.local_variance,
+        "block": args.block,
+        "block_points": args.block_points,
+    }
     with solver_settings(args) as keywords:
         gp = targets.load_model(args.model, keywords)
         (_over_zones if args.zones else _on_grid if targets.is_grid(args) else _at_sites)(gp, args, wanted)
@@ -50,13 +59,26 @@ def _check(args: argparse.Namespace) -> None:
     from hmle.plot.figures import check_picture
     from hmle.runtime.files import check_outputs, output_format
 
-    others = "block", "block_points", "include_noise", "plot", "mask", "extent", "coords", "covariate_grid"
+    others = (
+        "block",
+        "block_points",
+        "include_noise",
+        "local_variance",
+        "exceeds",
+        "plot",
+        "mask",
+        "extent",
+        "coords",
+        "covariate_grid",
+    )
     if args.zones and (clash := [name for name in others if getattr(args, name)]):
         raise InputError(f"--{clash[0].replace('_', '-')} cannot go with --zones")
     if bool(args.sites) + targets.is_grid(args) + bool(args.zones) != 1:
         raise InputError(
             "give either a table of sites or a grid, as in --grid 500x500 or --like dem.tif, or --zones"
         )
+    if (args.exposure or args.trials) and not args.sites:
+        raise InputError("--exposure and --trials name columns, so they need a table of sites")
     if args.covariance is not None:
         output_format(args.covariance, [".npy"], "a covariance matrix")
         if targets.is_grid(args):
@@ -86,13 +108,17 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
     from hmle.placement import working_crs
 
     sites = targets.model_table(gp, args)
+    sides = {
+        key: sites.table.numbers(name)[sites.rows]
+        for key, name in given(exposure=args.exposure, trials=args.trials).items()
+    }
     if args.covariance:
-        options = {key: wanted[key] for key in ("include_noise", "block", "block_points")}
+        options = {key: wanted[key] for key in ("include_noise", "block", "block_points")} | sides
         joint = gp.predict(
             ModelSites(sites.X), return_cov=True, covariates=sites.covariates, time=sites.time, **options
         )[1]
         _write_covariance(joint, sites.rows, len(sites.table), args.covariance)
-    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, **wanted)
+    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, sides=sides, **wanted)
     results.write_beside(sites, columns, args.output, working_crs(gp))
     if args.plot:
         from hmle.plot import save

@@ -18,6 +18,10 @@ LABELS = {
     "crps": "CRPS",
     "interval_score": "interval score",
     "coverage": "coverage",
+    "deviance": "deviance",
+    "brier": "Brier",
+    "log_loss": "log loss",
+    "log_score": "log score",
 }
 
 
@@ -36,6 +40,8 @@ def add_parser(commands: Any) -> None:
     add("--value", metavar="COLUMN", help="the measured values (default: the only other column of numbers)")
     add("--mean", metavar="COLUMN", help="the predictions (default: mean)")
     add("--std", metavar="COLUMN", help="their standard deviations (default: std, if it is there)")
+    options.add_likelihood_option(add)
+    surveys.add_effort_options(add)
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add = parser.add_argument_group("a model: MLOE and MMOM").add_argument
     example = "the true covariance, as in variance=1.5,length_scale=0.06,nu=1.5,nugget=0"
@@ -90,6 +96,8 @@ def _score_model(args: argparse.Namespace) -> dict[str, Any]:
     if args.test is None:
         raise InputError("MLOE and MMOM need a table of sites to predict at, after the model")
     true, gp, table = family(**given), load(args.source), surveys.load_table(args.test, args)
+    if gp.varying or gp._fitted.parameters.observation:
+        raise InputError("MLOE and MMOM compare stationary Gaussian models, and this is not one")
     named = "coords" in gp.metadata_ or table.points
     sites = model_sites(gp, table, args.coords if named else site_columns(table, args.coords)).X
     sites = sites[complete_rows(table, sites.T, "were left out")][: args.n_sites]
@@ -125,10 +133,32 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
         if truth is table or len(others) != 1:
             raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
         mean = others[0]
+    if args.likelihood not in ("gaussian", "student_t"):
+        return _score_counts(truth, value, table.numbers(mean), args)
+    if args.exposure or args.trials:
+        raise InputError("--exposure and --trials need the --likelihood of counts or successes")
     numbers = np.column_stack([truth.numbers(value), *(table.numbers(name) for name in (mean, std) if name)])
     numbers = numbers[complete_rows(table, numbers.T, "were not scored")]
     spread = numbers[:, 2] if std else None
     return {"n": len(numbers), **metrics.scores(numbers[:, 0], numbers[:, 1], spread, level=args.level)}
+
+
+def _score_counts(truth: "Table", value: str, rates: Any, args: argparse.Namespace) -> dict[str, Any]:
+    """The predictions are rates or probabilities."""
+    import numpy as np
+
+    from hmle import metrics
+    from hmle.io.columns import complete_rows
+
+    name = args.trials if args.likelihood == "binomial" else args.exposure
+    columns = np.array([truth.numbers(value), rates, truth.numbers(name) if name else np.ones(len(rates))])
+    y, rates, sizes = columns[:, complete_rows(truth, columns, "were not scored")]
+    found = (
+        metrics.class_scores(y, rates, sizes)
+        if args.likelihood == "binomial"
+        else metrics.count_scores(y, rates * sizes)
+    )
+    return {"n": len(y), **found}
 
 
 def _truth_columns(
@@ -141,7 +171,9 @@ def _truth_columns(
     rest = without_columns(truth, taken)
     if len(rest.numeric_columns) == 1 and not args.coords:
         return (), rest.resolve(args.value or rest.numeric_columns[0])
-    survey = select_survey(rest, coords=args.coords, value=args.value)
+    survey = select_survey(
+        rest, coords=args.coords, value=args.value, exposure=args.exposure, trials=args.trials
+    )
     return survey.coords, survey.value
 
 

@@ -7,9 +7,10 @@ _SAME = (
     "anisotropic band block block_points bounds categorical coords covariates crs date_format decimal "
     "delimiter encoding extent header_row include_noise layer like mask max_wavenumber memory_limit method "
     "metric min_wavenumber missing nodata noise north_up optimizer radius rank select sheet solver spacing "
-    "taper time tol transform trend value variable"
+    "taper time tol transform trend value variable varying censor_below exceeds exposure likelihood trials"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
+    "censored": "--censor-below",
     "client": "--scheduler",
     "covariance": "--start",
     "covariate_grids": "--covariate-grid",
@@ -18,7 +19,12 @@ _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "n_structures": "--structures",
     "random_state": "--seed",
 }
-_NAMES = {"hmle.whittle": "hmle whittle", "hmle.GaussianProcess": "hmle fit", "Grid.in_kilometres()": "--km"}
+_NAMES = {
+    "varying=('variance', 'nugget')": "--varying variance,nugget",
+    "hmle.whittle": "hmle whittle",
+    "hmle.GaussianProcess": "hmle fit",
+    "Grid.in_kilometres()": "--km",
+}
 _WORDS = {"'.'": "point", "','": "comma", "True": ""}
 _KEYWORD = re.compile(
     rf"(?<![\w'(/.-])({'|'.join(_FLAGS)})(=(?:'[^']*'|\{{[^}}]*\}}|True|\d+(?:,\d+)*)?|(?![\w'/.-]\w|'))"

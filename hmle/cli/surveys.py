@@ -63,6 +63,12 @@ def load_grids(args: argparse.Namespace) -> dict[str, Any]:
     return {name: placed_grid(path, name, memory_limit(args)) for name, path in args.covariate_grid}
 
 
+def add_effort_options(add: Any) -> None:
+    """The flags for the columns that go with counts."""
+    add("--exposure", metavar="COLUMN", help="the time, area or population behind each count")
+    add("--trials", metavar="COLUMN", help="the trials behind each number of successes")
+
+
 def add_column_options(parser: argparse.ArgumentParser) -> None:
     """The flags that say what each column of a training table is."""
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
@@ -84,6 +90,13 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
     add_covariate_grid(add)
     add("--time", metavar="COLUMN", help="the time of each row: numbers or dates")
     add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
+    add_effort_options(add)
+    add(
+        "--censor-below",
+        type=float,
+        metavar="VALUE",
+        help="values up to this limit are only known to be that low",
+    )
     add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
     add("--crs", metavar="NAME", help="the coordinates' system, as in EPSG:32633 (default: the file's)")
 
@@ -93,8 +106,11 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
     from hmle.io import select_survey
     from hmle.runtime.progress import notify
 
-    same = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs", "time")
-    survey = select_survey(table, covariate_grids=load_grids(args), **{k: getattr(args, k) for k in same})
+    same: tuple[str, ...] = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs", "time")
+    same += ("exposure", "trials", "censor_below")
+    survey = select_survey(
+        table, covariate_grids=load_grids(args), censoring=True, **{k: getattr(args, k) for k in same}
+    )
     notify(f"{table.source}: {survey.describe()}")
     return survey
 
@@ -124,4 +140,5 @@ def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:
         "covariates": covariates,
         "noise": survey.noise,
         "time": None if survey.time is None else survey.time.set_axis(index),
+        **survey.sides,
     }

@@ -1,17 +1,29 @@
 """The coordinates in which the likelihood is searched."""
 
+import hashlib
 import math
 from copy import copy
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.inference.observations import Observations
 from hmle.models.parameters import AXES, Parameters, Values
+from hmle.models.surfaces import Surfaces, amplitudes, with_amplitudes
 from hmle.models.transforms import Transform
 
 _MOST_STRETCH = math.log(1000)
+
+
+@dataclass(frozen=True)
+class Local:
+    """The marks and the nugget that surfaces give each observation."""
+
+    key: str  # tells models apart, as the arrays would
+    marks: np.ndarray = field(compare=False, repr=False)
+    nugget: np.ndarray = field(compare=False, repr=False)
 
 
 class Candidate(NamedTuple):
@@ -19,6 +31,13 @@ class Candidate(NamedTuple):
 
     cov: Covariance
     transform: Transform | None
+    local: Local | None = None
+
+    def at(self, data: Observations) -> dict[str, Any]:
+        """The noise and the marks of these data, as a solver's keywords."""
+        if self.local is None:
+            return {"noise": data.noise, "marks": data.marks}
+        return {"noise": data.noise + self.local.nugget, "marks": self.local.marks}
 
 
 class Chart:
@@ -29,7 +48,9 @@ class Chart:
     isotropy. A transform's own scale is held, so that the scale is the field's and has a closed form.
     """
 
-    def __init__(self, parameters: Parameters, data: Observations) -> None:
+    def __init__(self, parameters: Parameters, data: Observations, profile: bool = True) -> None:
+        self.surfaces: Surfaces | None = None
+        self._logs = np.empty((0, 0))  # the surfaces at the data
         self.parameters, self._data, transform = parameters, data, parameters.transform
         self.fixed, bounds = dict(parameters.fixed), parameters.bounds
         self._variances, chosen = parameters.named("variance"), {*self.fixed, *bounds}
@@ -45,6 +66,8 @@ class Chart:
         self._scaled = bool(transform and transform.scale)
         # A change of scale would move the transform's parameters, so none of them may be the user's.
         self.profiled = chosen <= set(parameters.names) if self._scaled else self._relative
+        if not profile:
+            self.profiled, self._relative = False, self._relative and self._scaled
         if (self.profiled or self._relative) and not self.fixed.keys() & self._variances:
             self.fixed[self._variances[0]] = 1.0
         if transform and transform.scale and self.profiled:
@@ -62,6 +85,18 @@ class Chart:
         """A copy with another knee, or with a share of the variance added to the nugget."""
         other = copy(self)
         other.knee, other.jitter = knee or self.knee, jitter or self.jitter
+        return other
+
+    def varied(self, surfaces: Surfaces) -> "Chart":
+        """A copy whose variances and nugget follow these surfaces."""
+        other = copy(self)
+        other.surfaces, other._logs = surfaces, surfaces(self._data.places)
+        return other
+
+    def raised(self, surface: int, step: float) -> "Chart":
+        """A copy with one surface moved up as a whole."""
+        other = copy(self)
+        other._logs = self._logs + step * np.eye(self._logs.shape[1])[surface]
         return other
 
     @property
@@ -186,9 +221,21 @@ class Chart:
 
     def candidate(self, point: np.ndarray) -> Candidate:
         """The model at a point, for the solver's points."""
-        values = self._model(point, True)
+        return self.model(self._model(point, True))
+
+    def model(self, values: Values) -> Candidate:
+        """That of some named values."""
+        cov, transform = (
+            self._data.frame.lift(self.parameters.assemble(values)),
+            self.parameters.transform_at(values),
+        )
+        if self.surfaces is None:
+            return Candidate(cov, transform)
+        key = f"{cov.nugget!r} {hashlib.sha256(self._logs.tobytes()).hexdigest()}"
         return Candidate(
-            self._data.frame.lift(self.parameters.assemble(values)), self.parameters.transform_at(values)
+            with_amplitudes(cov),
+            transform,
+            Local(key, amplitudes(self._logs), cov.nugget * np.exp(self._logs[:, -1])),
         )
 
     def estimates(self, point: np.ndarray, scale: float) -> Values:

@@ -18,7 +18,7 @@ _FORMAT = "hmle checkpoint 1"
 def fingerprint(data: Observations, *options: str) -> str:
     """A hash of all that a likelihood depends on, apart from its parameters."""
     digest = hashlib.sha256(repr(options).encode())
-    for array in (data.points, data.values, data.basis, data.noise, data.marks):
+    for array in (data.points, data.values, data.basis, data.noise, data.marks, data.side):
         digest.update(array.tobytes())
     return digest.hexdigest()
 

@@ -73,7 +73,8 @@ def wild_values(data: Observations, transform: Transform | None, rows: RowNames)
     cure = "" if transform else " If the values are skewed, try transform='log'."
     return [
         f"{count} far from the neighbouring ones: {values} in {rows(*data.order[worst])}. Such outliers "
-        f"inflate the variance and flatten the map. Check them, and mend or remove any errors.{cure}"
+        f"inflate the variance and flatten the map. Check them, and mend any errors, or use "
+        f"likelihood='student_t'.{cure}"
     ]
 
 
@@ -89,7 +90,8 @@ def check_transform(data: Observations, transform: Transform | None, converged: 
         raise InputError(
             f"{ties} {values[at]:g}, and the transform's {'floor' if at == 0 else 'flattest part'} ran onto "
             "that value. The likelihood has no maximum there, and predictions would be meaningless. A "
-            "transform cannot describe ties, such as dry gauges or a detection limit: fit without it"
+            "transform cannot describe ties, such as dry gauges or a detection limit: mark them with "
+            "censored="
         )
 
 
@@ -97,7 +99,7 @@ def far_sites(data: Observations, cov: Covariance, points: np.ndarray) -> bool:
     """Whether every one of some points lies far outside the data."""
     if not len(points) or not data.extent:
         return False
-    low, high, points = data.places.min(axis=0), data.places.max(axis=0), points[:, : data.frame.d]
+    low, high = data.places.min(axis=0), data.places.max(axis=0)
     if ((points >= low) & (points <= high)).all(axis=1).any():
         return False
     gaps = points - np.clip(points, low, high)

@@ -1,15 +1,15 @@
 """A whole fit: cheap starts, the exact search, then one checked factorisation."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hmle.covariance import Covariance
-from hmle.inference.chart import Chart
-from hmle.inference.guide import Ascent, Summit, as_guide, linearise
+from hmle.inference.chart import Chart, Local
+from hmle.inference.guide import Ascent, as_guide, linearise
 from hmle.inference.leaps import highest_nearby
 from hmle.inference.likelihood import Likelihood, regress
 from hmle.inference.observations import Observations
@@ -26,8 +26,8 @@ _FIRST_BLOCKS = 160
 _TIGHTENINGS = 3
 _SCAN = np.linspace(-1, 1, 65)
 _FEWEST_FOR_GRADIENTS = 5  # coordinates, on a small problem
-_LARGE = 20_000  # points
-_LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
+LARGE = 20_000  # points
+LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _log = logging.getLogger(__name__)
 
 
@@ -41,6 +41,7 @@ class Optimum(NamedTuple):
     hessian: np.ndarray | None = None  # from the exact search
     anchor: np.ndarray | None = None  # the nearest point that it evaluated
     slack: float = np.inf  # how far the cost may be off, if it and the scale are only expected
+    effective: float = 0.0  # the number of parameters that any surfaces are worth
 
     @property
     def estimates(self) -> Values:
@@ -61,6 +62,7 @@ class Checked(NamedTuple):
     correction: float
     scale: float  # the best multiple of the covariance
     scale_loss: float  # what that would gain
+    local: Local | None
 
 
 def error_limit(n: int) -> float:
@@ -68,11 +70,20 @@ def error_limit(n: int) -> float:
     return 0.1 * max(1.0, np.sqrt(n / 50_000))
 
 
-def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
-    """Maximise, and tighten the solver until the log-likelihood can be trusted."""
+def fit(
+    likelihood: Likelihood, chart: Chart, refine: Callable[[Optimum], Optimum] | None = None
+) -> tuple[Optimum, Checked]:
+    """Maximise, and tighten the solver until the log-likelihood can be trusted.
+
+    `refine` leads from the optimum that the guide finds to that of a richer model.
+    """
     limit = error_limit(likelihood.data.n)
     with progress("Fitting, likelihoods") as likelihood.advance:
-        optimum = maximise(likelihood, chart, bold=True)
+        optimum = (
+            refine(maximise(likelihood, chart, exact=False))
+            if refine
+            else maximise(likelihood, chart, bold=True)
+        )
         checked = _check(likelihood, optimum)
         if optimum.guide and -checked.log_likelihood - checked.error > optimum.cost + optimum.slack:
             _log.info("the last step gained less than it promised, so the search goes on")
@@ -95,7 +106,7 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
             )
             misled = max(abs(checked.correction), checked.error / 5) > limit
             del checked  # its factors would double the peak memory
-            if misled and optimum.guide is not None:
+            if misled and optimum.guide is not None and not refine:
                 optimum = _search(likelihood, optimum.guide, optimum.chart, optimum.point)
             checked = _check(likelihood, optimum)
     likelihood.advance = lambda: None
@@ -103,11 +114,12 @@ def fit(likelihood: Likelihood, chart: Chart) -> tuple[Optimum, Checked]:
 
 
 def maximise(
-    likelihood: Likelihood, chart: Chart, start: Values | None = None, bold: bool = False
+    likelihood: Likelihood, chart: Chart, start: Values | None = None, bold: bool = False, exact: bool = True
 ) -> Optimum:
     """The maximum of the exact likelihood, from one start or else from the best that can be found.
 
     If `bold`, a large search may use loose factors and leave its last step for the caller to check.
+    If not `exact`, the guide's maximum will do.
     """
     data, criterion = likelihood.data, likelihood.criterion
     if not chart.names:
@@ -123,7 +135,11 @@ def maximise(
         (Ascent(guide, chart).run(one, 1e-3 if small else 0.1) for one in starts), key=lambda s: s.cost
     )
     if data.timed and not guide.exact:  # only now is it known which points are neighbours
-        guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), _FIRST_BLOCKS))
+        guide = Vecchia(
+            data,
+            criterion,
+            sample_blocks(correlation_scaled(data, summit.chart, summit.point), _FIRST_BLOCKS),
+        )
         summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 0.1)
     summit = summit if start else highest_nearby(guide, chart, data, summit)
     if small:
@@ -136,8 +152,12 @@ def maximise(
     ):
         # A large guide starts the search nearer the top, but its slopes take an evaluation a coordinate.
         budget = data.n if len(chart.names) < _FEWEST_FOR_GRADIENTS else max(1200, data.n // 100)
-        guide = Vecchia(data, criterion, sample_blocks(_correlation_scaled(data, summit), budget))
+        guide = Vecchia(
+            data, criterion, sample_blocks(correlation_scaled(data, summit.chart, summit.point), budget)
+        )
     summit = Ascent(guide, summit.chart).run(summit.chart.values(summit.point), 1e-8 if small else 0.05)
+    if not exact:
+        return Optimum(summit.chart, summit.point, summit.cost, summit.terms.scale, summit.converged, guide)
     if not small:
         return _scan(likelihood, guide, _search(likelihood, guide, summit.chart, summit.point, bold))
     likelihood.count += guide.count
@@ -148,7 +168,7 @@ def maximise(
 def _enough(likelihood: Likelihood, chart: Chart) -> float:
     """The gain to leave. The last hundredths would cost a factorisation for each entry of the Hessian."""
     n, breadth = likelihood.data.n, max(1, len(chart.names) // 4)  # 2 for two anisotropic structures
-    return (0.002 if n <= _LARGE else 0.01 if n <= 300_000 else 0.05) * breadth**2
+    return (0.002 if n <= LARGE else 0.01 if n <= 300_000 else 0.05) * breadth**2
 
 
 def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
@@ -158,8 +178,9 @@ def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
     return data.points / [*map(chart.span, AXES[: data.frame.d]), *[data.duration] * data.timed]
 
 
-def _correlation_scaled(data: Observations, summit: Summit) -> np.ndarray:
-    d, parts = data.points.shape[1], summit.chart.candidate(summit.point).cov.components
+def correlation_scaled(data: Observations, chart: Chart, point: np.ndarray) -> np.ndarray:
+    """The data's points in the lengths of the shortest structure."""
+    d, parts = data.points.shape[1], chart.candidate(point).cov.components
     shortest = max((part.scaling(d) for part in parts), key=lambda scaling: abs(np.linalg.det(scaling)))
     return data.points @ shortest.T
 
@@ -178,13 +199,13 @@ def _search(
 ) -> Optimum:
     n, tol, enough = likelihood.data.n, likelihood.tol, _enough(likelihood, chart)
     noise = 1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n
-    bold = bold and n > _LARGE and tol is None and likelihood.solver.name == "hierarchical"
+    bold = bold and n > LARGE and tol is None and likelihood.solver.name == "hierarchical"
     if bold:
-        likelihood.tol = _LOOSER * DEFAULT_TOL
+        likelihood.tol = LOOSER * DEFAULT_TOL
     # On an accurate factor, a gradient costs as much as a few values.
     sloped = (bold or len(start) >= _FEWEST_FOR_GRADIENTS) and _can_slope(likelihood, chart, start)
     bold = bold and sloped
-    likelihood.tol, noise = (likelihood.tol, _LOOSER * noise) if bold else (tol, noise)
+    likelihood.tol, noise = (likelihood.tol, LOOSER * noise) if bold else (tol, noise)
     seen: list[tuple[np.ndarray, float]] = []
 
     def costs(points: Sequence[np.ndarray]) -> list[float]:
@@ -229,10 +250,11 @@ def _scan(likelihood: Likelihood, guide: Vecchia, best: Optimum) -> Optimum:
 
 def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
     data, chart, values = likelihood.data, optimum.chart, optimum.estimates
-    cov = data.frame.lift(chart.parameters.assemble(values))
+    model = chart.model(values)
+    cov, (noise, marks) = model.cov, model.at(data).values()
     jitter = 0.0 if chart.reports_jitter else chart.jitter * chart.variance(values)
     factor = likelihood.solver.factorize(
-        cov, noise=data.noise + jitter, tol=likelihood.tol or likelihood.solver.checked_tol, marks=data.marks
+        cov, noise=noise + jitter, tol=likelihood.tol or likelihood.solver.checked_tol, marks=marks
     )
     likelihood.count += 1
     z, slopes = data.gaussian(chart.parameters.transform_at(values))
@@ -249,4 +271,4 @@ def _check(likelihood: Likelihood, optimum: Optimum) -> Checked:
     coef, jitter = rough + trend.coef, jitter + factor.jitter
     best, scale = likelihood.criterion.evaluate(factor.logdet + 2 * slopes.sum(), trend, True)
     solution = factor, cov, jitter, weights, coef, root @ root.T
-    return Checked(*solution, correction - cost, error, correction, scale, cost - best)
+    return Checked(*solution, correction - cost, error, correction, scale, cost - best, model.local)

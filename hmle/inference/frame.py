@@ -31,9 +31,14 @@ class Frame:
 
     def points(self, sites: np.ndarray) -> np.ndarray:
         """The points that the solvers see."""
-        points = embed(sites if self._epoch is None else sites[:, :-1], self.metric, self.radius)
-        points = self._local(points) if self._rotated else points
-        return points if self._epoch is None else np.column_stack([points, sites[:, -1] - self._epoch])
+        if self._epoch is None:
+            return self.places(sites)
+        return np.column_stack([self.places(sites[:, :-1]), sites[:, -1] - self._epoch])
+
+    def places(self, sites: np.ndarray) -> np.ndarray:
+        """The same for sites without times."""
+        points = embed(sites, self.metric, self.radius)
+        return self._local(points) if self._rotated else points
 
     def trend_coordinates(self, points: np.ndarray) -> np.ndarray:
         """What a polynomial trend is a function of: east and north for a region of the sphere."""

@@ -114,16 +114,14 @@ class Likelihood:
         self._kept = None
         columns, slopes = _columns(self.data, model)
         try:
-            factor = self.solver.factorize(
-                model.cov, noise=self.data.noise, tol=self.tol, marks=self.data.marks
-            )
+            factor = self.solver.factorize(model.cov, tol=self.tol, **model.at(self.data))
         except NumericalError:
             return Evaluation(np.inf, 1.0)
         self._kept = model, factor, factor.whiten(columns)
         return self.criterion.evaluate(factor.logdet + 2 * slopes, regress(self._kept[2]), profiled)
 
     def gradient(self, chart: Chart, point: np.ndarray) -> np.ndarray:
-        """The cost's gradient in a chart's coordinates, at a point where it is finite."""
+        """The cost's gradient in a chart's coordinates, where it is finite; then by any surfaces' heights."""
         model = chart.candidate(point)
         key = repr((*model, chart.profiled, self.tol, chart.names, point.tolist()))
         if key not in self._checkpoint:
@@ -144,7 +142,12 @@ class Likelihood:
         # REML's log |FᵀC⁻¹F| moves as the quadratic forms of an orthonormal basis of the trend do.
         basis = np.linalg.qr(white[:, 1:])[0] if self.criterion.reml else white[:, :0]
         vectors = factor.whiten(np.column_stack([fit.residual / np.sqrt(scale), basis]), transpose=True)
-        slopes = np.append(-factor.feature_slopes(vectors), 1.0)
+        by_feature, by_point = (
+            factor.local_slopes(vectors)
+            if chart.surfaces
+            else (factor.feature_slopes(vectors), np.empty((0, 1)))
+        )
+        slopes = np.concatenate([-by_feature, -by_point[:, -1], [1.0]])
 
         @cache
         def through_values(transform: Transform | None) -> float:
@@ -153,13 +156,18 @@ class Likelihood:
 
         def moved(axis: int, coordinate: float) -> np.ndarray:
             model = chart.candidate(np.where(np.arange(len(point)) == axis, coordinate, point))
-            return np.append(features(model.cov, d), through_values(model.transform))
+            nugget = model.local.nugget if model.local else ()
+            return np.concatenate([features(model.cov, d), nugget, [through_values(model.transform)]])
 
         origin, limits = (
             self.data.gaussian(chart.candidate(point).transform)[0],
             zip(point, *chart.box, strict=True),
         )
-        return np.array([slopes @ rate(partial(moved, axis), *at) for axis, at in enumerate(limits)])
+        gradient = np.array([slopes @ rate(partial(moved, axis), *at) for axis, at in enumerate(limits)])
+        if not (chart.surfaces and (local := chart.candidate(point).local)):
+            return gradient
+        by_point[:, -1] *= local.nugget
+        return np.append(gradient, -chart.surfaces.gathered(self.data.places, by_point))
 
 
 def _columns(data: Observations, model: Candidate) -> tuple[np.ndarray, float]:
@@ -178,7 +186,7 @@ def _evaluate(
 ) -> Evaluation:
     columns, slopes = _columns(data, model)
     try:
-        white = solver.whiten(model.cov, columns, noise=data.noise, tol=tol, marks=data.marks)
+        white = solver.whiten(model.cov, columns, tol=tol, **model.at(data))
     except NumericalError:
         return Evaluation(np.inf, 1.0)
     return criterion.evaluate(white.logdet + 2 * slopes, regress(white.values), profiled)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ class Sample(NamedTuple):
     terms: Sequence[str]  # a name for each column of covariates
     variables: Sequence[str] = ()  # a name for each column of values, if there are columns
     time: np.ndarray | None = None
+    side: np.ndarray | None = None  # each row's exposure, trials or censoring, for an observation model
 
     def of_variable(self, column: int) -> tuple["Sample", np.ndarray]:
         """One variable alone, and the rows in which it was measured."""
@@ -86,7 +88,16 @@ class Observations:
         )
         known = np.zeros(table.shape) if survey.noise is None else survey.noise.reshape(table.shape)
         times, self.timed = [] if survey.time is None else [survey.time], survey.time is not None
-        rows = np.lexsort([*known.T, *survey.covariates.T, *table.T, *times, *embedded.T[::-1]])
+        rows = np.lexsort(
+            [
+                *([] if survey.side is None else [survey.side]),
+                *known.T,
+                *survey.covariates.T,
+                *table.T,
+                *times,
+                *embedded.T[::-1],
+            ]
+        )
         rows = rows[~np.isnan(table[rows]).all(axis=1)]
         self.frame = Frame(
             embedded[rows], layout.metric, layout.radius, layout.rotated, times[0].min() if times else None
@@ -95,6 +106,7 @@ class Observations:
         self._row, self.variable = np.nonzero(~np.isnan(table[rows]))
         self.order, self.points, self.n = rows[self._row], self.row_points[self._row], len(self._row)
         self.values, self.noise = table[self.order, self.variable], known[self.order, self.variable]
+        self.side = np.empty(0) if survey.side is None else survey.side[self.order]
         self.marks = variable_marks(self.variable, len(self.variables), self._row)
         columns = self._columns(self.points, survey.covariates[self.order])
         axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.frame.d])
@@ -123,6 +135,20 @@ class Observations:
                 found.append((Observations(survey, self._layout), rows))
         return found
 
+    def loaded(self, marks: np.ndarray, nugget: np.ndarray) -> "Observations":
+        """A copy with the marks and the noise that a model gives each observation."""
+        other = copy(self)
+        other.marks, other.noise = marks, self.noise + nugget
+        return other
+
+    def working(self, values: np.ndarray, noise: np.ndarray) -> "Observations":
+        """A copy with Gaussian values that stand for the data."""
+        other = copy(self)
+        other.values, other.noise, other._layout = values, noise, self._layout._replace(transform=None)
+        for name in ("rough_values", "rough_residuals"):
+            vars(other).pop(name, None)
+        return other
+
     def _columns(self, points: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         return np.hstack([self.frame.trend_coordinates(points), covariates])
 
@@ -130,7 +156,7 @@ class Observations:
         self, points: np.ndarray, covariates: np.ndarray, marks: np.ndarray | None = None
     ) -> np.ndarray:
         """The trend matrix at new points."""
-        return self.trend.matrix(self._columns(points, covariates), marks)
+        return self.trend.matrix(self._columns(points, covariates), marks if self.variables else None)
 
     def unsorted(self, values: np.ndarray) -> np.ndarray:
         """One number for each observation, laid out as the user's values are."""

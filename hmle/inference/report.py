@@ -10,6 +10,7 @@ from scipy.special import chdtri
 from hmle.inference import diagnostics
 from hmle.inference.estimate import Checked, Optimum, error_limit
 from hmle.inference.likelihood import Likelihood, regress
+from hmle.inference.misfit import misfit_notes
 from hmle.inference.observations import Observations
 from hmle.inference.uncertainty import log_microergodic, practical_ranges, standard_errors
 from hmle.models.parameters import RUGGED, Parameters, Values
@@ -29,7 +30,7 @@ class Report:
     log_microergodic_errors: Values
     log_likelihood: float
     log_likelihood_error: float
-    n_parameters: int
+    n_parameters: float
     converged: bool
     n_evaluations: int
     solver: str
@@ -45,21 +46,35 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
     data, transform = likelihood.data, chart.parameters.transform_at(optimum.estimates)
     if transform and transform.parameters:
         diagnostics.check_transform(data, transform, optimum.converged)
-    faults, notes = _faults(data, transform, rows) if chart.names else [], []
+    model, notes = chart.parameters.observation, []
+    faults = _faults(data, transform, rows) if chart.names and not model else []
     free = len(set(chart.parameters.free) & set(chart.parameters.names))
-    if free and not data.variables and _looks_like_noise(likelihood, optimum, checked, free):
+    if model:
+        caution = model.caution(data.values, data.side, optimum.estimates["nugget"] / checked.cov.variance)
+        notes.append(f"The likelihood is Laplace's approximation{model.approximation}. {caution}".strip())
+    elif free and not data.variables and _looks_like_noise(likelihood, optimum, checked, free):
         wild = diagnostics.wild_values(data, transform, rows) if chart.names else []
         notes += [] if wild else ["The data look like independent noise: no spatial structure was found."]
     else:
-        notes += [] if data.variables else _few_ranges(data.places, optimum, checked, errors, microergodic)
+        notes += (
+            []
+            if data.variables or chart.surfaces
+            else _few_ranges(data.places, optimum, checked, errors, microergodic)
+        )
         notes += [RUGGED] * bool(chart.parameters.rugged(chart.names))
+    if optimum.guide and not data.variables and not model:
+        point = optimum.point if optimum.anchor is None else optimum.anchor
+        if terms := optimum.guide(chart.candidate(point), chart.profiled):
+            notes += misfit_notes(data.places[optimum.guide.rows], terms.errors, chart.surfaces is None)
+    if chart.surfaces:
+        notes.append(_surface_note(chart.surfaces(data.places), optimum.effective))
     return Report(
         optimum.estimates,
         errors,
         microergodic,
         checked.log_likelihood,
         checked.error,
-        len(chart.names) + chart.profiled + likelihood.data.basis.shape[1],
+        len(chart.names) + chart.profiled + likelihood.data.basis.shape[1] + optimum.effective,
         bool(optimum.converged),
         likelihood.count,
         likelihood.solver.name,
@@ -67,6 +82,16 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
         notes,
         ranges,
     )
+
+
+def _surface_note(logs: np.ndarray, effective: float) -> str:
+    names = [f"variance{f'_{k}' * (logs.shape[1] > 2)}" for k in range(1, logs.shape[1])] + ["nugget"]
+    spans = zip(names, *np.exp(np.quantile(logs, [0.05, 0.95], axis=0)), map(np.any, logs.T), strict=True)
+    found = ", and ".join(
+        f"{name} is {low:.2g} to {high:.2g} times its level" for name, low, high, on in spans if on
+    )
+    count = f"The surfaces count as {effective:.1f} parameters."
+    return f"At nine sites in ten, {found or 'nothing varies'}. {count}"
 
 
 def _faults(data: Observations, transform: Transform | None, rows: RowNames) -> list[str]:
@@ -158,6 +183,13 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
     transform = f", {facts['transform']} transform" if facts["transform"] else ""
     sphere = ", on the sphere" if facts["metric"] == "sphere" else ""
     of = f" of {', '.join(facts['variables'])}" if "variables" in facts else ""
+    of += (
+        f" ({facts['censored']:,} censored)"
+        if "censored" in facts
+        else f" ({facts['likelihood']})"
+        if "likelihood" in facts
+        else ""
+    )
     lines = [
         f"Gaussian process, {' + '.join(facts['families'])} covariance: "
         f"{facts['n']:,} observations{of}{sphere}, "

@@ -127,6 +127,7 @@ class Vecchia:
             [np.arange(end - own, end) for end, own in zip(ends, blocks.own, strict=True)]
         )
         self.weights = np.repeat(blocks.weights, blocks.own)
+        self.rows = self._rows[self._own]  # of the innovations
         self.exact = len(blocks.own) == 1
         self.count = 0
         self._columns = lru_cache(4)(self._gaussian_columns)
@@ -136,7 +137,7 @@ class Vecchia:
     def _gaussian_columns(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
         z, slopes = self._data.gaussian(transform)
         columns = np.column_stack([self._data.detrend(z)[1][self._rows], self._data.basis[self._rows]])
-        return np.ascontiguousarray(columns), slopes[self._rows[self._own]]
+        return np.ascontiguousarray(columns), slopes[self.rows]
 
     def __call__(self, model: Candidate, profiled: bool) -> Innovations | None:
         """None if a block is singular in double precision."""
@@ -146,16 +147,16 @@ class Vecchia:
         self.count += 1
         columns, slopes = self._columns(model.transform)
         data, kernel = self._data, model.cov.kernel(self._data.points.shape[1])
-        white, pivots = columns.copy(), (data.noise + nuggets(model.cov, data.marks))[self._rows]
+        noise, marks = model.at(data).values()
+        points = pack(data.points[self._rows], marks[self._rows]) if model.local else self._points
+        white, pivots = columns.copy(), (noise + nuggets(model.cov, marks))[self._rows]
 
         def whiten(task: slice) -> bool:
-            return _whiten_blocks(
-                kernel, self._points, self._starts[task.start : task.stop + 1], pivots, white
-            )
+            return _whiten_blocks(kernel, points, self._starts[task.start : task.stop + 1], pivots, white)
 
         if not all(parallel_map(whiten, spans(len(self._starts) - 1, _BLOCKS_PER_TASK))):
             return None
-        variances = np.reshape(model.cov.variance, -1)[data.variable[self._rows]]
+        variances = kernel.variances(marks)[self._rows]
         if not ((pivots > 1e-14 * variances).all() and np.isfinite(white).all()):
             return None
         root, pivots = np.sqrt(self.weights), pivots[self._own]
@@ -168,5 +169,5 @@ class Vecchia:
             scale,
             fit.residual / root / np.sqrt(scale),
             log_stds + np.log(scale) / 2,
-            pivots / data.units[self._rows[self._own]] ** 2,
+            pivots / data.units[self.rows] ** 2,
         )

@@ -1,6 +1,8 @@
 """From a table to a survey: its sites, values and covariates."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from hmle.io.overlay import placed_grid, sample
 from hmle.io.points import in_crs
 from hmle.io.table import Table
 from hmle.names import GEOGRAPHIC, is_compass_point, is_north_first, is_pair, role
+
+_LIMIT = re.compile(r"\s*([<≤>≥])=?\s*([-+−]?[.,]?\d.*)")
 
 
 class _SurveyFields(NamedTuple):
@@ -51,17 +55,21 @@ class Survey(_SurveyFields):
         The sites' coordinate system, as well-known text.
     time : Series or None
         Numbers or dates, under their column's name.
+    sides : dict
+        Any ``exposure``, ``trials`` or ``censored``, as keywords of `GaussianProcess.fit`.
     """
 
     # Not fields, as programs unpack the nine above.
     crs: str | None = None
     time: Any = None
+    sides: Mapping[str, np.ndarray] = {}
 
     def subset(self, rows: np.ndarray) -> "Survey":
         """Some of its rows."""
         arrays = {name: getattr(self, name) for name in ("X", "y", "covariates", "noise", "rows")}
         other = self.changed(**{name: array[rows] for name, array in arrays.items() if array is not None})
         other.time = None if self.time is None else self.time[rows]
+        other.sides = {name: column[rows] for name, column in self.sides.items()}
         return other
 
     def changed(self, **fields: Any) -> "Survey":
@@ -77,6 +85,8 @@ class Survey(_SurveyFields):
             parts.append(f"covariates {', '.join(self.covariate_names)}")
         if self.time is not None:
             parts.append(f"time {self.time.name}")
+        if "censored" in self.sides:
+            parts.append(f"{np.count_nonzero(self.sides['censored']):,} censored")
         system = f"; system {crs_name(self.crs)}" if self.crs else ""
         return f"{len(self.y):,} rows; {'; '.join(parts)}; metric {self.metric}{system}"
 
@@ -93,6 +103,10 @@ def select_survey(
     covariate_grids: Mapping[str, Any] | None = None,
     crs: Any = None,
     time: str | None = None,
+    exposure: str | None = None,
+    trials: str | None = None,
+    censoring: bool = False,
+    censor_below: float | None = None,
 ) -> Survey:
     """Take the sites and values from a table. Rows with a missing value are dropped, with a warning.
 
@@ -118,6 +132,12 @@ def select_survey(
         The coordinates' system. A geometry in another one is transformed to it.
     time : str, optional
         The column of times: numbers or dates.
+    exposure, trials : str, optional
+        The column with the effort behind each count, or the trials behind each number of successes.
+    censoring : bool
+        Take values such as "<0.5" and ">100" as censored, and do not refuse them.
+    censor_below : float, optional
+        Also take every value at or below this limit as censored there.
 
     Returns
     -------
@@ -140,8 +160,11 @@ def select_survey(
     extras = list(dict.fromkeys([*resolved(covariates), *grids, *resolved(categorical)]))
     noises, values = (_columns_named(table, names) for names in (noise, value))
     clock = [table.resolve(time)] if time else []
+    efforts = {key: table.resolve(name) for key, name in (("exposure", exposure), ("trials", trials)) if name}
     free = [
-        name for name in coordinates.usable_columns(table) if name not in (*values, *noises, *extras, *clock)
+        name
+        for name in coordinates.usable_columns(table)
+        if name not in (*values, *noises, *extras, *clock, *efforts.values())
     ]
     axes = (
         coordinates.given_coordinates(table, coords)
@@ -159,11 +182,27 @@ def select_survey(
     X, metric, crs = locate(table, axes, metric, crs)
     globe = sphere_crs(EARTH_RADIUS) if metric == "sphere" else None
     columns = read_covariates(table, extras, resolved(categorical), grids, _east_first(X, axes), crs or globe)
-    y, variances = _read_values(table, values, noises)
+    sides = {key: table.numbers(name) for key, name in efforts.items()}
+    if len(values) > 1 and censor_below is not None:
+        raise InputError("censor_below= cannot go with several variables")
+    plain, flags = (
+        without_limits(table, values[0])
+        if len(values) == 1 and (censoring or censor_below is not None)
+        else (table, None)
+    )
+    y, variances = _read_values(plain, values, noises)
+    if flags is not None and censor_below is not None:
+        flags, y = (
+            np.where((y <= censor_below) & (flags < 1), -1.0, flags),
+            np.where(flags < 1, np.maximum(y, censor_below), y),
+        )
+    sides |= {"censored": flags} if flags is not None and flags.any() else {}
     lacking = y if y.ndim == 1 else np.where(np.isnan(y).all(axis=1), np.nan, 0)
     needed = [] if variances is None else [variances.reshape(len(y), -1).sum(axis=1)]
     times = [read_times(table, name) for name in clock]
-    rows = complete_rows(table, [*X.T, *times, lacking, *columns.values(), *needed], "were dropped")
+    rows = complete_rows(
+        table, [*X.T, *times, *sides.values(), lacking, *columns.values(), *needed], "were dropped"
+    )
     if not rows.size:
         raise InputError(
             f"no row of {table.source} has numbers in all of {', '.join((*axes, *values, *extras))}"
@@ -174,6 +213,7 @@ def select_survey(
     known, value = None if variances is None else variances[kept], values[0] if y.ndim == 1 else tuple(values)
     survey = Survey(X[kept], y[kept], given, known, metric, axes, value, tuple(extras), rows)
     survey.crs, survey.time = crs, pd.Series(times[0][kept], name=clock[0]) if clock else None
+    survey.sides = {name: column[kept] for name, column in sides.items()}
     return survey
 
 
@@ -196,6 +236,20 @@ def _check_values(table: Table, values: list[str], noises: list[str], others: Se
             )
         if table.kind(value) == "date":
             raise InputError(f"the column {value} holds dates, which can be a coordinate but not the value")
+
+
+def without_limits(table: Table, name: str) -> tuple[Table, np.ndarray]:
+    """The table with "<0.5" as 0.5 in one column; and −1 for each such row, +1 for ">100", and else 0."""
+    cells, flags = table._cells(name), np.zeros(len(table))
+    if cells.dtype.kind in "fiub":
+        return table, flags
+    cells, codes = np.array(cells, object), set(table.missing)
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and cell not in codes and (found := _LIMIT.fullmatch(cell)):
+            flags[row], cells[row] = -1 if found[1] in "<≤" else 1, found[2]
+    columns = table.columns.copy()
+    columns[name] = cells
+    return replace(table, columns=columns) if flags.any() else table, flags
 
 
 def _read_values(table: Table, values: list[str], noises: list[str]) -> tuple[np.ndarray, np.ndarray | None]:

@@ -121,8 +121,10 @@ class Schema:
             key: tuple(Variable(**one) for one in plain[key]) for key in ("coordinates", "covariates")
         }
         places = {key: tuple(map(int, plain[key])) for key in ("coordinate_columns", "covariate_columns")}
-        fields: dict[str, Any] = plain | variables | places | {"values": tuple(map(str, plain["values"]))}
-        fields["time"] = plain["time"] and Variable(**plain["time"])
+        fields: dict[str, Any] = (
+            plain | variables | places | {"values": tuple(map(str, plain.get("values", ())))}
+        )
+        fields["time"] = plain.get("time") and Variable(**plain["time"])
         return cls(**fields)
 
     @property

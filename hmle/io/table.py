@@ -318,7 +318,8 @@ class Table:
         if is_censored(cell):
             return InputError(
                 f"{start} marks a value beyond a detection limit. Keep such rows, as they show where values "
-                "are lowest or highest: give each a number, such as half of a lower limit"
+                "are lowest or highest: write each with its limit, as in <0.5, in the "
+                "column of values, and they are fitted as censored"
             )
         if dates.is_date(cell) != (self.kind(name) == "date") and (is_number(cell) or dates.is_date(cell)):
             return InputError(f"{start} is out of place: the column mixes dates and numbers")

@@ -1,13 +1,14 @@
 """A fitted model: its data, its report and its predictions on the scale of the values."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from hmle.covariance.marks import every_variable
 from hmle.covariance.points import Points
-from hmle.errors import warn
+from hmle.errors import InputError, warn
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.observations import Sample
@@ -15,7 +16,18 @@ from hmle.inference.profile import Profiler
 from hmle.inference.report import Report
 from hmle.kriging.completion import Completion
 from hmle.kriging.universal import Kriging, Targets
+from hmle.kriging.variogram import time_step, variogram
 from hmle.models.parameters import Parameters
+from hmle.models.surfaces import Surfaces, amplitudes
+
+
+class Request(NamedTuple):
+    """Where to predict, and whether it is new observations that are wanted."""
+
+    points: np.ndarray
+    covariates: np.ndarray
+    include_noise: bool = False
+    side: np.ndarray | None = None  # the exposure, the trials or the censoring
 
 
 class Fitted:
@@ -28,7 +40,9 @@ class Fitted:
         parameters: Parameters,
         report: Report,
         kriging: Kriging,
+        surfaces: Surfaces | None,
     ) -> None:
+        self.surfaces = surfaces
         self.options = {
             name: value for name, value in options.items() if name not in ("client", "checkpoint")
         }
@@ -39,10 +53,14 @@ class Fitted:
     @property
     def is_homogeneous(self) -> bool:
         """Whether a region keeps its prior variance when its sites are shifted."""
-        return self.options["metric"] == "euclidean"
+        return self.options["metric"] == "euclidean" and self.surfaces is None
 
     def marked(self, points: Points) -> Points:
-        """Each item, once for each of several variables."""
+        """Each item, once for each of several variables; or with the local strength of each structure."""
+        if self.surfaces:
+            return replace(
+                points, marks=amplitudes(self.surfaces(points.coordinates[:, : self.kriging.data.frame.d]))
+            )
         return every_variable(points, len(self.survey.variables))
 
     def targets(self, points: Points, covariates: np.ndarray) -> Targets:
@@ -61,15 +79,37 @@ class Fitted:
         p = len(self.survey.variables)
         return results.reshape(len(results) // p, p, *results.shape[1:]) if p else results
 
+    def local_variance(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The field's variance and the nugget at some points, on the Gaussian scale."""
+        cov = self.covariance
+        if self.surfaces is None:
+            ones, nugget = np.ones(len(points)), cov.nugget.diagonal() if cov.n_variables else cov.nugget
+            return np.multiply.outer(ones, cov.variance), np.multiply.outer(ones, nugget)
+        factors = np.exp(self.surfaces(points[:, : self.kriging.data.frame.d]))
+        return factors[:, :-1] @ [part.variance for part in cov.components], cov.nugget * factors[:, -1]
+
+    def variogram(self, edges: np.ndarray, max_lag: float | None) -> Any:
+        """Where the variance varies, of residuals that are scaled to its overall level."""
+        data, cov = self.kriging.data, self.kriging.data.frame.lift(self.covariance)
+        residuals, noise = self.residuals(), data.noise
+        if self.surfaces:
+            ratios = cov.variance / self.local_variance(data.points)[0]
+            residuals, noise = residuals * np.sqrt(ratios), noise * ratios - cov.nugget
+        step = time_step(cov, data.time_steps, max_lag) if data.timed else None
+        return variogram(data.row_points, data.by_row(residuals), data.by_row(noise), cov, edges, step)
+
     def _completion(self, points: np.ndarray) -> Completion:
         data = self.kriging.data
-        return Completion.of(
-            data, data.gaussian(self.transform)[0], np.atleast_2d(self.covariance.nugget), points
+        nugget = (
+            self.local_variance(points)[1][:, None, None]
+            if self.surfaces
+            else np.atleast_2d(self.covariance.nugget)
         )
+        return Completion.of(data, data.gaussian(self.transform)[0], nugget, points)
 
-    def _gaussian(
-        self, points: np.ndarray, covariates: np.ndarray, with_variance: bool, include_noise: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def latent(self, request: Request, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances on the Gaussian scale, with the variables of a site side by side."""
+        points, covariates, include_noise, _ = request
         marked, basis = targets = self.targets(Points.plain(points), covariates)
         if not include_noise:
             return self.kriging.predict(targets, with_variance)
@@ -102,36 +142,55 @@ class Fitted:
                 f"values from {low:.3g} to {high:.3g}. They come from the transform's tail; use the median."
             )
 
-    def predict(self, points: np.ndarray, covariates: np.ndarray, std: bool, include_noise: bool) -> Any:
-        moments = self._moments(
-            *self._gaussian(points, covariates, std or bool(self.transform), include_noise)
-        )
+    def predict(self, request: Request, std: bool) -> Any:
+        moments = self._moments(*self.latent(request, std or bool(self.transform)))
         return tuple(map(self.shaped, moments)) if std else self.shaped(moments[0])
 
-    def joint(
-        self, points: np.ndarray, covariates: np.ndarray, include_noise: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        joint = self.kriging.joint(self.targets(Points.plain(points), covariates))
-        joint = self._completion(points).joint(joint) if include_noise else joint
-        mean = self._gaussian(points, covariates, False, include_noise)[0]
+    def joint(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        joint = self.kriging.joint(self.targets(Points.plain(request.points), request.covariates))
+        joint = self._completion(request.points).joint(joint) if request.include_noise else joint
+        mean = self.latent(request, False)[0]
         if self.transform is not None:
             mean, joint = self.transform.joint_moments(mean, joint)
             self.check_means(mean)
         return self.shaped(mean), joint
 
-    def quantiles(
-        self, points: np.ndarray, covariates: np.ndarray, q: np.ndarray, include_noise: bool
-    ) -> np.ndarray:
-        mean, variance = self._gaussian(points, covariates, True, include_noise)
+    def quantiles(self, request: Request, q: np.ndarray) -> np.ndarray:
+        mean, variance = self.latent(request, True)
         z = (mean + np.multiply.outer(ndtri(q), np.sqrt(variance))).T
         return self.shaped(z if self.transform is None else self.transform.forward(z))
 
-    def sample(
-        self, points: np.ndarray, covariates: np.ndarray, count: int, random: Any, include_noise: bool
-    ) -> np.ndarray:
-        z = self.kriging.sample(self.targets(Points.plain(points), covariates), count, random)
-        z = self._completion(points).draws(z, random) if include_noise else z
+    def _standardised(self, request: Request, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Values on the Gaussian scale, their distances above the mean in standard deviations, and those."""
+        (mean, variance), z, transform = self.latent(request, True), y.ravel(), self.transform
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = transform.inverse(np.maximum(z, 0) if transform.positive else z) if transform else z
+            return (
+                z,
+                np.where(z == mean, np.where(variance > 0, 0, np.inf), (z - mean) / np.sqrt(variance)),
+                np.sqrt(variance),
+            )
+
+    def exceedance(self, request: Request, threshold: np.ndarray) -> np.ndarray:
+        return self.shaped(ndtr(-self._standardised(request, threshold)[1]))
+
+    def log_density(self, request: Request, y: np.ndarray) -> np.ndarray:
+        z, scores, std = self._standardised(request._replace(include_noise=True), y)
+        slopes = self.transform.log_slope(z) if self.transform else 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.shaped(
+                np.where(np.isinf(z), -np.inf, -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * std) - slopes)
+            )
+
+    def sample(self, request: Request, count: int, random: Any) -> np.ndarray:
+        z = self.kriging.sample(self.targets(Points.plain(request.points), request.covariates), count, random)
+        z = self._completion(request.points).draws(z, random) if request.include_noise else z
         return self.shaped(z if self.transform is None else self.transform.forward(z))
+
+    def normal_scores(self) -> np.ndarray:
+        """Each observation's error when it is left out, as a standard normal value."""
+        errors, variance = self.kriging.leave_one_out()
+        return self.kriging.data.unsorted(errors / np.sqrt(variance))
 
     def leave_one_out(self, gaussian: bool) -> tuple[np.ndarray, np.ndarray]:
         data, (errors, variance) = self.kriging.data, self.kriging.leave_one_out()
@@ -147,6 +206,8 @@ class Fitted:
         return data.gaussian(self.transform)[0] - data.basis @ self.kriging.solution.coef
 
     def profiler(self, name: str) -> Profiler:
+        if self.surfaces:
+            raise InputError("a profile likelihood cannot go with varying=; use the standard errors")
         engine = self.kriging.engine._replace(tol=self.kriging.solution.tol)
         likelihood = Likelihood(
             self.kriging.data, self.options["method"], engine, Checkpoint(), self.options["optimizer"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.covariance.kernel import Kernel
+from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
 from hmle.errors import warn
 from hmle.inference.likelihood import Engine
@@ -266,11 +267,9 @@ class Kriging:
             np.vstack([data.coordinates, points.coordinates]), np.vstack([data.marks, points.marks])
         )
         sampler = Sampler(both, cov, self._noise, self.engine.solver_for, self.solution.tol)
-        nugget = (
-            (cov.nugget.diagonal() / np.maximum(cov.variance, 1e-300)).min()
-            if cov.n_variables
-            else cov.nugget
+        noise = (self._noise + nuggets(cov, data.marks)) / (
+            np.maximum(data.variances(self.kernel), 1e-300) if cov.n_variables else 1
         )
-        if sampler.jitter > 1e-4 * nugget:
+        if sampler.jitter > 1e-4 * noise.min():
             warn(f"The field is so smooth that the draws needed a jitter of {sampler.jitter:.3g}.")
         return sampler

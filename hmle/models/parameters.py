@@ -9,6 +9,7 @@ import numpy as np
 from hmle.covariance import Covariance, Nested, Parameter, Structure, check_covariance, find_family
 from hmle.covariance.base import check_time
 from hmle.errors import InputError
+from hmle.models.observation import ObservationModel
 from hmle.models.transforms import Transform
 
 Values = dict[str, float]
@@ -54,6 +55,7 @@ class Parameters:
         unasked: tuple[str, ...] = (),
         timed: bool = False,
         sphere: bool = False,
+        observation: type[ObservationModel] | None = None,
     ) -> None:
         if isinstance(covariance, Covariance):
             check_covariance(covariance.spatial, plain=not self.variables)
@@ -67,7 +69,7 @@ class Parameters:
             raise InputError(f"bounds must be a dict such as {{'nu': (0.5, 2.5)}}, not {bounds!r}")
         keys, given = list(keys), self._split(given, d)
         held = self._split(fixed, d) if isinstance(fixed, Mapping) else {}
-        self.transform = transform
+        self.transform, self.observation = transform, observation
         self.slots: dict[str, Slot] = {}
         self.families = {f"_{k + 1}" * (len(parts) > 1): type(part) for k, part in enumerate(parts)}
         for suffix, part in zip(self.families, parts, strict=True):
@@ -81,9 +83,13 @@ class Parameters:
             }
         self.slots |= {slot.forms[0]: slot for slot in self._variance_slots(parts[0], "nugget", "")}
         self.names = list(self.slots)  # of the covariance
-        for key, declared in transform.parameters.items() if transform else ():
+        for key, declared in (
+            item for own in (transform, observation) if own for item in own.parameters.items()
+        ):
             if self.named(key):
-                raise InputError(f"the covariance and the transform both have a parameter called {key}")
+                raise InputError(
+                    f"the covariance and the transform or likelihood both have a parameter called {key}"
+                )
             self.slots[key] = Slot(declared, key)
         whole = isinstance(covariance, Covariance)
         self.start = self.flatten(covariance) if whole else self._resolve(given, "start")
@@ -123,6 +129,18 @@ class Parameters:
         """A copy with more parameters held, and another start."""
         other = copy(self)
         other.fixed, other.start = self.fixed | values, start
+        return other
+
+    def gaussian(self) -> "Parameters":
+        """A copy for plain values on the scale of the field, with no transform and no observation model."""
+        other = copy(self)
+        other.transform, other.observation, other.slots = (
+            None,
+            None,
+            {name: self.slots[name] for name in self.names},
+        )
+        for key in ("start", "fixed", "bounds"):
+            setattr(other, key, {name: one for name, one in getattr(self, key).items() if name in self.names})
         return other
 
     def limits(self, name: str, low: float, high: float) -> tuple[float, float]:

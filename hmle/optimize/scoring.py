@@ -48,7 +48,7 @@ def climb(surface: Surface, here: Any, enough: float) -> tuple[Any, bool, int]:
             secants = [*secants, (point - previous[0], gradient - previous[1])][-len(point) :]
         previous, (low, high), metric = (point, gradient), surface.box, np.diag(units**-2.0)
         short = [pair for pair in secants if np.abs(pair[0] / units).max() < 0.5]
-        hessian = _with_secants(information, short, surface.near)
+        hessian = with_secants(information, short, surface.near)
         room = (
             np.maximum(low - point, -_LONGEST_STEP * units),
             np.minimum(high - point, _LONGEST_STEP * units),
@@ -102,7 +102,7 @@ def dips(costs: Any) -> list[int]:
     return [i for i in np.argsort(costs, kind="stable") if padded[i] > costs[i] <= padded[i + 2]]
 
 
-def _with_secants(
+def with_secants(
     hessian: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]], near: float
 ) -> np.ndarray:
     """BFGS updates. Scoring alone creeps where the curvature is unlike its expectation."""

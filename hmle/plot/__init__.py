@@ -3,7 +3,7 @@
 from hmle.plot.checks import diagnostics, leave_one_out, profile_likelihood, variogram
 from hmle.plot.comparison import comparison
 from hmle.plot.figures import save
-from hmle.plot.spatial import maps
+from hmle.plot.spatial import local_variance, maps
 from hmle.plot.structure import blocks
 from hmle.plot.whittle import whittle_diagnostics, whittle_model
 
@@ -12,6 +12,7 @@ __all__ = [
     "comparison",
     "diagnostics",
     "leave_one_out",
+    "local_variance",
     "maps",
     "profile_likelihood",
     "save",

@@ -63,12 +63,7 @@ def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
     """
     p = len(gp.variables_) or 1
     panels = np.reshape(new_figure(10, 4.2 * p).subplots(p, 2) if axes is None else axes, (p, 2))
-    mean, std = gp.leave_one_out()
-    if gp.transform_ is None:
-        scores = (gp.y_train_ - mean) / std
-    else:  # errors are normal only on the Gaussian scale
-        centre, spread = gp.leave_one_out(gaussian=True)
-        scores = (gp.transform_.inverse(gp.y_train_) - centre) / spread
+    mean, scores = gp.leave_one_out()[0], gp._model().normal_scores()
     columns = (np.reshape(table, (-1, p)).T for table in (gp.y_train_, mean, scores))
     for name, pair, values, means, own in zip(gp.variables_ or [""], panels, *columns, strict=True):
         known = ~np.isnan(values)

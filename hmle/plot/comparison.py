@@ -13,9 +13,16 @@ def comparison(rows: Sequence[Mapping[str, Any]]) -> "Figure":
     """Bars of test error and time for the rows from `hmle.baselines.compare`."""
     figure = new_figure(10, 1.2 + 0.5 * len(rows))
     names = [literal(": ".join(row[key] for key in ("variable", "method") if key in row)) for row in rows]
+    keys = (
+        {"brier": "Brier's score", "log_loss": "log loss"}
+        if "brier" in rows[0]
+        else {"rmse": "RMSE", "mae": "MAE"}
+    )
     panels = {
-        "test RMSE": [row["rmse"] for row in rows],
-        "test MAE": [row["mae"] for row in rows],
+        **{
+            f"test {label}": [min(row[key], 1e3) if key == "log_loss" else row[key] for row in rows]
+            for key, label in keys.items()
+        },
         "seconds to fit and predict": [row["fit_seconds"] + row["predict_seconds"] for row in rows],
     }
     for ax, (label, values) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):

@@ -1,6 +1,7 @@
 """Maps of predictions and of their uncertainty."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,16 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError
 from hmle.geometry.crs import is_geographic, reproject
 from hmle.io.formats.base import Arrays
-from hmle.maps import Canvas, layer_shape, make_canvas, predict_layers
+from hmle.maps import (
+    Canvas,
+    data_extent,
+    fill_canvas,
+    grid_axes,
+    layer_shape,
+    local_columns,
+    make_canvas,
+    predict_layers,
+)
 from hmle.placement import coordinate_names, map_order, model_sites, working_crs
 from hmle.plot.figures import literal, new_figure
 
@@ -18,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {"mean": ("Prediction", "viridis"), "std": ("Standard deviation", "magma")}
+_PANELS |= {"variance": ("Variance of the field", "cividis"), "nugget": ("Nugget", "cividis")}
 _MOST_MARKED = 3000
 _MOST_PIXELS = 1000
 
@@ -41,6 +52,30 @@ def maps(
     shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
     canvas = make_canvas(gp, shape, extent, times=time)
     return grid_figure(gp, predict_layers(gp, canvas), canvas)
+
+
+def local_variance(
+    gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None
+) -> "Figure":
+    """Draw the variance of the field, and the nugget, of a model with ``varying=``.
+
+    Parameters
+    ----------
+    gp, shape, extent
+        As for `maps`, but the model may have covariates or times.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    order, sites = map_order(gp), model_sites(gp)
+    shape, names = (
+        (200, 200, 1)[: len(order)] if shape is None else shape,
+        [coordinate_names(gp)[k] for k in order],
+    )
+    box = data_extent(sites[:, order], gp.metric_) if extent is None else extent
+    canvas = Canvas(grid_axes(shape, box, names, gp.metric_ == "sphere"))
+    return grid_figure(gp, fill_canvas(gp, canvas, partial(local_columns, gp)), canvas)
 
 
 def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
@@ -166,7 +201,15 @@ def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
     for ax, layers, data, name in zip(
         figure.subplots(len(styles), squeeze=False).flat, styles, values, names, strict=True
     ):
-        mean, *stds = (results[layer] for layer in layers)
+        if not any(layer.endswith("mean") for layer in layers):
+            ax.plot(
+                x,
+                np.transpose([results[layer] for layer in layers]),
+                label=[one["title"] for one in layers.values()],
+            )
+            ax.legend()
+            continue
+        mean, *stds = (results[layer] for layer in layers if layer.endswith(("mean", "std")))
         for std in stds:
             ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, label="± 2 standard deviations")
         ax.plot(x, mean, label="prediction")

@@ -1,8 +1,10 @@
 """The dense solver: one Cholesky factor of the whole matrix."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from hmle.covariance.kernel import block
+from hmle.covariance.kernel import Kernel, block
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
 from hmle.runtime.room import reserve
@@ -34,13 +36,14 @@ class DenseFactorization(Factorization):
 
         return np.concatenate(parallel_map(squares, spans(self._n, _COLUMNS)))
 
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
-        from hmle.linalg.multipole.forms import dense_sums
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
+        from hmle.linalg.multipole.forms import dense_sums, row_sums
 
         if self._n > _ALWAYS_FITS:
             reserve(3 * self.nbytes, self._limit, f"the dense gradient for {self._n:,} points")
-        inverse = symmetric_inverse(self._lower)
-        return dense_sums(slopes, self._system.data.packed, inverse), float(inverse.trace())
+        inverse, points = symmetric_inverse(self._lower), self._system.data.packed
+        by_point = [inverse.diagonal(), *(row_sums(part, points, inverse) for part in parts)]
+        return dense_sums(slopes, points, inverse), np.array(by_point)
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         apply_triangle(self._lower, columns, inverse=inverse, transpose=transpose)

@@ -136,8 +136,8 @@ class Factorization(ABC):
         """Replace a contiguous matrix with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""
 
     @abstractmethod
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
-        """The sums of `contract` with C⁻¹ as the weights, and the trace of C⁻¹."""
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of `contract` with C⁻¹ as the weights, and its diagonal above each part's `row_sums`."""
 
     def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
         """½ Σ vᵀ·∂C·v − ½ tr(C⁻¹·∂C) over the columns v, by each of the covariance's `features`.
@@ -145,16 +145,44 @@ class Factorization(ABC):
         With v = C⁻¹·residual, this is the gradient of the log-likelihood. The factors would serve for the
         quadratic form too, but on a smooth field not closely enough.
         """
-        from hmle.linalg.multipole.marked import quadratic_slopes
+        return (self.form_slopes(vectors) - self.trace_slopes()[0]) / 2
 
-        data, cov, d = self._system.data, self._system.cov, self._system.points.shape[1]
+    def local_slopes(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`feature_slopes`, and each point's: by each term's log variance there, then by its noise."""
+        from hmle.linalg.multipole.marked import product
+
+        system, terms = self._system, self._system.cov.components
+        largest = int(np.argmax([np.sum(term.variance) for term in terms]))
+        others = [term.kernel(system.points.shape[1]) for k, term in enumerate(terms) if k != largest]
+        traces, (diagonal, *sums) = self.trace_slopes(others)
+        by_feature = (self.form_slopes(vectors) - traces) / 2
+        # The rows of C⁻¹∘C sum to 1.
+        sums.insert(largest, 1 - system.diagonal * diagonal - sum(sums))
+        with serial_blas():
+            share = self._entry_tolerance(1e-3 * self.tol)
+            forms = [
+                (vectors * product(system.data, system.data, term, vectors, share)).sum(axis=1)
+                for term in terms
+            ]
+        return by_feature, (np.array([*forms, np.square(vectors).sum(axis=1)]) - [*sums, diagonal]).T / 2
+
+    def trace_slopes(self, parts: Sequence[Kernel] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """tr(C⁻¹·∂C) by each feature; and the diagonal of C⁻¹, above each part's `row_sums` with it."""
+        cov, d = self._system.cov, self._system.points.shape[1]
         with serial_blas():
             slopes = Slopes.of(cov, d)
-            sums, trace = self._inverse_sums(slopes)
-            forms = quadratic_slopes(
-                data, cov, vectors, self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
-            )
-        return (forms - np.concatenate([*slopes.by_feature(sums, d), [] if cov.n_variables else [trace]])) / 2
+            sums, by_point = self._inverse_sums(slopes, parts)
+        return np.concatenate(
+            [*slopes.by_feature(sums, d), [] if cov.n_variables else [by_point[0].sum()]]
+        ), by_point
+
+    def form_slopes(self, vectors: np.ndarray) -> np.ndarray:
+        """Σ vᵀ·∂C·v over the columns v, by each feature."""
+        from hmle.linalg.multipole.marked import quadratic_slopes
+
+        with serial_blas():
+            share = self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
+            return quadratic_slopes(self._system.data, self._system.cov, vectors, share)
 
     def _entry_tolerance(self, share: float) -> float:
         """A share of a typical pivot, as one of the variance."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.covariance.coregional import stationary
+from hmle.covariance.kernel import Kernel
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import MemoryLimitError
@@ -93,10 +94,10 @@ class HierarchicalFactorization(Factorization):
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
 
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
         tree, points = self._elimination.tree, self._system.data.packed
-        return self._factor.inverse_sums(tree, self._sweep, points, slopes, guard(self._limit))
+        return self._factor.inverse_sums(tree, self._sweep, points, slopes, parts, guard(self._limit))
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         self._factor.apply(columns, inverse, transpose)

@@ -5,11 +5,12 @@ the elimination read. Each step adds to the rows of its own cell, and the additi
 the kernel's derivatives. It is a panel with a row for each point, so sums by point are there for the taking.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hmle.covariance.contraction import contract
+from hmle.covariance.kernel import Kernel, block
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm, syrk, trmm, trtri
 from hmle.linalg.cholesky import symmetric_inverse
@@ -17,7 +18,7 @@ from hmle.linalg.ldl.box_tree import BoxTree, Links
 from hmle.linalg.ldl.front import Front, new_front, pair_slot, put, take, transposed
 from hmle.linalg.ldl.norms import Steps
 from hmle.linalg.ldl.schedule import Schedule
-from hmle.linalg.multipole.forms import dense_sums
+from hmle.linalg.multipole.forms import dense_sums, row_sums
 from hmle.runtime.jit import jit
 from hmle.runtime.threads import share
 
@@ -31,18 +32,20 @@ def inverse_sums(
     layout: tuple[np.ndarray, np.ndarray],
     points: np.ndarray,
     slopes: Slopes,
+    parts: Sequence[Kernel],
     advance: Callable[[], None],
-) -> tuple[np.ndarray, float]:
-    """The sums of `contract` with C⁻¹ as the weights, and its trace.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of `contract` with C⁻¹ as the weights; and its diagonal above the `row_sums` of each part.
 
     `layout` is a `Sweep`'s, and `points` are all the packed points.
     """
     links, front, (offsets, kept) = tree.links, new_front(tree.slots), layout
-    sums, traces = slopes.zeros(tree.size + 1), np.zeros(tree.size + 1)
+    sums, by_point = slopes.zeros(tree.size + 1), np.zeros((1 + len(parts), points.shape[1]))
     top = steps.get(tree.size)
     assert top
     inverse = symmetric_inverse(top.factor)
-    sums[-1], traces[-1] = dense_sums(slopes, top.points, inverse), inverse.trace()
+    sums[-1] = dense_sums(slopes, top.points, inverse)
+    by_point[:, top.rows] = [inverse.diagonal(), *(row_sums(part, top.points, inverse) for part in parts)]
     for cell in tree.roots.tolist():
         for other in tree.ring(cell)[tree.ring(cell) <= cell].tolist():
             rows, columns = (slice(offsets[k], offsets[k] + kept[k]) for k in (other, cell))
@@ -62,11 +65,17 @@ def inverse_sums(
             _couple(front, links, step.near, step.starts, solved, panel, 0, len(step.near))
         _complete(panel, root, solved, step.interpolation)
         _widen(front, links, step.near, step.starts, step.order, panel)
-        traces[cell] = _contract_panel(slopes, points, step.rows, panel, sums[cell])
+        by_point[0, step.rows[: len(panel)]] += panel.diagonal()
+        for totals, part in zip(
+            by_point[1:], parts, strict=True
+        ):  # the schedule orders cells that share a neighbour
+            products = panel * block(part, step.points, points[:, step.rows])
+            totals[step.rows] += np.append(products.sum(axis=1), products[:, len(panel) :].sum(axis=0))
+        _contract_panel(slopes, points, step.rows, panel, sums[cell])
         advance()
 
     schedule.unwind(restore, lambda cell: _split(front, links, cell, offsets, kept))
-    return sums.sum(axis=0), float(traces.sum())
+    return sums.sum(axis=0), by_point
 
 
 @jit
@@ -158,19 +167,17 @@ def _widen(
 @jit
 def _contract_panel(
     slopes: Slopes, points: np.ndarray, rows: np.ndarray, panel: np.ndarray, sums: np.ndarray
-) -> float:
-    """Add a panel's sums, and return its trace. A pair with a neighbour stands for its mirror image too."""
-    places, trace = np.empty((len(points), len(rows))), 0.0
+) -> None:
+    """Add a panel's sums. A pair with a neighbour stands for its mirror image too."""
+    places = np.empty((len(points), len(rows)))
     for axis in range(len(points)):
         for j in range(len(rows)):
             places[axis, j] = points[axis, rows[j]]
     for i in range(len(panel)):
-        trace += panel[i, i]
         beside = panel[i, len(panel) :]
         for j in range(len(beside)):
             beside[j] *= 2
     contract(slopes, places[:, : len(panel)].copy(), places, panel, sums)
-    return trace
 
 
 @jit

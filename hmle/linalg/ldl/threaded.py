@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from hmle.covariance.kernel import Kernel
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.ldl.box_tree import BoxTree
 from hmle.linalg.ldl.elimination import Eliminated, Elimination
@@ -71,12 +72,18 @@ class ThreadedFactor:
                 apply(self._top)
 
     def inverse_sums(
-        self, tree: BoxTree, sweep: Sweep, points: np.ndarray, slopes: Slopes, check: Callable[[], None]
-    ) -> tuple[np.ndarray, float]:
+        self,
+        tree: BoxTree,
+        sweep: Sweep,
+        points: np.ndarray,
+        slopes: Slopes,
+        parts: Sequence[Kernel],
+        check: Callable[[], None],
+    ) -> tuple[np.ndarray, np.ndarray]:
         """See `hmle.linalg.ldl.inverse`."""
         from hmle.linalg.ldl.inverse import inverse_sums
 
-        return inverse_sums(tree, self._schedule, self._store, sweep.layout, points, slopes, check)
+        return inverse_sums(tree, self._schedule, self._store, sweep.layout, points, slopes, parts, check)
 
     def sweeper(self, sweep: Sweep, room: float) -> Callable[[Sequence[Batch]], list[np.ndarray]]:
         """A function for `Sweep.squared_norms` of each of some batches. It may keep `room` bytes of steps."""

@@ -7,7 +7,7 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.covariance.contraction import contract
 from hmle.covariance.isotropy import by_shape
-from hmle.covariance.kernel import Kernel, pack
+from hmle.covariance.kernel import Kernel, block, pack
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm
 from hmle.linalg.multipole.direct import Group
@@ -47,6 +47,15 @@ def dense_sums(slopes: Slopes, points: np.ndarray, weights: np.ndarray) -> np.nd
         return sums
 
     return sum(parallel_map(strip, spans(len(weights), _GROUP // 4)), slopes.zeros())
+
+
+def row_sums(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_j weights[i, j] · K[i, j] for each packed point."""
+
+    def strip(rows: slice) -> np.ndarray:
+        return np.einsum("ij,ij->i", weights[rows], block(kernel, points[:, rows], points))
+
+    return np.concatenate([np.empty(0), *parallel_map(strip, spans(len(weights), _GROUP // 4))])
 
 
 def _groups(

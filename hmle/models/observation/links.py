@@ -1,0 +1,59 @@
+"""From the field to the mean of a value."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.models.transforms.base import NODES, WEIGHTS, Transform
+
+Curve = Callable[[np.ndarray], np.ndarray]
+
+
+class MeanCurve(Transform):
+    """Any rising curve, with its inverse by bisection and its moments by quadrature."""
+
+    name = "mean"
+    _curve: Curve
+
+    @classmethod
+    def of(cls, curve: Curve) -> "MeanCurve":
+        made = cls()
+        vars(made)["_curve"] = curve
+        return made
+
+    def forward(self, z: ArrayLike) -> np.ndarray:
+        return self._curve(np.asarray(z, float))
+
+    def inverse(self, y: ArrayLike) -> np.ndarray:
+        """The least z whose mean exceeds y; infinite if none or all do."""
+        low, high = np.full(np.shape(y), -40.0), np.full(np.shape(y), 40.0)
+        for _ in range(60):  # in asinh z, as the field may have any unit
+            middle = (low + high) / 2
+            with np.errstate(over="ignore"):
+                above = self.forward(np.sinh(middle)) > y
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return np.sinh(high)
+
+    def log_slope(self, z: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("values are never transformed by their mean")
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = [self.forward(mean + np.sqrt(variance) * node) for node in NODES]
+        centre = WEIGHTS @ values
+        return centre, WEIGHTS @ np.square(values - centre)
+
+
+def blurred(curve: Curve, variance: float, z: np.ndarray) -> np.ndarray:
+    """A curve's mean over normal noise of this variance."""
+    if not variance:
+        return curve(z)
+    return sum(
+        (weight * curve(z + np.sqrt(variance) * node) for node, weight in zip(NODES, WEIGHTS, strict=True)),
+        0 * z,
+    )
+
+
+def log_normal_mean(variance: float, z: np.ndarray) -> np.ndarray:
+    """`blurred` for the exponential."""
+    return np.exp(z + variance / 2)
