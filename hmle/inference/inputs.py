@@ -9,7 +9,7 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError
-from hmle.inference.observations import Layout, Observations, Sample, naming
+from hmle.inference.observations import Arrangement, Observations, Sample, naming
 from hmle.models.coregional import CoregionalParameters
 from hmle.models.observation import MODELS, ObservationModel
 from hmle.models.parameters import TURN, Parameters
@@ -89,10 +89,10 @@ def prepare(survey: Sample, options: dict[str, Any]) -> tuple[Observations, Para
     wanted = parameters.start.get("nugget") or "nugget" in parameters.bounds
     if observation and survey.side is not None and not observation.has_nugget(survey.side) and not wanted:
         parameters.fixed.setdefault("nugget", 0.0)
-    layout = Layout(
+    how = Arrangement(
         options["metric"], options["radius"], options["trend"], transform, bool(parameters.named("angle"))
     )
-    return Observations(survey, layout), parameters
+    return Observations(survey, how), parameters
 
 
 def _check_combination(model: type[ObservationModel], survey: Sample, options: dict[str, Any]) -> None:

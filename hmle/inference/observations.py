@@ -43,7 +43,7 @@ class Sample(NamedTuple):
         ), rows
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     """The options that say how a survey becomes points and a trend."""
 
     metric: str
@@ -80,10 +80,10 @@ class Observations:
         The size of each of several variables about its trend, on the Gaussian scale; else 1.
     """
 
-    def __init__(self, survey: Sample, layout: Layout) -> None:
-        self._survey, self._layout, self.variables = survey, layout, survey.variables
+    def __init__(self, survey: Sample, how: Arrangement) -> None:
+        self._survey, self._how, self.variables = survey, how, survey.variables
         embedded, table = (
-            embed(survey.sites, layout.metric, layout.radius),
+            embed(survey.sites, how.metric, how.radius),
             survey.values.reshape(len(survey.sites), -1),
         )
         known = np.zeros(table.shape) if survey.noise is None else survey.noise.reshape(table.shape)
@@ -100,7 +100,7 @@ class Observations:
         )
         rows = rows[~np.isnan(table[rows]).all(axis=1)]
         self.frame = Frame(
-            embedded[rows], layout.metric, layout.radius, layout.rotated, times[0].min() if times else None
+            embedded[rows], how.metric, how.radius, how.rotated, times[0].min() if times else None
         )
         self.row_points = self.frame.points(np.column_stack([survey.sites, *times])[rows])
         self._row, self.variable = np.nonzero(~np.isnan(table[rows]))
@@ -110,10 +110,8 @@ class Observations:
         self.marks = variable_marks(self.variable, len(self.variables), self._row)
         columns = self._columns(self.points, survey.covariates[self.order])
         axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.frame.d])
-        globe, transform = layout.metric == "sphere" and not self.frame.regional, layout.transform
-        self.trend = Trend(
-            layout.trend, columns, axes, survey.terms, not (transform and transform.scale), globe
-        )
+        globe, transform = how.metric == "sphere" and not self.frame.regional, how.transform
+        self.trend = Trend(how.trend, columns, axes, survey.terms, not (transform and transform.scale), globe)
         self.spreads = np.array(
             [_spread(one.rough_residuals) for one, _ in self.parts] if self.variables else [1.0]
         )
@@ -132,7 +130,7 @@ class Observations:
             if not rows.size:
                 raise InputError(f"the variable {name} has no values: all are missing")
             with naming(name):
-                found.append((Observations(survey, self._layout), rows))
+                found.append((Observations(survey, self._how), rows))
         return found
 
     def loaded(self, marks: np.ndarray, nugget: np.ndarray) -> "Observations":
@@ -144,7 +142,7 @@ class Observations:
     def working(self, values: np.ndarray, noise: np.ndarray) -> "Observations":
         """A copy with Gaussian values that stand for the data."""
         other = copy(self)
-        other.values, other.noise, other._layout = values, noise, self._layout._replace(transform=None)
+        other.values, other.noise, other._how = values, noise, self._how._replace(transform=None)
         for name in ("rough_values", "rough_residuals"):
             vars(other).pop(name, None)
         return other
@@ -177,7 +175,7 @@ class Observations:
     @cached_property
     def rough_values(self) -> np.ndarray:
         """On the Gaussian scale, as far as that is known before a fit."""
-        transform = self._layout.transform
+        transform = self._how.transform
         with np.errstate(all="ignore"):  # values that the transform cannot take are refused later
             return transform.rough_inverse(self.values) if transform else self.values
 

@@ -19,7 +19,7 @@ from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room, reserve
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers import Factorization
-from hmle.solvers.draws import Sampler
+from hmle.solvers.draws import FieldSampler
 from hmle.solvers.solver import spread_jitter
 from hmle.solvers.workspace import product_bytes
 
@@ -260,13 +260,13 @@ class Kriging:
             )
         return draws
 
-    def _sampler(self, points: Points) -> Sampler:
+    def _sampler(self, points: Points) -> FieldSampler:
         """For the data and the new points together."""
         cov, data = self.solution.cov, self.points
         both = Points(
             np.vstack([data.coordinates, points.coordinates]), np.vstack([data.marks, points.marks])
         )
-        sampler = Sampler(both, cov, self._noise, self.engine.solver_for, self.solution.tol)
+        sampler = FieldSampler(both, cov, self._noise, self.engine.solver_for, self.solution.tol)
         noise = (self._noise + nuggets(cov, data.marks)) / (
             np.maximum(data.variances(self.kernel), 1e-300) if cov.n_variables else 1
         )

@@ -10,7 +10,7 @@ from hmle.covariance.points import Points
 from hmle.solvers.solver import Solver
 
 
-class Sampler:
+class FieldSampler:
     """The first points are observations, with the nugget and a known noise. Any others are the field alone.
 
     Attributes

@@ -16,7 +16,7 @@ from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
 from hmle.solvers.dense import DenseSolver
-from hmle.solvers.draws import Sampler
+from hmle.solvers.draws import FieldSampler
 from hmle.solvers.factorization import Factorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, check_solver, solver_name
 from hmle.validation import as_generator, as_noise, as_table_of_values, as_times, variable_names
@@ -231,7 +231,7 @@ def simulate(
     if len(data) == 0:
         return np.empty(shape)
     solver_for = partial(make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank)
-    sampler = Sampler(data, cov, known, solver_for, tol)
+    sampler = FieldSampler(data, cov, known, solver_for, tol)
     _report(sampler.jitter)
     return sampler.sample(1, as_generator(random_state)).reshape(shape)
 
