@@ -144,7 +144,7 @@ def large(n: int = 90_000) -> str:
 
 
 def censored(fields: int = 60) -> str:
-    """Log-normal surveys of 250 sites, with the lowest 40% censored: how often 95% intervals hold the truth."""
+    """How often 95% intervals hold the truth, in log-normal surveys of 250 sites with 40% censored."""
     cov, hits, shares = Matern(1.0, 0.08, 0.5, 0.2), [], []
     for seed in range(fields):
         X = np.random.default_rng(seed).random((500, 2))
@@ -235,7 +235,7 @@ def outliers(fields: int = 12) -> str:
                 ),
             )
         )
-    summary = f"RMSE over the clean fit's, Gaussian and t: mean {np.mean(ratios, 0).round(2)}, worst {np.max(ratios, 0).round(2)}"
+    summary = f"RMSE over the clean fit's, Gaussian and t:\n{np.round(ratios, 2).T}"
     return f"{summary}\n{markdown_table(('joker', 'RMSE', 'MAE', 'CRPS'), rows)}"
 
 

@@ -82,7 +82,8 @@ def recovery(n: int = 12_000) -> str:
     white = linalg.solve_triangular(lower, y, lower=True, check_finite=False)
     exact = -0.5 * (n * np.log(2 * np.pi) + white @ white) - np.log(lower.diagonal()).sum()
     misses = np.log(field / truth)
-    return f"log variance off by {misses.mean():.2f} ± {misses.std():.2f}; log-likelihood by {gp.log_likelihood_ - exact:.1g}"
+    error = gp.log_likelihood_ - exact
+    return f"log variance off by {misses.mean():.2f} ± {misses.std():.2f}; log-likelihood by {error:.1g}"
 
 
 def alarms(fields: int = 300) -> str:

@@ -30,7 +30,7 @@ from hmle.inference.report import format_summary
 from hmle.inference.uncertainty import log_microergodic, practical_ranges
 from hmle.io.schema import Schema
 from hmle.kriging.averages import Averages
-from hmle.kriging.fitted import Fitted, Request
+from hmle.kriging.fitted import Fitted, Query
 from hmle.kriging.fitting import fit_model, make_engine
 from hmle.model_file import read_model, write_model
 from hmle.models.observation import MODELS
@@ -305,10 +305,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             placement.check_reach(self, sites)
         return sites, columns, times
 
-    def _request(self, X: Any, covariates: Any, time: Any, include_noise: bool, **sides: Any) -> Request:
+    def _query(self, X: Any, covariates: Any, time: Any, include_noise: bool, **sides: Any) -> Query:
         sites, columns, times = self._sites(X, covariates, time)
         side = read_side(MODELS[self._fitted.options["likelihood"]], sides, len(sites))
-        return Request(
+        return Query(
             self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns, include_noise, side
         )
 
@@ -371,9 +371,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 return self._average(regions, beside, return_std, return_cov)
         elif block_points is not None:
             raise InputError("block_points= needs block=")
-        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.joint(request) if return_cov else self._fitted.predict(request, return_std)
+            return self._fitted.joint(query) if return_cov else self._fitted.predict(query, return_std)
 
     def predict_latent(
         self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None, time: Any = None
@@ -390,9 +390,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         mean, std : arrays
             The second only if `return_std`.
         """
-        request, shaped = self._request(X, covariates, time, False), self._fitted.shaped
+        query, shaped = self._query(X, covariates, time, False), self._fitted.shaped
         with serial_blas():
-            mean, variance = self._fitted.latent(request, return_std)
+            mean, variance = self._fitted.latent(query, return_std)
         return (shaped(mean), shaped(np.sqrt(variance))) if return_std else shaped(mean)
 
     def predict_exceedance(
@@ -427,11 +427,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.predict_exceedance([[1.0]], 0.0)
         array([0.5])
         """
-        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.exceedance(
-                request, self._like_means(threshold, len(request.points), "threshold")
-            )
+            return self._fitted.exceedance(query, self._like_means(threshold, len(query.points), "threshold"))
 
     def predict_log_density(
         self,
@@ -456,13 +454,11 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         array
             Of the shape of y; higher is better.
         """
-        request = self._request(
-            X, covariates, time, True, exposure=exposure, trials=trials, censored=censored
-        )
+        query = self._query(X, covariates, time, True, exposure=exposure, trials=trials, censored=censored)
         if censored is not None and np.any(censored) and not self._fitted.parameters.observation:
             raise InputError("censored= needs a model that was fitted with censored values")
         with serial_blas():
-            return self._fitted.log_density(request, self._like_means(y, len(request.points), "y"))
+            return self._fitted.log_density(query, self._like_means(y, len(query.points), "y"))
 
     def _like_means(self, values: ArrayLike, count: int, name: str) -> np.ndarray:
         shape, array = (count, *self.y_train_.shape[1:]), as_finite(values, name, gaps=bool(self.variables_))
@@ -535,9 +531,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
-        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.quantiles(request, levels)
+            return self._fitted.quantiles(query, levels)
 
     def sample_y(
         self,
@@ -552,12 +548,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         trials: ArrayLike | None = None,
     ) -> np.ndarray:
         """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
-        count, request = (
+        count, query = (
             as_count(n_samples, "n_samples"),
-            self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials),
+            self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials),
         )
         with serial_blas():
-            return self._fitted.sample(request, count, as_generator(random_state))
+            return self._fitted.sample(query, count, as_generator(random_state))
 
     def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each observation, noise included, given the others.

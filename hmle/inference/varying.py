@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 
 from hmle.inference.chart import Chart
 from hmle.inference.estimate import LARGE, LOOSER, Optimum, correlation_scaled
-from hmle.inference.guide import linearise
 from hmle.inference.likelihood import Likelihood
+from hmle.inference.surface_slopes import Anchors, linearise_surfaces
 from hmle.inference.vecchia import Vecchia, sample_blocks
 from hmle.models.surfaces import Surfaces, spread_out
 from hmle.optimize.quadratic import newton_step
@@ -63,9 +63,8 @@ class SurfaceSearch:
         points = correlation_scaled(data, stationary.chart, stationary.point)
         self._guide = Vecchia(data, likelihood.criterion, sample_blocks(points, max(4000, data.n // 100)))
         anchors = spread_out(data.places * stretch, _ANCHORS)[0]
-        self._bumps, self._anchor = (
-            flat.bumps(anchors / stretch),
-            KDTree(anchors).query(data.places[self._guide.rows] * stretch)[1],
+        self._anchors = Anchors(
+            flat.bumps(anchors / stretch), KDTree(anchors).query(data.places[self._guide.rows] * stretch)[1]
         )
         level = np.unique(flat.widths, return_inverse=True)[1]
         self._groups = np.add.outer(np.arange(len(self._columns)) * (level.max() + 1), level).ravel()
@@ -117,39 +116,8 @@ class SurfaceSearch:
         return np.append(gradient[: self._p], heights[:, self._columns].T)
 
     def _linearise(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The guide's gradient and information, and how far its errors' tails exceed a normal's.
-
-        A point's prediction is taken to feel a surface only at its own place.
-        """
-        (chart, point), guide, p, count = self._split(vector), self._guide, self._p, len(self._columns)
-        here, slope = guide(chart.candidate(point), False), linearise(guide, chart, point)
-        assert here
-        roots, local = np.sqrt(np.tile(guide.weights, 2)), np.zeros((2 * len(guide.weights), count))
-        for column, k in zip(local.T, self._columns, strict=True):
-            if there := guide(chart.raised(k, 1e-4).candidate(point), False):
-                column[:] = (
-                    roots * np.append(there.errors - here.errors, there.log_stds - here.log_stds) / 1e-4
-                )
-        residuals, anchor = (
-            roots * np.append(here.errors, np.ones(len(here.errors))),
-            np.tile(self._anchor, 2),
-        )
-
-        def gathered(values: np.ndarray) -> np.ndarray:
-            return np.bincount(anchor, values, len(self._bumps))
-
-        gradient = np.concatenate(
-            [slope.gradient, *(gathered(one * residuals) @ self._bumps for one in local.T)]
-        )
-        cross = np.reshape(
-            [[gathered(one * other) @ self._bumps for one in local.T] for other in slope.jacobian.T],
-            (p, len(self._groups)),
-        )
-        own = np.block(
-            [[(self._bumps.T * gathered(one * other)) @ self._bumps for one in local.T] for other in local.T]
-        )
-        excess = np.average((here.errors**2 - 1) ** 2, weights=guide.weights) / 2
-        return gradient, np.block([[slope.information, cross], [cross.T, own]]), max(float(excess), 1.0)
+        """The guide's gradient and information, and how far its errors' tails exceed a normal's."""
+        return linearise_surfaces(self._guide, self._data, *self._split(vector), self._columns, self._anchors)
 
     def _tune(
         self, heights: np.ndarray, gradient: np.ndarray, information: np.ndarray, excess: float
@@ -197,12 +165,13 @@ class SurfaceSearch:
         here, p, previous = Place(start, cost(start)), self._p, None
         secants: list[tuple[np.ndarray, np.ndarray]] = []
         for iteration in range(_ITERATIONS):
-            gradient, information, excess = self._linearise(here.vector)
+            if not exact or iteration % _TUNED_ITERATIONS < 2:
+                gradient, information, excess = self._linearise(here.vector)
             gradient = exact(here.vector) if exact else gradient
             if exact and previous:
                 secants.append((here.vector - previous[0], gradient - previous[1]))
             previous = here.vector, gradient
-            curvature = with_secants(information, secants[-10:], np.inf)
+            curvature = with_secants(information, secants[-20:], np.inf)
             if iteration < _TUNED_ITERATIONS:
                 self._tune(here.vector[p:], gradient, curvature, excess)
             prior = np.append(np.full(p, 0.01), self._precisions)
@@ -221,7 +190,7 @@ class SurfaceSearch:
             )
             if promise < enough:
                 return here, information, True
-            change = np.abs(self._bumps @ step[p:].reshape(len(self._columns), -1).T).max()
+            change = np.abs(self._anchors.bumps @ step[p:].reshape(len(self._columns), -1).T).max()
             for share in min(1, _LONGEST_STEP / max(change, 1e-300)) * 0.35 ** np.arange(5 if exact else 2):
                 vector = here.vector + share * step
                 if self._penalised(there := Place(vector, cost(vector))) < self._penalised(here) + noise:

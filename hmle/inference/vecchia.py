@@ -4,8 +4,8 @@ The points are shuffled and cut into levels that double in size. Each block of a
 nearby points of the earlier levels. Coarse levels are used whole, so long ranges keep their true weight.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Innovations(NamedTuple):
     errors: np.ndarray  # standardised
     log_stds: np.ndarray  # on the scale of the values
     pivots: np.ndarray  # conditional variances, before the common scale; in each variable's spread
+    coef: np.ndarray  # of the trend, beyond those of ordinary least squares
 
 
 class Blocks(NamedTuple):
@@ -139,6 +140,26 @@ class Vecchia:
         columns = np.column_stack([self._data.detrend(z)[1][self._rows], self._data.basis[self._rows]])
         return np.ascontiguousarray(columns), slopes[self.rows]
 
+    def whitening(
+        self, model: Candidate
+    ) -> Iterator[tuple[np.ndarray, slice, Callable[[np.ndarray], np.ndarray]]]:
+        """For some blocks at a time: their rows, their span of the innovations, and the map to those."""
+        data, kernel = self._data, model.cov.kernel(self._data.points.shape[1])
+        noise, marks = model.at(data).values()
+        diagonal = noise + nuggets(model.cov, marks)
+
+        def whiten(starts: np.ndarray, part: slice, columns: np.ndarray) -> np.ndarray:
+            rows = self._rows[starts[0] : starts[-1]]
+            _whiten_blocks(
+                kernel, pack(data.points[rows], marks[rows]), starts - starts[0], diagonal[rows], columns
+            )
+            return columns[self._own[part] - starts[0]]
+
+        for task in spans(len(self._starts) - 1, _BLOCKS_PER_TASK):
+            starts = self._starts[task.start : task.stop + 1]
+            part = slice(*np.searchsorted(self._own, starts[[0, -1]]).tolist())
+            yield self._rows[starts[0] : starts[-1]], part, partial(whiten, starts, part)
+
     def __call__(self, model: Candidate, profiled: bool) -> Innovations | None:
         """None if a block is singular in double precision."""
         return self._recent(model, profiled)
@@ -170,4 +191,5 @@ class Vecchia:
             fit.residual / root / np.sqrt(scale),
             log_stds + np.log(scale) / 2,
             pivots / data.units[self.rows] ** 2,
+            fit.coef,
         )

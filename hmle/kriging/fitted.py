@@ -21,7 +21,7 @@ from hmle.models.parameters import Parameters
 from hmle.models.surfaces import Surfaces, amplitudes
 
 
-class Request(NamedTuple):
+class Query(NamedTuple):
     """Where to predict, and whether it is new observations that are wanted."""
 
     points: np.ndarray
@@ -107,9 +107,9 @@ class Fitted:
         )
         return Completion.of(data, data.gaussian(self.transform)[0], nugget, points)
 
-    def latent(self, request: Request, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+    def latent(self, query: Query, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances on the Gaussian scale, with the variables of a site side by side."""
-        points, covariates, include_noise, _ = request
+        points, covariates, include_noise, _ = query
         marked, basis = targets = self.targets(Points.plain(points), covariates)
         if not include_noise:
             return self.kriging.predict(targets, with_variance)
@@ -142,27 +142,27 @@ class Fitted:
                 f"values from {low:.3g} to {high:.3g}. They come from the transform's tail; use the median."
             )
 
-    def predict(self, request: Request, std: bool) -> Any:
-        moments = self._moments(*self.latent(request, std or bool(self.transform)))
+    def predict(self, query: Query, std: bool) -> Any:
+        moments = self._moments(*self.latent(query, std or bool(self.transform)))
         return tuple(map(self.shaped, moments)) if std else self.shaped(moments[0])
 
-    def joint(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
-        joint = self.kriging.joint(self.targets(Points.plain(request.points), request.covariates))
-        joint = self._completion(request.points).joint(joint) if request.include_noise else joint
-        mean = self.latent(request, False)[0]
+    def joint(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
+        joint = self.kriging.joint(self.targets(Points.plain(query.points), query.covariates))
+        joint = self._completion(query.points).joint(joint) if query.include_noise else joint
+        mean = self.latent(query, False)[0]
         if self.transform is not None:
             mean, joint = self.transform.joint_moments(mean, joint)
             self.check_means(mean)
         return self.shaped(mean), joint
 
-    def quantiles(self, request: Request, q: np.ndarray) -> np.ndarray:
-        mean, variance = self.latent(request, True)
+    def quantiles(self, query: Query, q: np.ndarray) -> np.ndarray:
+        mean, variance = self.latent(query, True)
         z = (mean + np.multiply.outer(ndtri(q), np.sqrt(variance))).T
         return self.shaped(z if self.transform is None else self.transform.forward(z))
 
-    def _standardised(self, request: Request, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _standardised(self, query: Query, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values on the Gaussian scale, their distances above the mean in standard deviations, and those."""
-        (mean, variance), z, transform = self.latent(request, True), y.ravel(), self.transform
+        (mean, variance), z, transform = self.latent(query, True), y.ravel(), self.transform
         with np.errstate(divide="ignore", invalid="ignore"):
             z = transform.inverse(np.maximum(z, 0) if transform.positive else z) if transform else z
             return (
@@ -171,20 +171,20 @@ class Fitted:
                 np.sqrt(variance),
             )
 
-    def exceedance(self, request: Request, threshold: np.ndarray) -> np.ndarray:
-        return self.shaped(ndtr(-self._standardised(request, threshold)[1]))
+    def exceedance(self, query: Query, threshold: np.ndarray) -> np.ndarray:
+        return self.shaped(ndtr(-self._standardised(query, threshold)[1]))
 
-    def log_density(self, request: Request, y: np.ndarray) -> np.ndarray:
-        z, scores, std = self._standardised(request._replace(include_noise=True), y)
+    def log_density(self, query: Query, y: np.ndarray) -> np.ndarray:
+        z, scores, std = self._standardised(query._replace(include_noise=True), y)
         slopes = self.transform.log_slope(z) if self.transform else 0
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.shaped(
                 np.where(np.isinf(z), -np.inf, -(scores**2) / 2 - np.log(np.sqrt(2 * np.pi) * std) - slopes)
             )
 
-    def sample(self, request: Request, count: int, random: Any) -> np.ndarray:
-        z = self.kriging.sample(self.targets(Points.plain(request.points), request.covariates), count, random)
-        z = self._completion(request.points).draws(z, random) if request.include_noise else z
+    def sample(self, query: Query, count: int, random: Any) -> np.ndarray:
+        z = self.kriging.sample(self.targets(Points.plain(query.points), query.covariates), count, random)
+        z = self._completion(query.points).draws(z, random) if query.include_noise else z
         return self.shaped(z if self.transform is None else self.transform.forward(z))
 
     def normal_scores(self) -> np.ndarray:

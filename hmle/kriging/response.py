@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from hmle.covariance.points import Points
 from hmle.errors import InputError
 from hmle.inference.profile import Profiler
-from hmle.kriging.fitted import Fitted, Request
+from hmle.kriging.fitted import Fitted, Query
 from hmle.kriging.universal import Targets
 from hmle.runtime.threads import parallel_map, spans
 
@@ -35,29 +35,29 @@ class ResponseFit(Fitted):
     def _forward(self, z: np.ndarray) -> np.ndarray:
         return z if self.model.transform is None else self.model.transform.forward(z)
 
-    def _size(self, request: Request) -> np.ndarray:
+    def _size(self, query: Query) -> np.ndarray:
         """The exposure or the trials."""
-        return np.ones(len(request.points)) if request.side is None or self.model.has_noise else request.side
+        return np.ones(len(query.points)) if query.side is None or self.model.has_noise else query.side
 
-    def _eta(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self.latent(request._replace(include_noise=False), True)
+    def _eta(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.latent(query._replace(include_noise=False), True)
         return mean, variance + self.covariance.nugget * (not self.model.has_noise)
 
     def check_means(self, mean: np.ndarray, lost: int | None = None) -> None:
         if self.model.has_noise:  # a rate may be any multiple of the counts
             super().check_means(mean, lost)
 
-    def predict(self, request: Request, std: bool) -> Any:
-        if not request.include_noise:
-            found = np.array(super().predict(request, std)) * self._size(request)
+    def predict(self, query: Query, std: bool) -> Any:
+        if not query.include_noise:
+            found = np.array(super().predict(query, std)) * self._size(query)
             return tuple(found) if std else found
-        mean, variance = self.model.moments(*self._eta(request), self._size(request))
+        mean, variance = self.model.moments(*self._eta(query), self._size(query))
         return (mean, np.sqrt(variance)) if std else mean
 
-    def joint(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    def joint(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
         (field, joint), (mean, std) = (
-            super().joint(request._replace(include_noise=False)),
-            self.predict(request, True),
+            super().joint(query._replace(include_noise=False)),
+            self.predict(query, True),
         )
         # Given the field, values are independent, and their means are in proportion to its own.
         ratios = np.divide(mean, field, out=np.ones(len(mean)), where=(field != 0) & bool(self.transform))
@@ -65,11 +65,11 @@ class ResponseFit(Fitted):
         np.fill_diagonal(joint, std**2)
         return mean, joint
 
-    def quantiles(self, request: Request, q: np.ndarray) -> np.ndarray:
-        size = self._size(request)
-        if not request.include_noise:
-            return (super().quantiles(request, q).T * size).T
-        mean, variance = self._eta(request)
+    def quantiles(self, query: Query, q: np.ndarray) -> np.ndarray:
+        size = self._size(query)
+        if not query.include_noise:
+            return (super().quantiles(query, q).T * size).T
+        mean, variance = self._eta(query)
         found = [
             self._by_parts(self._quantile, np.full(len(size), level), size, mean, variance)
             for level in q.ravel()
@@ -109,29 +109,27 @@ class ResponseFit(Fitted):
             high[open_[enough]], low[open_[~enough]] = middle[enough], middle[~enough]
         return np.where(low < model.floor, model.floor, high)
 
-    def exceedance(self, request: Request, threshold: np.ndarray) -> np.ndarray:
-        size = self._size(request)
-        if not request.include_noise:
-            return super().exceedance(request, threshold / size)
+    def exceedance(self, query: Query, threshold: np.ndarray) -> np.ndarray:
+        size = self._size(query)
+        if not query.include_noise:
+            return super().exceedance(query, threshold / size)
         return 1 - self._by_parts(
-            self.model.predictive_cdf, self._inverse(threshold), size, *self._eta(request)
+            self.model.predictive_cdf, self._inverse(threshold), size, *self._eta(query)
         )
 
-    def log_density(self, request: Request, y: np.ndarray) -> np.ndarray:
+    def log_density(self, query: Query, y: np.ndarray) -> np.ndarray:
         side, z = (
-            np.full(len(y), self.model.usual_side) if request.side is None else request.side,
+            np.full(len(y), self.model.usual_side) if query.side is None else query.side,
             self._inverse(y),
         )
         slopes = self.model.transform.log_slope(z) * (side == 0) if self.model.transform else 0
-        return self._by_parts(self.model.log_predictive, z, side, *self._eta(request)) - slopes
+        return self._by_parts(self.model.log_predictive, z, side, *self._eta(query)) - slopes
 
-    def sample(self, request: Request, count: int, random: Any) -> np.ndarray:
-        size = self._size(request)[:, None]
-        if not request.include_noise:
-            return super().sample(request, count, random) * size
-        eta = self.kriging.sample(
-            self.targets(Points.plain(request.points), request.covariates), count, random
-        )
+    def sample(self, query: Query, count: int, random: Any) -> np.ndarray:
+        size = self._size(query)[:, None]
+        if not query.include_noise:
+            return super().sample(query, count, random) * size
+        eta = self.kriging.sample(self.targets(Points.plain(query.points), query.covariates), count, random)
         eta += np.sqrt(self.covariance.nugget * (not self.model.has_noise)) * random.standard_normal(
             eta.shape
         )

@@ -56,7 +56,14 @@ class Surfaces(NamedTuple):
 
     def bumps(self, places: np.ndarray) -> np.ndarray:
         """Each bump at each site."""
-        return self._replace(heights=np.eye(len(self.widths)))(places)
+        kernels = (
+            (SquaredExponential(1.0, self.widths[level[0]]), self.knots[level]) for level in self.levels
+        )
+        found = np.empty((len(places), len(self.widths)))
+        found[:, np.concatenate(self.levels)] = np.hstack(
+            [bump.matrix(places * self.stretch, knots) for bump, knots in kernels]
+        )
+        return found
 
 
 def _sums(targets: np.ndarray, sources: np.ndarray, width: float, weights: np.ndarray) -> np.ndarray:

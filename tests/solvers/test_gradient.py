@@ -13,7 +13,7 @@ from hmle.inference import estimate
 from hmle.inference.chart import Chart
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.likelihood import Engine, Likelihood
-from hmle.inference.observations import Observations, Sample
+from hmle.inference.observations import Arrangement, Observations, Sample
 from hmle.linalg.multipole import forms
 from hmle.models.parameters import Parameters
 from hmle.models.transforms import Tukey
@@ -106,13 +106,11 @@ def test_hierarchical_against_dense(name, monkeypatch):
 def test_the_gradient_of_a_fit(method, transform, noise):
     X, y = RANDOM.random((90, 2)), np.exp(RANDOM.normal(size=90) / 2)
     sample = Sample(X, y, X[:, :1] ** 2, noise and np.full(90, noise), ["square"])
-    data = Observations(
-        sample, metric="euclidean", radius=1, trend="linear", intercept=not transform, rotated=True
-    )
+    data = Observations(sample, Arrangement("euclidean", 1, "linear", transform, True))
     chart = Chart(Parameters(None, (), None, d=2, anisotropic=True, transform=transform), data)
     start = {"variance": 1, "length_scale": 0.2, "nu": 0.9, "nugget": 0.1, "angle": 40, "ratio": 0.7}
     point = chart.coordinates(start | {"xi": 1.0, "omega": 1.0, "g": 0.2, "h": 0.1})
-    likelihood = Likelihood(data, method, Engine("dense", None, None, None), Checkpoint(), "auto")
+    likelihood = Likelihood(data, method, Engine("dense", None, None, None, None), Checkpoint(), "auto")
     ends = [[chart.candidate(point + sign * step) for sign in (1, -1)] for step in 1e-5 * np.eye(len(point))]
     expected = [
         (up.cost - down.cost) / 2e-5 for up, down in (likelihood(two, chart.profiled) for two in ends)
