@@ -1,4 +1,4 @@
-"""The hierarchical solver against SciPy's dense Cholesky factor, on awkward layouts."""
+"""The fast solvers against SciPy's dense Cholesky factor, on awkward layouts."""
 
 import argparse
 
@@ -67,21 +67,21 @@ def errors(
     return rows
 
 
-def by_layout(layouts: list[str], n: int) -> None:
+def by_layout(layouts: list[str], n: int, solver: str) -> None:
     print(markdown_table(["layout", "models", "log-likelihood", "mean / std", "std"], []))
     for layout in layouts:
         least = 1e-3 if layout == "repeated" else 0.0
         models = [cov.replace(nugget=max(cov.nugget, least)) for cov in MODELS]
-        found = [row for cov in models for row in errors(sites(layout, n), cov)]
+        found = [row for cov in models for row in errors(sites(layout, n), cov, (solver,))]
         print(
             f"| {layout} | {len(found)} |", *(f"{worst:.1g} |" for worst in np.max(found, axis=0)), flush=True
         )
 
 
-def by_family(layouts: list[str], n: int) -> None:
+def by_family(layouts: list[str], n: int, fast: str) -> None:
     print(markdown_table(["covariance", "solver", "log-likelihood", "mean / std", "std"], []))
     for cov in FAMILIES:
-        solvers = ("dense",) if cov.kinked else ("dense", "hierarchical")
+        solvers = ("dense",) if cov.kinked and fast == "hierarchical" else ("dense", fast)
         found = [rows for layout in layouts if (rows := errors(sites(layout, n), cov, solvers))]
         for solver, row in zip(solvers, np.max(found, axis=0), strict=True):
             print(f"| {cov} | {solver} |", *(f"{worst:.1g} |" for worst in row), flush=True)
@@ -92,5 +92,6 @@ if __name__ == "__main__":
     parser.add_argument("--n", type=int, default=12_000)
     parser.add_argument("--layouts", nargs="+", default=list(LAYOUTS), choices=LAYOUTS)
     parser.add_argument("--families", action="store_true", help="a row for each family and solver")
+    parser.add_argument("--solver", default="hierarchical", choices=("hierarchical", "hmatrix"))
     args = parser.parse_args()
-    (by_family if args.families else by_layout)(args.layouts, args.n)
+    (by_family if args.families else by_layout)(args.layouts, args.n, args.solver)

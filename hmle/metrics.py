@@ -124,6 +124,7 @@ def mloe_mmom(
     noise: ArrayLike | None = None,
     solver: str = "auto",
     tol: float | None = None,
+    rank: int | None = None,
     memory_limit: float | str | None = None,
     client: Any = None,
 ) -> Efficiency:
@@ -154,7 +155,7 @@ def mloe_mmom(
     points, known = points[order], None if known is None else known[order]
     if tol is None:
         tol = DEFAULT_TOL / 1000 if len(points) <= _SMALL else DEFAULT_TOL
-    engine = make_solver(points, solver, memory_limit=memory_limit, client=client)
+    engine = make_solver(points, solver, memory_limit=memory_limit, client=client, rank=rank)
     true = _factorize(engine, true_cov, known, tol, "true")
     if fitted_cov == true_cov:
         return Efficiency(0.0, 0.0)

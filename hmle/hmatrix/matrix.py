@@ -1,6 +1,6 @@
 """The H-matrix of a covariance."""
 
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,21 +8,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from hmle.covariance import EARTH_RADIUS, Covariance, check_covariance, embed
 from hmle.errors import InputError
-from hmle.hmatrix.assembly import Assembly
-from hmle.hmatrix.storage import BlockStore, add_product
+from hmle.linalg.aca.compression import Compressed
+from hmle.linalg.aca.products import add_leaves
+from hmle.linalg.aca.storage import Block
 from hmle.runtime.threads import parallel_map, spans
+from hmle.solvers.functions import _report
+from hmle.solvers.hmatrix import HMatrixFactorization, HMatrixSolver
+from hmle.solvers.solver import DEFAULT_TOL
 from hmle.validation import as_positive
 
 _DEFAULT_TOL, _TIGHTEST_TOL = 1e-8, 1e-14
 _BUFFER_VALUES = 2**21  # in each batch's share of a product
-
-
-class Block(NamedTuple):
-    """A block's place in the reordered matrix, and its rank: None if it is dense, 0 if it is dropped."""
-
-    rows: slice
-    columns: slice
-    rank: int | None
 
 
 class HMatrix(LinearOperator):
@@ -69,28 +65,27 @@ class HMatrix(LinearOperator):
             raise InputError("an H-matrix needs at least one site")
         if rank is not None and (not isinstance(rank, int | np.integer) or rank < 1):
             raise InputError(f"rank must be a whole number of at least 1, not {rank!r}")
+        rank_alone = tol is None and rank is not None
         if tol is None:
             tol = _DEFAULT_TOL if rank is None else _TIGHTEST_TOL
         if as_positive(tol, "tol") >= 1:
             raise InputError(f"tol is a relative error, so below 1, not {tol:g}")
         super().__init__(np.dtype(float), (len(points), len(columns)))
-        assembly = Assembly(points, others, cov, max(float(tol), _TIGHTEST_TOL), rank and int(rank))
+        self._points, self._symmetric = points, Y is None
+        self._tol, self._rank = DEFAULT_TOL if rank_alone else float(tol), rank and int(rank)
+        self._matrix = Compressed(points, others, cov, max(float(tol), _TIGHTEST_TOL), self._rank)
+        assembly = self._matrix.assembly
         self.row_order, self.column_order = assembly.rows.order, assembly.columns.order
-        self._symmetric, self._batches = Y is None, assembly.batches()
 
     @property
     def nbytes(self) -> int:
         """The size of the stored blocks. A square matrix stores one triangle."""
-        return sum(batch.data.nbytes + batch.table.nbytes for batch in self._batches)
+        return self._matrix.store.nbytes
 
     @property
     def blocks(self) -> list[Block]:
         """The blocks that tile ``K[row_order][:, column_order]``."""
-        stored = [
-            Block(slice(row, row + m), slice(column, column + n), None if rank < 0 else rank)
-            for batch in self._batches
-            for row, m, column, n, rank in batch.table.tolist()
-        ]
+        stored = self._matrix.store.blocks()
         mirrored = (
             Block(b.columns, b.rows, b.rank) for b in stored if self._symmetric and b.rows != b.columns
         )
@@ -99,6 +94,41 @@ class HMatrix(LinearOperator):
     def toarray(self) -> np.ndarray:
         """The approximation as a dense array."""
         return self._matmat(np.eye(self.shape[1]))
+
+    def ldl(self, *, memory_limit: float | str | None = None) -> HMatrixFactorization:
+        """Factorise the matrix as L D Lᵀ, with L an H-matrix on the same blocks. The matrix is left as it is.
+
+        Sums are truncated to `rank`, and to `tol` or 1e-4 of the sites' conditional variances, whichever is
+        less. A stored block that is too coarse for a likelihood, as on a smooth field, is approximated anew.
+
+        Parameters
+        ----------
+        memory_limit : float or str, optional
+            For the factors: bytes, or text such as "4GB".
+
+        Returns
+        -------
+        Factorization
+            As from `hmle.factorize`, and with the ``blocks`` of the factor.
+
+        Raises
+        ------
+        NumericalError
+            If a pivot is not positive at a fixed rank.
+
+        Examples
+        --------
+        >>> import hmle
+        >>> H = hmle.HMatrix(np.linspace(0, 1, 500), hmle.Matern(length_scale=0.1, nugget=0.1))
+        >>> np.allclose(H.ldl().solve(H @ np.ones(500)), 1)
+        True
+        """
+        if not self._symmetric:
+            raise InputError("a cross-covariance has no LDLᵀ: ldl() cannot go with Y=")
+        solver = HMatrixSolver(self._points, memory_limit, self._rank, self._matrix)
+        factorization = solver.factorize(self._matrix.assembly.cov, tol=min(self._tol, DEFAULT_TOL))
+        _report(factorization.jitter, factorization.rounding_error)
+        return cast(HMatrixFactorization, factorization)
 
     def _matmat(self, X: np.ndarray) -> np.ndarray:
         return self._product(X, transpose=False)
@@ -118,18 +148,16 @@ class HMatrix(LinearOperator):
         )
         result = np.empty((len(target), X.shape[1]))
         for part in spans(X.shape[1], max(1, _BUFFER_VALUES // len(target))):
-            result[target, part] = self._reordered_product(
-                np.array(X[source, part], float, order="C"), transpose
-            )
+            vectors = np.array(X[source, part].T, float, order="C")
+            result[target, part] = self._reordered_product(vectors, transpose).T
         return result
 
     def _reordered_product(self, x: np.ndarray, transpose: bool) -> np.ndarray:
-        def share(batch: BlockStore) -> np.ndarray:
-            out = np.zeros((self.shape[transpose], x.shape[1]))
-            add_product(batch, transpose, False, x, out)
-            if self._symmetric:
-                add_product(batch, not transpose, True, x, out)
+        def share(leaves: np.ndarray) -> np.ndarray:
+            out = np.zeros((len(x), self.shape[transpose]))
+            for flipped in (False, True) if self._symmetric else (transpose,):
+                add_leaves(self._matrix.store.table, leaves, flipped, x, out)
             return out
 
-        first, *others = parallel_map(share, self._batches)
+        first, *others = parallel_map(share, self._matrix.batches)
         return sum(others, first)

@@ -1,25 +1,42 @@
-"""The block structure of an H-matrix."""
+"""The block structure of an H-matrix or of its factor."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hmle.errors import InputError
 from hmle.plot.figures import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hmle.hmatrix import HMatrix
+    from hmle.solvers import Factorization
 
 _DENSE = "#c0504d"
 _SMALLEST_LABELLED = 1 / 36  # of the matrix's side
 
 
-def blocks(H: "HMatrix", *, ax: Any = None) -> "Figure":
-    """Draw an H-matrix: dense blocks in red, and the others coloured and labelled by their rank."""
+def blocks(H: "HMatrix | Factorization", *, ax: Any = None) -> "Figure":
+    """Draw an H-matrix: dense blocks in red, and the others coloured and labelled by their rank.
+
+    Parameters
+    ----------
+    H : HMatrix or Factorization
+        A factorisation, from `HMatrix.ldl` or ``solver="hmatrix"``, shows its lower triangular factor.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Figure
+    """
     from matplotlib.collections import PolyCollection
     from matplotlib.ticker import MaxNLocator
 
+    if not (hasattr(H, "blocks") and hasattr(H, "shape")):
+        raise InputError(
+            f"blocks draws an HMatrix, or a factorisation with solver='hmatrix', not a {type(H).__name__}"
+        )
     ax, tiles = axes_or_new(ax, 7, 6), H.blocks
     top, bottom, left, right = np.array([(r.start, r.stop, c.start, c.stop) for r, c, _ in tiles]).T
     corners = np.array([[left, top], [right, top], [right, bottom], [left, bottom]]).transpose(2, 0, 1)

@@ -1,45 +1,57 @@
 """Adaptive cross approximation, and recompression of its result."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, fill
-from hmle.linalg.blas import gemm
 from hmle.runtime.jit import jit
 
 _PROBES = 6  # rows in succession that must show a small residual
 
 
+class Side(NamedTuple):
+    """The rows or the columns of a block."""
+
+    points: np.ndarray  # packed
+    weights: np.ndarray  # that multiply their covariances
+
+
 @jit
 def cross_approximation(
     kernel: Kernel,
-    rows: np.ndarray,
-    columns: np.ndarray,
+    rows: Side,
+    columns: Side,
+    places: np.ndarray,
     bounds: np.ndarray,
     tol: float,
     atol: float,
+    noise: float,
     limit: int,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """U and V with K(rows, columns) ≈ Uᵀ V, and whether at most `limit` crosses reached the tolerance.
 
-    The Frobenius error aimed at is the larger of `atol` and `tol` times the norm of the block.
+    The Frobenius error aimed at is the larger of `atol` and `tol` times the norm of the weighted block. An
+    error of `noise` in each covariance is taken for rounding.
 
     Partial pivoting alone stops early if a row repeats an earlier one, or if the block's mass lies in
-    separate places. So a small residual is only believed after more rows confirm it: those farthest from
-    the rows seen so far, in turn weighted by `bounds`, a bound on the entries of each row.
+    separate places. So a small residual is only believed after more rows confirm it: those whose `places`,
+    of shape (d, rows), are farthest from the rows seen so far, in turn weighted by `bounds`, a bound on the
+    entries of each row.
     """
-    m, n = rows.shape[1], columns.shape[1]
+    m, n = len(rows.weights), len(columns.weights)
     U, V = np.empty((min(limit + 1, 32), m)), np.empty((min(limit + 1, 32), n))
-    gaps = np.full(m, np.inf)
-    i, rank, quiet, square = _largest(bounds), 0, 0, 0.0
+    gaps, rounding = np.full(m, np.inf), noise * noise * square(columns.weights)
+    i, rank, quiet, total = _largest(bounds), 0, 0, 0.0
     while quiet < _PROBES:
         if rank == len(U):
             U, V = _doubled(U), _doubled(V)
         u, v = U[rank], V[rank]
         _residual(kernel, rows, i, columns, U[:rank], V[:rank], V[rank : rank + 1])
-        _visit(rows, i, gaps)
-        row_square = _square(v)
+        _visit(places, i, gaps)
+        row_square = square(v)
         # The error of the block, were every row like this one.
-        if row_square * m <= max(tol * tol * square, atol * atol):
+        if row_square <= max(tol * tol * total / m, atol * atol / m, rounding * rows.weights[i] ** 2):
             quiet += 1
             i = _farthest(gaps, bounds, quiet % 3 != 0)
             if gaps[i] == 0:
@@ -49,41 +61,56 @@ def cross_approximation(
             return U[:rank], V[:rank], False
         j = _largest(v)
         _residual(kernel, columns, j, rows, V[:rank], U[:rank], U[rank : rank + 1])
+        pivot = v[j]
         for k in range(m):
-            u[k] /= v[j]
+            u[k] /= pivot
         # The first cross sets the scale; later ones only refine it.
-        square = max(square, row_square * _square(u))
+        total = max(total, row_square * square(u))
         rank, quiet = rank + 1, 0
         i = _largest_unseen(u, gaps)
     return U[:rank], V[:rank], True
 
 
-@jit
+@jit(fastmath={"contract"})
 def _residual(
-    kernel: Kernel,
-    points: np.ndarray,
-    i: int,
-    others: np.ndarray,
-    own: np.ndarray,
-    other: np.ndarray,
-    out: np.ndarray,
+    kernel: Kernel, side: Side, i: int, others: Side, own: np.ndarray, other: np.ndarray, out: np.ndarray
 ) -> None:
     """One row of the block, less the crosses so far."""
-    point, factors = np.empty((3, 1)), np.empty((1, len(own)))
-    for axis in range(3):
-        point[axis, 0] = points[axis, i]
+    point, row, weight, weights = np.empty((len(side.points), 1)), out[0], side.weights[i], others.weights
+    for k in range(len(point)):
+        point[k, 0] = side.points[k, i]
+    fill(kernel, point, others.points, out)
+    for j in range(len(row)):
+        row[j] *= weight * weights[j]
     for k in range(len(own)):
-        factors[0, k] = own[k, i]
-    fill(kernel, point, others, out)
-    gemm(-1.0, factors, False, other, False, 1.0, out)
+        factor, cross = own[k, i], other[k]
+        for j in range(len(row)):
+            row[j] -= factor * cross[j]
 
 
 @jit
-def _visit(points: np.ndarray, i: int, gaps: np.ndarray) -> None:
-    """Lower each point's squared distance from the rows seen, now that row i is one of them."""
-    x, y, z = points[0, i], points[1, i], points[2, i]
+def distances(places: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """How far each column of `places` is from a box."""
+    lengths = np.zeros(places.shape[1])
+    for axis in range(len(places)):
+        along, least, most = places[axis], low[axis], high[axis]
+        for k in range(len(lengths)):
+            lengths[k] += max(least - along[k], along[k] - most, 0.0) ** 2
+    for k in range(len(lengths)):
+        lengths[k] = np.sqrt(lengths[k])
+    return lengths
+
+
+@jit
+def _visit(places: np.ndarray, i: int, gaps: np.ndarray) -> None:
+    """Lower each row's squared distance from the rows seen, now that row i is one of them."""
+    squares = np.zeros(len(gaps))
+    for axis in range(len(places)):
+        along, here = places[axis], places[axis, i]
+        for k in range(len(gaps)):
+            squares[k] += (along[k] - here) ** 2
     for k in range(len(gaps)):
-        gaps[k] = min(gaps[k], (points[0, k] - x) ** 2 + (points[1, k] - y) ** 2 + (points[2, k] - z) ** 2)
+        gaps[k] = min(gaps[k], squares[k])
 
 
 @jit
@@ -114,7 +141,8 @@ def _largest(values: np.ndarray) -> int:
 
 
 @jit(fastmath={"reassoc"})
-def _square(values: np.ndarray) -> float:
+def square(values: np.ndarray) -> float:
+    """The squared length of a vector."""
     total = 0.0
     for k in range(len(values)):
         total += values[k] * values[k]

@@ -1,0 +1,170 @@
+"""The H-matrix solver: the LDLᵀ of `hmle.linalg.aca` behind the solvers' interface."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hmle.covariance import Covariance
+from hmle.covariance.isotropy import Geometry
+from hmle.covariance.kernel import block, pack
+from hmle.covariance.slopes import Slopes
+from hmle.errors import InputError, NumericalError, warn
+from hmle.linalg.aca.compression import Compressed
+from hmle.linalg.aca.factor import RankTooLow, TriangularFactor, triangular_factor
+from hmle.linalg.aca.storage import Block
+from hmle.runtime.progress import progress
+from hmle.runtime.room import attainable, make_room
+from hmle.runtime.threads import parallel_map, serial_blas, spans
+from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.screening import PROBES, Screen
+from hmle.solvers.solver import DEFAULT_TOL, Solver
+from hmle.solvers.workspace import product_bytes
+
+_VECTORS = 64  # in one task's substitution
+_WORTH_SCREENING = 1e11  # sites times the bytes of the factor: about a second of substitutions
+_ERROR_TO_REPORT = 0.1  # of a log-likelihood
+
+
+class HMatrixFactorization(Factorization):
+    """G is a lower triangular H-matrix, once the sites are in `order`.
+
+    Attributes
+    ----------
+    order : array of int
+        The order of the sites to which `blocks` refers.
+    shape : tuple of int
+        (n, n).
+    """
+
+    def __init__(self, system: System, factor: TriangularFactor, limit: float | None) -> None:
+        super().__init__(system, factor.pivots())
+        self._factor, self._limit = factor, limit
+        self.order, self.shape = factor.order, (self._n, self._n)
+
+    @property
+    def nbytes(self) -> int:
+        return self._factor.store.nbytes
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The blocks that tile the lower triangle of ``G[order][:, order]``."""
+        return self._factor.store.blocks()
+
+    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+        kernel, data = self._system.cov.kernel(points.shape[1]), pack(self._system.points[self.order])
+        return self._squared_norms(points, None, lambda some: block(kernel, pack(points[some]), data))
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._squared_norms(
+            self._system.points, np.arange(self._n), lambda some: (some[:, None] == self.order).astype(float)
+        )
+
+    def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
+        raise _no_gradient()
+
+    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+        raise _no_gradient()
+
+    def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
+        def substitute(part: slice) -> None:
+            vectors = np.ascontiguousarray(columns[self.order, part].T)
+            self._factor.apply(vectors, inverse, transpose)
+            columns[self.order, part] = vectors.T
+
+        parallel_map(substitute, spans(columns.shape[1], _VECTORS))
+
+    @cached_property
+    def _probes(self) -> tuple[Screen, np.ndarray]:
+        """A screen on simulated fields z, and C⁻¹z."""
+        white, d = np.random.default_rng(0).standard_normal((self._n, PROBES)), self._system.points.shape[1]
+        scaling = Geometry(self._system.cov, np.zeros(d)).scale(np.eye(d)).T
+        return Screen(self._system, scaling, self.colour(white)), self.whiten(white, transpose=True)
+
+    def _squared_norms(
+        self, points: np.ndarray, rows: np.ndarray | None, vectors: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """bᵀC⁻¹b for each point: from nearby data where they settle it, and else by substitution.
+
+        `vectors` gives b for some of the points, as rows in `order`.
+        """
+        norms, need = np.full(len(points), np.nan), product_bytes(self._n + len(points), PROBES)
+        if len(points) * self.nbytes > _WORTH_SCREENING and self.nbytes + need < attainable(self._limit):
+            make_room(need, self._limit)
+            screen, weights = self._probes
+            with serial_blas():
+                exact = weights if rows is not None else self._krige(points, weights)
+                norms = screen.squared_norms(points, rows, exact)
+        left = np.flatnonzero(np.isnan(norms))
+        with progress("Variances", len(left)) as advance:
+
+            def substitute(part: slice) -> None:
+                white = vectors(left[part])
+                self._factor.apply(white, inverse=True, transpose=False)
+                norms[left[part]] = np.einsum("ij,ij->i", white, white)
+                advance(len(white))
+
+            parallel_map(substitute, spans(len(left), _VECTORS))
+        return norms
+
+
+class HMatrixSolver(Solver):
+    """Exact to a tolerance, or as close as a fixed rank allows, in about n log² n operations.
+
+    `stored` is the H-matrix of the covariance that will be factorised, if there is one already.
+    """
+
+    name = "hmatrix"
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        memory_limit: float | str | None = None,
+        rank: int | None = None,
+        stored: Compressed | None = None,
+    ) -> None:
+        super().__init__(points, memory_limit)
+        self._rank, self._stored = None if rank is None else int(rank), stored
+        self._warned = False
+
+    def has_room_for_gradient(self, cov: Covariance, noise: ArrayLike | None, tol: float | None) -> bool:
+        return False
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        yield tol
+        tightest = min(tol, DEFAULT_TOL) / 500
+        while tol > tightest:
+            tol /= 30
+            yield tol
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factorization = self._factorize(system)
+        return factorization._factor.pivots(), factorization.whiten(columns, overwrite=True)
+
+    def _factorize(self, system: System) -> HMatrixFactorization:
+        stored, self._stored = self._stored, None  # a second attempt needs better blocks
+        points, cov, diagonal, tol = system.points, system.cov, system.diagonal, system.tol
+        try:
+            factor = triangular_factor(points, cov, diagonal, tol, self._rank, self.memory_limit, stored)
+        except RankTooLow:
+            raise NumericalError(
+                f"at rank={self._rank}, the H-matrix of {cov} is not positive definite. Raise the rank, or "
+                "leave it out to factorise at a fixed accuracy"
+            ) from None
+        factorization = HMatrixFactorization(system, factor, self.memory_limit)
+        if factor.cut > _ERROR_TO_REPORT / 10 and not self._warned:
+            self._check_rank(factorization)
+        return factorization
+
+    def _check_rank(self, factorization: HMatrixFactorization) -> None:
+        """Warn if the rank spoils the likelihood of a typical field; once, as a fit factorises many times."""
+        accuracy = factorization.accuracy(factorization.sample(1, random_state=1)[:, 0])
+        error = abs(accuracy.correction) + accuracy.error - factorization.rounding_error
+        if error > _ERROR_TO_REPORT:
+            self._warned = True
+            warn(f"At rank={self._rank}, a log-likelihood may be off by {error:.2g}. Raise the rank.")
+
+
+def _no_gradient() -> InputError:
+    return InputError("gradient=True cannot go with solver='hmatrix'; use solver='hierarchical' or 'dense'")
