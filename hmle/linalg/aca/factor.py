@@ -24,7 +24,7 @@ _BLOCK_SHARE = 0.25  # of tol, for each block
 _HARMLESS = 1e-4  # an error in a weighted block that no likelihood feels
 _WIDE_LEAF = 256  # fewer and larger blocks are faster, where no rank keeps those between neighbours dense
 _PROBES = 8
-_MISJUDGED = 10  # the factor by which the weights may overrate the conditional variances
+_MISJUDGED = 5  # the factor by which the weights may overrate the conditional variances
 _ATTEMPTS = 3
 _log = logging.getLogger(__name__)
 

@@ -36,10 +36,12 @@ def sample_range(
         size = max(size, square(samples.reshape(-1)) / len(samples))
         allowed = max(threshold**2, _ROUNDING**2 * size)
         _project_out(basis, samples)
-        count, missed = _orthonormalise(samples, allowed, min(m, n) - len(basis))
-        # Once more, since the last of these vectors are small differences of large ones.
+        count, missed = _orthonormalise(samples, allowed, min(m, n) - len(basis), np.bool_(True))
+        # Once more, since the last of these vectors are small differences of large ones. They keep
+        # their order, as `trim` needs the large directions unmixed with the small.
         _project_out(basis, samples[:count])
-        basis = _stacked(basis, samples[: _orthonormalise(samples[:count], 0.0, count)[0]])
+        kept = _orthonormalise(samples[:count], np.float64(0), count, np.bool_(False))[0]
+        basis = _stacked(basis, samples[:kept])
         if len(samples) - count >= _WITNESSES or len(basis) > limit or len(basis) == min(m, n):
             break
     if len(basis) == 0:
@@ -65,8 +67,8 @@ def _project_out(basis: np.ndarray, vectors: np.ndarray) -> None:
 
 
 @jit(fastmath={"reassoc", "contract"})
-def _orthonormalise(vectors: np.ndarray, allowed: float, most: int) -> tuple[int, float]:
-    """Pivoted Gram–Schmidt, until the other vectors' mean square is `allowed`: the count, and that mean."""
+def _orthonormalise(vectors: np.ndarray, allowed: float, most: int, pivoting: bool) -> tuple[int, float]:
+    """Gram–Schmidt, until the other vectors' mean square is `allowed`: the count, and that mean."""
     count, n = vectors.shape
     squares, mean = np.empty(count), 0.0
     for i in range(count):
@@ -74,8 +76,10 @@ def _orthonormalise(vectors: np.ndarray, allowed: float, most: int) -> tuple[int
     for k in range(count):
         best, mean = k, 0.0
         for i in range(k, count):
-            best, mean = i if squares[i] > squares[best] else best, mean + squares[i] / (count - k)
-        if k == most or not mean > allowed:
+            mean += squares[i] / (count - k)
+            if pivoting and squares[i] > squares[best]:
+                best = i
+        if k == most or mean <= allowed or not squares[best] > 0:
             return k, mean
         pivot, chosen, scale = vectors[k], vectors[best], squares[best] ** -0.5
         for j in range(n):
@@ -118,7 +122,8 @@ def _rows(matrix: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def trim(U: np.ndarray, V: np.ndarray, threshold: float, limit: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Cut the result of `sample_range` to the rank that `threshold` needs, or to `limit`; and the error.
 
-    Some rows of U stand for the others. The rows are graded, so their Gram matrix loses nothing by squaring.
+    Some rows of U stand for the others. The rows are graded, so their Gram matrix should lose nothing by
+    squaring; the error is measured all the same.
     """
     if len(U) == 0:
         return U, V, 0.0
@@ -133,8 +138,13 @@ def trim(U: np.ndarray, V: np.ndarray, threshold: float, limit: int) -> tuple[np
         if rank <= limit and dropped + last > threshold**2:
             break
         rank, dropped = rank - 1, dropped + last
-    kept, shares = _rows(V, order[:rank]), gram[rank:, :rank]
+    left, right, missed = _rows(U, order[:rank]), _rows(V, order[:rank]), _rows(U, order[rank:])
     if 0 < rank < len(U):
+        shares = gram[rank:, :rank]
         trsm(gram[:rank, :rank], False, shares, True)
-        gemm(1.0, shares, True, _rows(V, order[rank:]), False, 1.0, kept)
-    return _rows(U, order[:rank]), kept, np.sqrt(dropped)
+        gemm(1.0, shares, True, _rows(V, order[rank:]), False, 1.0, right)
+        gemm(-1.0, shares, False, left, False, 1.0, missed)
+    error = np.sqrt(square(missed.reshape(-1)))
+    if error > 2 * threshold and len(U) <= limit:
+        return U, V, 0.0
+    return left, right, error
