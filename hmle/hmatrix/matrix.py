@@ -71,7 +71,7 @@ class HMatrix(LinearOperator):
         if as_positive(tol, "tol") >= 1:
             raise InputError(f"tol is a relative error, so below 1, not {tol:g}")
         super().__init__(np.dtype(float), (len(points), len(columns)))
-        self._points, self._symmetric = points, Y is None
+        self._points, self._symmetric = points.copy(), Y is None
         self._tol, self._rank = DEFAULT_TOL if rank_alone else float(tol), rank and int(rank)
         self._matrix = Compressed(points, others, cov, max(float(tol), _TIGHTEST_TOL), self._rank)
         assembly = self._matrix.assembly

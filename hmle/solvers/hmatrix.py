@@ -19,11 +19,12 @@ from hmle.runtime.room import attainable, make_room
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.screening import PROBES, Screen
-from hmle.solvers.solver import DEFAULT_TOL, Solver
+from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened
 from hmle.solvers.workspace import product_bytes
 
 _VECTORS = 64  # in one task's substitution
 _WORTH_SCREENING = 1e11  # sites times the bytes of the factor: about a second of substitutions
+_ENTRY_ERROR = 5e-16  # of the variance
 _ERROR_TO_REPORT = 0.1  # of a log-likelihood
 
 
@@ -42,6 +43,10 @@ class HMatrixFactorization(Factorization):
         super().__init__(system, factor.pivots())
         self._factor, self._limit = factor, limit
         self.order, self.shape = factor.order, (self._n, self._n)
+        # Independent errors in the entries move the likelihood by their size times the trace of C⁻¹, which
+        # the pivots miss where all the data together fix a point far better than those before it.
+        by_trace = _ENTRY_ERROR * system.cov.variance * float(factor.precisions.sum())
+        self.rounding_error = max(self.rounding_error, by_trace)
 
     @property
     def nbytes(self) -> int:
@@ -127,6 +132,13 @@ class HMatrixSolver(Solver):
         super().__init__(points, memory_limit)
         self._rank, self._stored = None if rank is None else int(rank), stored
         self._warned = False
+
+    def whiten(
+        self, cov: Covariance, B: ArrayLike, *, noise: ArrayLike | None = None, tol: float | None = None
+    ) -> Whitened:
+        """The elimination reads all of the factor to its end, so there is nothing to save by one pass."""
+        factor = self.factorize(cov, noise=noise, tol=tol)
+        return Whitened(factor.logdet, factor.whiten(B), factor.jitter, factor.rounding_error)
 
     def has_room_for_gradient(self, cov: Covariance, noise: ArrayLike | None, tol: float | None) -> bool:
         return False

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, fill
+from hmle.linalg.blas import gemm
 from hmle.runtime.jit import jit
 
 _PROBES = 6  # rows in succession that must show a small residual
+_AUDITED = 128  # rows and columns of the part of a block that is then computed in full
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Side(NamedTuple):
@@ -37,13 +40,14 @@ def cross_approximation(
     Partial pivoting alone stops early if a row repeats an earlier one, or if the block's mass lies in
     separate places. So a small residual is only believed after more rows confirm it: those whose `places`,
     of shape (d, rows), are farthest from the rows seen so far, in turn weighted by `bounds`, a bound on the
-    entries of each row.
+    entries of each row. On a grid, a separable kernel can be exact on all those rows and wrong on others, so
+    an audit of entries from all over the block has the last word.
     """
     m, n = len(rows.weights), len(columns.weights)
     U, V = np.empty((min(limit + 1, 32), m)), np.empty((min(limit + 1, 32), n))
     gaps, rounding = np.full(m, np.inf), noise * noise * square(columns.weights)
     i, rank, quiet, total = _largest(bounds), 0, 0, 0.0
-    while quiet < _PROBES:
+    while quiet <= _PROBES:
         if rank == len(U):
             U, V = _doubled(U), _doubled(V)
         u, v = U[rank], V[rank]
@@ -54,8 +58,10 @@ def cross_approximation(
         if row_square <= max(tol * tol * total / m, atol * atol / m, rounding * rows.weights[i] ** 2):
             quiet += 1
             i = _farthest(gaps, bounds, quiet % 3 != 0)
-            if gaps[i] == 0:
-                break
+            if quiet == _PROBES or (quiet < _PROBES and gaps[i] == 0):
+                quiet, (i, error) = _PROBES, _audit(kernel, rows, columns, U[:rank], V[:rank])
+                if error <= 4 * max(tol * tol * total, atol * atol, rounding * square(rows.weights)):
+                    break
             continue
         if rank == limit:
             return U[:rank], V[:rank], False
@@ -86,6 +92,40 @@ def _residual(
         factor, cross = own[k, i], other[k]
         for j in range(len(row)):
             row[j] -= factor * cross[j]
+
+
+@jit
+def _audit(kernel: Kernel, rows: Side, columns: Side, U: np.ndarray, V: np.ndarray) -> tuple[int, float]:
+    """The worst row of a sample of the residual, and from that sample the residual's squared norm."""
+    (down, left, first), (across, right, second) = _sample(rows, U), _sample(columns, V)
+    residual, squares = np.empty((len(down), len(across))), np.empty(len(down))
+    fill(kernel, left.points, right.points, residual)
+    for i in range(len(down)):
+        row, weight, weights = residual[i], left.weights[i], right.weights
+        for j in range(len(row)):
+            row[j] *= weight * weights[j]
+    gemm(-1.0, first, True, second, False, 1.0, residual)
+    for i in range(len(down)):
+        squares[i] = square(residual[i])
+    share = residual.size / (U.shape[1] * V.shape[1])
+    return down[_largest(squares)], square(residual.reshape(-1)) / share
+
+
+@jit
+def _sample(side: Side, crosses: np.ndarray) -> tuple[np.ndarray, Side, np.ndarray]:
+    """Some members of a side, spread without a period: their numbers, themselves and their crosses."""
+    size = len(side.weights)
+    count = min(size, _AUDITED)
+    chosen, values = np.empty(count, np.int64), np.empty((len(crosses), count))
+    some = Side(np.empty((len(side.points), count)), np.empty(count))
+    for i in range(count):
+        chosen[i] = int((i + i * _GOLDEN % 1) * size / count)
+        some.weights[i] = side.weights[chosen[i]]
+    for source, target in ((side.points, some.points), (crosses, values)):
+        for k in range(len(source)):
+            for i in range(count):
+                target[k, i] = source[k, chosen[i]]
+    return chosen, some, values
 
 
 @jit

@@ -1,6 +1,7 @@
 """The triangular H-matrix factor of a covariance matrix."""
 
 import logging
+from functools import cached_property
 
 import numpy as np
 
@@ -79,6 +80,7 @@ class TriangularFactor:
         if inverse == transpose:
             vectors *= scale
 
+    @cached_property
     def precisions(self) -> np.ndarray:
         """A rough estimate of the diagonal of C⁻¹, in the order of the points."""
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.order)))
@@ -110,7 +112,7 @@ def triangular_factor(
             assembly = stored.assembly if stored else Assembly(points, None, cov, negligible, leaf_size)
             entries = WeightedEntries(assembly, diagonal, weights, threshold, stored, _HARMLESS)
             factor = TriangularFactor(entries, threshold, rank, memory_limit)
-            excess = factor.precisions() / precisions
+            excess = factor.precisions / precisions
             misjudged = np.sqrt(np.square(excess).mean())
             _log.debug("the conditional variances were overrated by %.2g", misjudged)
             if misjudged < _MISJUDGED or factor.cut:
