@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import hmle
-from benchmarks.common import KAUST_SETS, load_kaust, markdown_table, peak_gb, unit_time
+from benchmarks.common import load_kaust, markdown_table, peak_gb, unit_time
 from benchmarks.measure import RESULTS, isolated, timed
 from hmle.baselines import BASELINES, compare
 from hmle.cli.options import count, names
@@ -27,6 +27,7 @@ GAUSSIAN = [f"G{number}" for number in range(1, 17)]
 SETS = {name: (name, 1) for name in GAUSSIAN}  # the design, and the size in units of --n
 SETS |= {"2a-1": ("tukey1", 1), "2a-2": ("tukey2", 1), "2b-1": ("G5", 10), "2b-2": ("tukey1", 10)}
 STEPS = ["gp", "mloe", *BASELINES]
+PUBLISHED_PROCEDURE = {"solver": "hmatrix", "optimizer": "brent"}
 FULL_SIZE, MLOE_SITES = 100_000, 1000
 
 # MLOE, MMOM and RMSE of H-MLE, from Table 1.
@@ -78,12 +79,18 @@ def measure(name, step, args, folder):
         scores = hmle.metrics.mloe_mmom(train[:, :2], test[:MLOE_SITES, :2], design.covariance, fitted)
         return {**scores._asdict(), "seconds": time.perf_counter() - start}
     if step == "gp":
-        row = krige(train, test, {"transform": "tukey"} if design.tukey else {"trend": "zero"})
+        model = {"transform": "tukey"} if design.tukey else {"trend": "zero"}
+        row = krige(train, test, model | procedure(args))
     else:
         epochs = max(1, args.epochs // SETS[name][1])  # as many gradient steps on the larger sets
         model = BASELINES[step](tune=True, **({"epochs": epochs} if step == "network" else {}))
         (row,) = compare({step: model}, train[:, :2], train[:, 2], test[:, :2], test[:, 2])
     return {**row, "source": source, "n": len(train)}
+
+
+def procedure(args):
+    """The options of the Gaussian process that are not the defaults."""
+    return (PUBLISHED_PROCEDURE if args.published else {}) | ({"rank": args.rank} if args.rank else {})
 
 
 def krige(train, test, options):
@@ -95,7 +102,8 @@ def krige(train, test, options):
 
 
 def result_path(name, step, args, folder):
-    return folder / (f"{name}-{step}-{args.epochs}.json" if step == "network" else f"{name}-{step}.json")
+    settings = [args.epochs] if step == "network" else [] if step in BASELINES else procedure(args).values()
+    return folder / ("-".join(map(str, [name, step, *settings])) + ".json")
 
 
 def result(name, step, args, folder):
@@ -136,7 +144,7 @@ def fit_table(results):
 def search_table(results):
     """What each fit of a real set cost, and how it compares with kriging at the true parameters."""
     rows = []
-    for name in KAUST_SETS:
+    for name in GAUSSIAN:
         if (fit := results.get(name, {}).get("gp")) and fit["source"] == "real":
             truth, seconds = load_kaust(name), fit["fit_seconds"]
             cost = [
@@ -201,12 +209,20 @@ def main():
     add("--steps", type=names, default=STEPS, help=f"default: {','.join(STEPS)}")
     add("--n", type=count, default=FULL_SIZE, help="training and test sites; 2b has ten times as many")
     add("--epochs", type=count, default=500, help="of the network; 2b has a tenth as many")
+    add(
+        "--published",
+        action="store_true",
+        help="fit by the paper's procedure: an H-matrix and Brent's method",
+    )
+    add("--rank", type=count, help="with --published, the largest rank of a block")
     add("--results", type=Path, default=RESULTS / "competition", help="a folder")
     add("--markdown", action="store_true", help="only print the tables of the saved results")
     add("--quick", action="store_true", help="three small sets, with nothing saved")
     args = parser.parse_args()
     if unknown := (set(args.only) - set(SETS)) | (set(args.steps) - set(STEPS)):
         parser.error(f"no such set or step: {', '.join(sorted(unknown))}")
+    if args.rank and not args.published:
+        parser.error("--rank needs --published")
     with tempfile.TemporaryDirectory() as scratch:
         if args.quick:
             args.only, args.n, args.epochs, args.results = ["G5", "G13", "2a-1"], 800, 10, Path(scratch)
