@@ -136,7 +136,7 @@ class HMatrixSolver(Solver):
     def whiten(
         self, cov: Covariance, B: ArrayLike, *, noise: ArrayLike | None = None, tol: float | None = None
     ) -> Whitened:
-        """The elimination reads all of the factor to its end, so there is nothing to save by one pass."""
+        """By way of the factorisation, with its estimate of rounding: the factor is held in any case."""
         factor = self.factorize(cov, noise=noise, tol=tol)
         return Whitened(factor.logdet, factor.whiten(B), factor.jitter, factor.rounding_error)
 

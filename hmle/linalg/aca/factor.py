@@ -27,6 +27,7 @@ _WIDE_LEAF = 256  # fewer and larger blocks are faster, where no rank keeps thos
 _PROBES = 8
 _MISJUDGED = 5  # the factor by which the weights may overrate the conditional variances
 _ATTEMPTS = 3
+_SPOILT = 1.0  # a cut by the rank that better weights would not mend
 _log = logging.getLogger(__name__)
 
 
@@ -115,7 +116,7 @@ def triangular_factor(
             excess = factor.precisions / precisions
             misjudged = np.sqrt(np.square(excess).mean())
             _log.debug("the conditional variances were overrated by %.2g", misjudged)
-            if misjudged < _MISJUDGED or factor.cut:
+            if misjudged < _MISJUDGED or factor.cut > _SPOILT:
                 return factor
             del factor
             precisions *= np.maximum(excess, 1)
