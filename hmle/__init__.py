@@ -16,7 +16,16 @@ from hmle.errors import (
 
 if TYPE_CHECKING:
     from hmle import baselines, datasets, io, metrics, plot, whittle
-    from hmle.covariance import Matern, Nested, Parameter, Spherical, SquaredExponential, Structure
+    from hmle.covariance import (
+        Coregional,
+        Gneiting,
+        Matern,
+        Nested,
+        Parameter,
+        Spherical,
+        SquaredExponential,
+        Structure,
+    )
     from hmle.gp import GaussianProcess, load
     from hmle.hmatrix import HMatrix
     from hmle.runtime.progress import show_progress
@@ -26,7 +35,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Coregional",
     "GaussianProcess",
+    "Gneiting",
     "HMatrix",
     "HmleError",
     "HmleWarning",
@@ -59,7 +70,17 @@ _HOMES = {
     "GaussianProcess": "gp",
     "HMatrix": "hmatrix",
     **dict.fromkeys(
-        ("Matern", "Nested", "Parameter", "Spherical", "SquaredExponential", "Structure"), "covariance"
+        (
+            "Coregional",
+            "Gneiting",
+            "Matern",
+            "Nested",
+            "Parameter",
+            "Spherical",
+            "SquaredExponential",
+            "Structure",
+        ),
+        "covariance",
     ),
     "factorize": "solvers",
     "load": "gp",

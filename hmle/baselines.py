@@ -4,9 +4,9 @@ The defaults are the published winners. With ``tune=True``, ``fit`` picks the se
 random 9:1 splits. Each model sees the Cartesian points of its metric, so the sphere has no seam.
 """
 
-import time
 import warnings
 from collections.abc import Iterator, Mapping
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,27 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.neural_network import MLPRegressor
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from hmle import metrics
 from hmle.covariance import embed
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
 from hmle.io.frames import as_table
 from hmle.io.schema import match_covariates
 from hmle.runtime.progress import notify
 from hmle.runtime.threads import serial_blas, thread_count
-from hmle.validation import as_finite, as_generator, as_number, as_values
+from hmle.validation import (
+    as_finite,
+    as_generator,
+    as_noise,
+    as_number,
+    as_table_of_values,
+    as_times,
+    as_values,
+    variable_names,
+)
 
 __all__ = ["BASELINES", "NearestNeighbors", "NeuralNetwork", "RandomForest", "compare", "holdout"]
 
@@ -33,6 +44,7 @@ Setting = dict[str, int]
 Trials = Iterator[tuple[Setting, np.ndarray]]
 
 _VALIDATION_POINTS = 10_000
+_NEW_VALUE = {"return_std": True, "include_noise": True}
 
 
 def _column_names(covariates: Any) -> list[str]:
@@ -51,14 +63,16 @@ class _Baseline(RegressorMixin, BaseEstimator):
     _tuning_points: int | None = None
     _takes_covariates = True
 
-    def fit(self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None) -> "_Baseline":
-        """Fit to values y at the sites X."""
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None, time: Any = None
+    ) -> "_Baseline":
+        """Fit to values y at the sites X. Any time is one more input, scaled by its own spread."""
         for name, value in self.get_params().items():
             counted = name not in ("metric", "tune", "random_state")
             if counted and (not isinstance(value, int | np.integer) or value < 1):
                 raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
         self._names = _column_names(covariates)
-        raw, d = self._raw_features(X, covariates)
+        raw, d = self._raw_features(X, covariates, time)
         values = as_values(y, len(raw))
         if len(values) < 2:
             raise InputError(f"a baseline needs at least 2 sites, not {len(values)}")
@@ -74,27 +88,31 @@ class _Baseline(RegressorMixin, BaseEstimator):
         self.model_ = self._train(features, targets, **self.setting_)
         return self
 
-    def predict(self, X: ArrayLike, covariates: ArrayLike | None = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, covariates: ArrayLike | None = None, time: Any = None) -> np.ndarray:
         """The predicted values at the sites X."""
         check_is_fitted(self)
-        raw = self._raw_features(X, covariates)[0]
+        raw = self._raw_features(X, covariates, time)[0]
         if raw.shape[1] != len(self._centre):
             raise InputError(
                 f"there are {raw.shape[1]} coordinates and covariates; the fit had {len(self._centre)}"
             )
         return self._mean + self._std * self.model_.predict((raw - self._centre) / self._spread)
 
-    def _raw_features(self, X: ArrayLike, covariates: ArrayLike | None) -> tuple[np.ndarray, int]:
+    def _raw_features(self, X: ArrayLike, covariates: ArrayLike | None, time: Any) -> tuple[np.ndarray, int]:
         points = embed(X, self.metric)
+        d, points = (
+            points.shape[1],
+            points if time is None else np.column_stack([points, as_times(time, len(points))]),
+        )
         if covariates is None or not self._takes_covariates:
-            return points, points.shape[1]
+            return points, d
         if self._names and _column_names(covariates):
             table = as_table(covariates, "covariates")
             covariates = np.column_stack([table.parse(name) for name in match_covariates(table, self._names)])
         extra = as_finite(covariates, "covariates")
         if extra.shape[:1] != (len(points),):
             raise InputError(f"covariates has shape {extra.shape}, but there are {len(points)} sites")
-        return np.column_stack([points, extra]), points.shape[1]
+        return np.column_stack([points, extra]), d
 
     def _best_setting(self, X: np.ndarray, y: np.ndarray, random: np.random.Generator) -> Setting:
         totals: dict[tuple[tuple[str, int], ...], float] = {}
@@ -210,25 +228,35 @@ def holdout(
     blocks: int | None = None,
     metric: str = "euclidean",
     random_state: Any = 0,
+    by: str = "rows",
+    time: Any = None,
 ) -> np.ndarray:
     """A mask of about this fraction of the sites, to test on.
 
     They are random points or, with `blocks`, random cubes, that many of which span the longest side.
+    With ``by="stations"``, rows at one place stay together; ``by="times"`` takes the last of the times.
     """
     points, random = embed(X, metric), as_generator(random_state)
     if not 0 < as_number(fraction, "fraction") < 1:
         raise InputError(f"the fraction to hold out must lie between 0 and 1, not {fraction:g}")
     if blocks is not None and (not isinstance(blocks, int | np.integer) or blocks < 2):
         raise InputError(f"blocks must be a whole number of at least 2, not {blocks!r}")
-    group = np.arange(len(points))
+    if by not in ("rows", "stations", "times") or (by == "times" and (time is None or blocks)):
+        raise InputError("hold out by rows, by stations, or by times, which needs time= and takes no blocks")
+    keys = points if by != "times" else -as_times(time, len(points))
+    group = (
+        np.arange(len(points)) if by == "rows" else np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    )
     if blocks is not None and len(points):
         shares = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1)
         cells = np.minimum(shares * blocks, blocks - 1).astype(int)
         group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     sizes = np.bincount(group)
     if len(sizes) < 2:
-        raise InputError("there are too few distinct sites to hold some out")
-    order = random.permutation(len(sizes))
+        raise InputError(
+            f"there are too few distinct {'times' if by == 'times' else 'sites'} to hold some out"
+        )
+    order = np.arange(len(sizes)) if by == "times" else random.permutation(len(sizes))
     last = np.abs(sizes[order].cumsum()[:-1] - fraction * len(points)).argmin()
     return np.isin(group, order[: last + 1])
 
@@ -244,41 +272,122 @@ def compare(
     test_covariates: ArrayLike | None = None,
     noise: ArrayLike | None = None,
     test_noise: ArrayLike | None = None,
+    time: Any = None,
+    test_time: Any = None,
+    likelihood: str = "gaussian",
+    sides: Mapping[str, Any] | None = None,
+    test_sides: Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
     """Fit a copy of each named model, and score it on the test data.
 
     Each row has ``method``, the entries of `hmle.metrics.scores`, ``fit_seconds``, ``predict_seconds`` and
     ``setting``. Only a Gaussian process uses the known noise variances, and has probabilistic scores.
+
+    With a column of y for each of several variables, there is a row for each ``variable`` that has test
+    values. A Gaussian process fits them together, and a baseline each on its own.
+
+    `sides` and `test_sides` hold any ``exposure``, ``trials`` or ``censored``. With these, or a `likelihood`
+    of counts or successes, the scores are those that suit it, and a Gaussian process adds its ``log_score``:
+    minus the mean log density. Baselines learn rates or shares, and take a censored value for its limit.
     """
     from hmle.gp import GaussianProcess
 
-    truth, rows = as_values(y_test, len(as_finite(X_test, "X_test")), "y_test"), []
-    known, new = ({} if extra is None else {"covariates": extra} for extra in (covariates, test_covariates))
+    p = np.shape(y)[1] if np.ndim(y) == 2 and np.shape(y)[1] > 1 else 0
+    truth = as_table_of_values(y_test, len(as_finite(X_test, "X_test")), p, "y_test")
+    extra, names, rows = (
+        as_noise(0.0 if test_noise is None else test_noise, len(truth), p),
+        variable_names(y, p),
+        [],
+    )
+    scored = [k for k in range(p) if not np.isnan(truth[:, k]).all()]
+    known, new = _given(covariates=covariates, time=time), _given(covariates=test_covariates, time=test_time)
     for name, template in models.items():
         notify(f"Fitting {name}")
-        model, std, start = clone(template), None, time.perf_counter()
-        kriging = isinstance(model, GaussianProcess)
-        model.fit(X, y, **known, **({"noise": noise} if kriging else {}))
-        fitted = time.perf_counter()
-        if kriging:
-            mean, std = model.predict(X_test, return_std=True, include_noise=True, **new)
-            std = (
-                std
-                if test_noise is None
-                else np.sqrt(std**2 + as_values(test_noise, len(truth), "test_noise"))
+        if likelihood not in ("gaussian", "student_t") or sides or test_sides:
+            data = (
+                (X, as_values(y, len(as_finite(X, "X"))), known, sides or {}),
+                (X_test, truth, new, test_sides or {}),
             )
-        else:
-            mean = model.predict(X_test, **new)
-        times = {"fit_seconds": fitted - start, "predict_seconds": time.perf_counter() - fitted}
-        setting = _parameters(model.covariance_) if kriging else getattr(model, "setting_", {})
-        rows.append({"method": name, **metrics.scores(truth, mean, std), **times, "setting": setting})
+            rows.append({"method": name, **_response_row(template, likelihood, noise, *data)})
+        elif isinstance(template, GaussianProcess):
+            model, (mean, std), times = _timed(
+                template, X, y, known | {"noise": noise}, X_test, new | _NEW_VALUE
+            )
+            about, std = times | {"setting": _parameters(model)}, np.sqrt(std**2 + extra)
+            if not p:
+                rows.append({"method": name, **metrics.scores(truth, mean, std), **about})
+            rows += [
+                _variable_row(name, names[k], truth[:, k], mean[:, k], std[:, k]) | about for k in scored
+            ]
+        elif not p:
+            model, mean, times = _timed(template, X, y, known, X_test, new)
+            rows.append(
+                {
+                    "method": name,
+                    **metrics.scores(truth, mean),
+                    **times,
+                    "setting": getattr(model, "setting_", {}),
+                }
+            )
+        for k in () if isinstance(template, GaussianProcess) else scored:
+            own = ~np.isnan(values := as_finite(y, "y", gaps=True)[:, k])
+            some = {key: _safe_indexing(column, own) for key, column in known.items()}
+            model, mean, times = _timed(template, _safe_indexing(X, own), values[own], some, X_test, new)
+            rows.append(
+                _variable_row(name, names[k], truth[:, k], mean)
+                | times
+                | {"setting": getattr(model, "setting_", {})}
+            )
     return rows
 
 
-def _parameters(cov: Any) -> dict[str, Any]:
-    several = len(cov.components) > 1
+def _response_row(template: Any, likelihood: str, noise: Any, train: tuple, test: tuple) -> dict[str, Any]:
+    (X, y, known, sides), (X_test, truth, new, test_sides) = train, test
+    size, test_size = (np.asarray(own.get("exposure", own.get("trials", 1.0))) for own in (sides, test_sides))
+    if kriging := hasattr(template, "predict_log_density"):
+        model, rates, times = _timed(template, X, y, {**known, **sides, "noise": noise}, X_test, new)
+    else:
+        model, rates, times = _timed(template, X, y / size, known, X_test, new)
+    if likelihood == "binomial":
+        scores = metrics.class_scores(truth, np.clip(rates, 0, 1), test_size)
+    elif likelihood == "gaussian":  # a prediction beyond a value's limit is no error
+        flags = np.asarray(test_sides.get("censored", 0))
+        scores = metrics.scores(truth, np.where(flags * (rates - truth) > 0, truth, rates))
+    else:
+        scores = metrics.count_scores(truth, rates * test_size)
+    if kriging:
+        scores["log_score"] = -float(model.predict_log_density(X_test, truth, **new, **test_sides).mean())
+    return scores | times | {"setting": _parameters(model) if kriging else getattr(model, "setting_", {})}
+
+
+def _given(**keywords: Any) -> dict[str, Any]:
+    return {key: value for key, value in keywords.items() if value is not None}
+
+
+def _timed(
+    template: Any, X: Any, y: Any, known: Any, X_test: Any, new: Any
+) -> tuple[Any, Any, dict[str, Any]]:
+    model, start = clone(template), perf_counter()
+    model.fit(X, y, **known)
+    fitted = perf_counter()
+    predicted = model.predict(X_test, **new)
+    return model, predicted, {"fit_seconds": fitted - start, "predict_seconds": perf_counter() - fitted}
+
+
+def _variable_row(method: str, variable: str, truth: np.ndarray, *predicted: np.ndarray) -> dict[str, Any]:
+    known = ~np.isnan(truth)
     return {
-        f"{name}_{number}" if several else name: getattr(part, name)
-        for number, part in enumerate(cov.components, 1)
-        for name in ("variance", "length_scale", "nu") + ("angle", "ratio") * (part.ratio != 1)
-    } | {"nugget": cov.nugget}
+        "method": method,
+        "variable": variable,
+        **metrics.scores(truth[known], *(one[known] for one in predicted)),
+    }
+
+
+def _parameters(gp: Any) -> dict[str, Any]:
+    terms = gp.covariance_.components
+    return {
+        name + f"_{number}" * (len(terms) > 1): value
+        for number, term in enumerate(terms, 1)
+        for name, value in term_values(term).items()
+        if name != "nugget" and (name not in ("angle", "ratio") or term.ratio != 1)
+    } | {"nugget": np.asarray(gp.covariance_.nugget).tolist()}

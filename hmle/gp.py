@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,26 +11,33 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from hmle import placement
-from hmle.arguments import ModelSites, read_targets, read_training
+from hmle.arguments import (
+    ModelSites,
+    read_covariates,
+    read_side,
+    read_sites,
+    read_targets,
+    read_times,
+    read_training,
+)
 from hmle.covariance import EARTH_RADIUS, Covariance
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError, warn
 from hmle.geometry import crs as systems
-from hmle.inference import estimate, inputs
-from hmle.inference.chart import Chart
-from hmle.inference.checkpoint import Checkpoint, fingerprint
-from hmle.inference.inputs import prepare
-from hmle.inference.likelihood import Engine, Likelihood
+from hmle.inference import inputs
 from hmle.inference.profile import Profile
-from hmle.inference.report import format_summary, make_report
+from hmle.inference.report import format_summary
 from hmle.inference.uncertainty import log_microergodic, practical_ranges
 from hmle.io.schema import Schema
-from hmle.kriging.fitted import Fitted
-from hmle.kriging.universal import Kriging, Solution
-from hmle.kriging.variogram import Variogram, variogram
+from hmle.kriging.averages import Averages
+from hmle.kriging.fitted import Fitted, Request
+from hmle.kriging.fitting import fit_model, make_engine
 from hmle.model_file import read_model, write_model
+from hmle.models.observation import MODELS
+from hmle.models.surfaces import as_kinds
+from hmle.regions import read_blocks, read_regions
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
-from hmle.solvers.solver import solver_name
 from hmle.validation import as_count, as_finite, as_generator, as_level, as_positive
 
 __all__ = ["GaussianProcess", "load"]
@@ -45,7 +52,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    covariance : Structure, Nested, str or dict, optional
+    covariance : Structure, Coregional, Nested, str or dict, optional
         The family to fit, Matérn's by default: an object whose values are starts, a name such as
         "spherical", or a dict of some starts with the name under "family". Starts found from the data are
         always tried too.
@@ -69,6 +76,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The number of nested structures. Their parameters are named ``nu_1``, ``nu_2`` and so on.
     covariate_columns : sequence of int or str, or slice, optional
         The columns of X that are covariates and not coordinates.
+    time_column : int or str, optional
+        The column of X that holds the times, in place of ``time=``.
+    varying : {"variance", "nugget"} or both
+        Let these change smoothly from place to place. Their estimates are then overall levels.
+    likelihood : {"gaussian", "poisson", "negative_binomial", "binomial", "student_t"}
+        How a value arises from the field. Counts have a log link, and successes a logit link. All but
+        Gaussian values without censoring are fitted by Laplace's approximation.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -85,6 +99,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
+    likelihood_parameters_ : dict
+        The ``size`` of a negative binomial, or the ``df`` of Student's t.
+    variables_ : list of str
+        The names of several variables, or their numbers from 0; empty for one.
     crs_ : pyproj.CRS or None
         The sites' coordinate system. Points in another one are transformed at a prediction.
     metric_, radius_ : str, float
@@ -96,8 +114,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     converged_ : bool
     n_evaluations_ : int
         The number of factorisations of the whole matrix.
-    X_train_, y_train_, noise_train_ : array
-        The sites (without covariates), the values and the known noise or None.
+    X_train_, y_train_, noise_train_, time_train_ : array
+        The sites (without covariates), the values, and the known noise and the times or None.
     metadata_ : dict
         Any JSON values, which `save` and `load` keep.
 
@@ -130,6 +148,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         checkpoint: PathLike | None = None,
         optimizer: str = "auto",
         rank: int | None = None,
+        time_column: int | str | None = None,
+        varying: str | Sequence[str] = (),
+        likelihood: str = "gaussian",
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -149,6 +170,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.checkpoint = checkpoint
         self.optimizer = optimizer
         self.rank = rank
+        self.time_column = time_column
+        self.varying = varying
+        self.likelihood = likelihood
 
     @property
     def transform(self) -> str | None:
@@ -176,6 +200,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         covariates: Any = None,
         noise: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
     ) -> Self:
         """Estimate the parameters.
 
@@ -185,12 +213,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             The sites. Dates count in days. On the sphere, columns named as latitude and longitude may
             come in either order. Of a GeoDataFrame, only the points and any `covariate_columns` are used,
             and its coordinate system sets the metric.
-        y : array of shape (n,)
+        y : array of shape (n,), or array or DataFrame of shape (n, p)
+            Several variables are fitted together, with NaN where one was not measured.
         covariates : array or DataFrame, optional
             One row for each site. Named columns are found by name at a prediction. A column of text or
             of pandas categories gets a coefficient for each level but the first.
-        noise : float or array of shape (n,), optional
+        noise : float or array of y's shape, optional
             Each observation's known variance.
+        time : array of shape (n,), optional
+            Numbers, or dates, which count in days. Each structure then has a ``time_scale``.
+        exposure, trials : float or array of shape (n,), optional
+            The effort behind each count, or the trials behind each number of successes; 1 by default.
+        censored : array of shape (n,), optional
+            −1 where a value is at most y, +1 where it is at least y, and 0 where it was measured.
 
         Returns
         -------
@@ -200,27 +235,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         inputs.check_options(options)
         # A fit that fails leaves this model as it was.
-        scratch = type(self)(**options)
-        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise)
+        scratch, sides = type(self)(**options), {"exposure": exposure, "trials": trials, "censored": censored}
+        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise, time, sides)
         options |= geometry
         inputs.check_size(len(survey.values), options)
         with serial_blas():
-            data, parameters = prepare(survey, options)
-            inputs.check_estimable(data, parameters, rows)
-            usual = parameters.assemble(
-                {name: slot.declared.default for name, slot in parameters.slots.items()}
-            )
-            engine = self._engine(usual)
-            checkpoint = Checkpoint(
-                self.checkpoint, fingerprint(data, self.method, self.solver, str(self.rank))
-            )
-            likelihood = Likelihood(data, self.method, engine, checkpoint, self.optimizer)
-            optimum, checked = estimate.fit(likelihood, Chart(parameters, data))
-            report = make_report(likelihood, optimum, checked, rows)
-        factor, cov, jitter, *solved = checked[:6]
-        kriging = Kriging(data, Solution(cov, jitter, factor.tol, *solved), engine, factor)
-        self._adopt(Fitted(options, survey, parameters, report, kriging), schema, vars(scratch), {})
-        for message in report.warnings:
+            fitted = fit_model(survey, options, rows)
+        self._adopt(fitted, schema, vars(scratch), {})
+        for message in fitted.report.warnings:
             warn(message)
         return self
 
@@ -234,8 +256,16 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if features.get("feature_names_in_") is not None:
             self.feature_names_in_ = np.array(features["feature_names_in_"], object)
-        self.X_train_, self.y_train_, _, self.noise_train_, _ = fitted.survey
-        self.covariance_, self.transform_ = fitted.covariance, fitted.transform
+        self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey[:4]
+        self.variables_, self.time_train_ = list(fitted.survey.variables), fitted.survey.time
+        self.covariance_, self.transform_ = (
+            fitted.covariance,
+            fitted.parameters.transform_at(report.estimates),
+        )
+        model = fitted.parameters.observation
+        self.likelihood_parameters_ = {
+            key: report.estimates[key] for key in (model.parameters if model else ())
+        }
         self.standard_errors_ = dict(report.standard_errors)
         to_raw = data.trend.to_raw()
         self.coef_, self.coef_names_ = to_raw @ solution.coef, list(data.trend.names)
@@ -248,14 +278,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.aic_ = 2 * count - 2 * report.log_likelihood
         self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
 
-    def _engine(self, cov: Covariance) -> Engine:
-        rank = self.rank if self.solver == "hmatrix" else None  # a fitted model may go to another solver
-        return Engine(solver_name(self.solver, cov), self.tol, self.memory_limit, self.client, rank)
-
     def _model(self) -> Fitted:
         if not hasattr(self, "_fitted"):
             raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
-        self._fitted.kriging.use(self._engine(self._fitted.covariance))
+        self._fitted.kriging.use(make_engine(self.get_params(), self._fitted.covariance))
         return self._fitted
 
     @property
@@ -272,12 +298,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             unit = systems.crs_unit(crs)
         self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
 
-    def _targets(self, X: Any, covariates: Any) -> tuple[np.ndarray, np.ndarray]:
-        frame = self._model().kriging.data.frame
-        sites, columns = read_targets(self, X, covariates)
+    def _sites(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._model()
+        sites, columns, times = read_targets(self, X, covariates, time)
         if not isinstance(X, ModelSites) or X.whole:
             placement.check_reach(self, sites)
-        return frame.points(sites), columns
+        return sites, columns, times
+
+    def _request(self, X: Any, covariates: Any, time: Any, include_noise: bool, **sides: Any) -> Request:
+        sites, columns, times = self._sites(X, covariates, time)
+        side = read_side(MODELS[self._fitted.options["likelihood"]], sides, len(sites))
+        return Request(
+            self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns, include_noise, side
+        )
 
     def predict(
         self,
@@ -287,30 +320,224 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
+        time: Any = None,
+        block: ArrayLike | None = None,
+        block_points: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> Any:
-        """The conditional means at X; with their standard deviations or covariance matrix, if asked.
+        """Krige at new sites, or over boxes that are centred on them.
 
-        These describe the field, with the trend's uncertainty. `include_noise` adds the nugget, so that
-        they describe a new observation.
+        Parameters
+        ----------
+        X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries
+        return_std, return_cov : bool
+            Add the standard deviations, or the covariance matrix. They include the trend's uncertainty.
+        include_noise : bool
+            Describe a new observation, nugget included, and not the field. With several variables, a site
+            whose row of the data has gaps stands for that row, and its measured values come back unchanged.
+        covariates : array or DataFrame, optional
+            A row for each site; for a box, their averages over it.
+        time : number, date or array of shape (m,), optional
+            If the model has times: one for all the sites, or one for each.
+        block : float or sequence of float, optional
+            The sides of the boxes, in the units of X.
+        block_points : int or sequence of int, optional
+            The number of cells along each side, whose centres stand for a box. By default there are
+            enough to leave an error of 2% of the standard deviation.
+        exposure, trials : float or array of shape (m,), optional
+            For counts or successes. Without them, the mean is a rate or a probability.
+
+        Returns
+        -------
+        mean : array of shape (m,), or (m, p) for p variables
+        std : array of the same shape
+            If `return_std`.
+        cov : array of shape (m, m), or (m·p, m·p)
+            If `return_cov`, in the order of ``mean.ravel()``.
         """
-        if return_std and return_cov:
-            raise InputError("ask for return_std or return_cov, not both")
-        targets = self._targets(X, covariates)
+        _check_returns(return_std, return_cov)
+        if block is not None:
+            if include_noise:
+                raise InputError(
+                    "include_noise= cannot go with block=, as the nugget is no part of an average"
+                )
+            if exposure is not None or trials is not None:
+                raise InputError(
+                    "an average is of the rate or the probability, so block= takes no exposure= or trials="
+                )
+            sites, *beside = self._sites(X, covariates, time)
+            if regions := read_blocks(self, sites, block, block_points):
+                return self._average(regions, beside, return_std, return_cov)
+        elif block_points is not None:
+            raise InputError("block_points= needs block=")
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            if return_cov:
-                return self._fitted.joint(*targets, include_noise)
-            return self._fitted.predict(*targets, return_std, include_noise)
+            return self._fitted.joint(request) if return_cov else self._fitted.predict(request, return_std)
+
+    def predict_latent(
+        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None, time: Any = None
+    ) -> Any:
+        """Krige the Gaussian field with its trend, before any link or transform and without the nugget.
+
+        Parameters
+        ----------
+        X, return_std, covariates, time
+            As for `predict`.
+
+        Returns
+        -------
+        mean, std : arrays
+            The second only if `return_std`.
+        """
+        request, shaped = self._request(X, covariates, time, False), self._fitted.shaped
+        with serial_blas():
+            mean, variance = self._fitted.latent(request, return_std)
+        return (shaped(mean), shaped(np.sqrt(variance))) if return_std else shaped(mean)
+
+    def predict_exceedance(
+        self,
+        X: ArrayLike,
+        threshold: ArrayLike,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The probability that what `predict` describes lies above a threshold.
+
+        Parameters
+        ----------
+        X, include_noise, covariates, time, exposure, trials
+            As for `predict`.
+        threshold : float or array
+            In the units of the values; anything that broadcasts to the shape of the means.
+
+        Returns
+        -------
+        array
+            Of the shape of the means.
+
+        Examples
+        --------
+        >>> import hmle
+        >>> gp = hmle.GaussianProcess(hmle.Matern(), fixed="all", trend="zero").fit([[0.0]], [0.0])
+        >>> gp.predict_exceedance([[1.0]], 0.0)
+        array([0.5])
+        """
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        with serial_blas():
+            return self._fitted.exceedance(
+                request, self._like_means(threshold, len(request.points), "threshold")
+            )
+
+    def predict_log_density(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """The log density, or the log probability, of each new observation. Its mean is the log score.
+
+        Parameters
+        ----------
+        X, y, covariates, time, exposure, trials, censored
+            As for `fit`.
+
+        Returns
+        -------
+        array
+            Of the shape of y; higher is better.
+        """
+        request = self._request(
+            X, covariates, time, True, exposure=exposure, trials=trials, censored=censored
+        )
+        if censored is not None and np.any(censored) and not self._fitted.parameters.observation:
+            raise InputError("censored= needs a model that was fitted with censored values")
+        with serial_blas():
+            return self._fitted.log_density(request, self._like_means(y, len(request.points), "y"))
+
+    def _like_means(self, values: ArrayLike, count: int, name: str) -> np.ndarray:
+        shape, array = (count, *self.y_train_.shape[1:]), as_finite(values, name, gaps=bool(self.variables_))
+        try:
+            return np.array(np.broadcast_to(array, shape))
+        except ValueError:
+            raise InputError(f"{name} has shape {array.shape}, but the predictions have {shape}") from None
+
+    def predict_average(
+        self,
+        regions: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+    ) -> Any:
+        """Krige the field's average over each of some regions; after a transform, that of the values.
+
+        Parameters
+        ----------
+        regions : sequence, GeoSeries or GeoDataFrame
+            Each is an array of sites, which count equally, or a shapely polygon, which gets enough points to
+            leave an error of 2% of the standard deviation.
+        return_std, return_cov : bool
+            Add the standard deviations, or the covariance matrix of the averages.
+        covariates : array or DataFrame, optional
+            A row for each region, with their averages over it.
+        time : number, date or array, optional
+            If the model has times: one for all the regions, or one for each.
+
+        Returns
+        -------
+        mean, std or cov
+            As for `predict`, with a region in place of each site.
+
+        Examples
+        --------
+        >>> import hmle
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.predict_average([[[0.0], [1.0]]]).round(4)  # (2 + 2/e) / 2
+        array([1.3679])
+        """
+        _check_returns(return_std, return_cov)
+        self._model()
+        if not (found := read_regions(self, regions)):
+            raise InputError("regions holds no region")
+        placement.check_reach(
+            self, np.concatenate([one.rule(0).sites for one in found[:: len(found) // 100 + 1]])
+        )
+        beside = [read_covariates(self, covariates, len(found)), read_times(self, time, len(found))]
+        return self._average(found, beside, return_std, return_cov)
+
+    def _average(self, regions: list[Any], beside: list[np.ndarray], std: bool, joint: bool) -> Any:
+        with serial_blas():
+            return Averages(self._fitted, regions, *beside).predict(std, joint)
 
     def predict_quantiles(
-        self, X: ArrayLike, q: ArrayLike, *, include_noise: bool = False, covariates: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        q: ArrayLike,
+        *,
+        include_noise: bool = False,
+        covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Conditional quantiles, of shape (m, len(q)), or (m,) for one number; 0.5 is the median."""
+        """Conditional quantiles; 0.5 is the median. They have the mean's shape, and an axis for several q."""
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
-        targets = self._targets(X, covariates)
+        request = self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.quantiles(*targets, levels, include_noise)
+            return self._fitted.quantiles(request, levels)
 
     def sample_y(
         self,
@@ -320,17 +547,24 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         *,
         include_noise: bool = False,
         covariates: ArrayLike | None = None,
+        time: Any = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Draws of the field at X given the data, of shape (m, n_samples)."""
-        count, targets = as_count(n_samples, "n_samples"), self._targets(X, covariates)
+        """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
+        count, request = (
+            as_count(n_samples, "n_samples"),
+            self._request(X, covariates, time, include_noise, exposure=exposure, trials=trials),
+        )
         with serial_blas():
-            return self._fitted.sample(*targets, count, as_generator(random_state), include_noise)
+            return self._fitted.sample(request, count, as_generator(random_state))
 
     def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each observation, noise included, given the others.
 
         The covariance stays as fitted and the trend is estimated anew. With `gaussian`, the results are
-        on the scale of ``transform_.inverse(y)``.
+        on the scale of ``transform_.inverse(y)``. With several variables, the others of its row stay in.
+        Under Laplace's approximation it is approximate too, and `gaussian` gives the field behind each value.
         """
         with serial_blas():
             return self._model().leave_one_out(gaussian)
@@ -361,35 +595,59 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             for name, error in report.standard_errors.items()
         }
         with serial_blas():
-            for name in intervals.keys() & parameters.names if method == "profile" else ():
+            for name in intervals.keys() & parameters.holdable if method == "profile" else ():
                 intervals[name] = self._fitted.profiler(name).interval(level)
         return intervals
 
-    def variogram(self, bins: int = 20, *, max_distance: float | None = None) -> Variogram:
+    def variogram(
+        self, bins: int = 20, *, max_distance: float | None = None, max_lag: float | None = None
+    ) -> Any:
         """The variogram of the residuals from the trend, on the Gaussian scale, beside the model's.
 
         Returns the named tuple ``(distance, semivariance, count, model)``, in equal bins up to
-        `max_distance`, which is by default a third of the data's diagonal.
+        `max_distance`, which is by default a third of the data's diagonal. With p variables, all but the
+        distances have the shape (bins, p, p), with the cross-variograms off the diagonal. With times, the
+        bins repeat for five time lags from 0 to about `max_lag`, which a last field ``lag`` holds.
         """
-        kriging = self._model().kriging
-        data, count = kriging.data, as_count(bins, "bins")
+        data, count = self._model().kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
-        edges = np.linspace(0, reach, count + 1)
-        return variogram(data.points, self._fitted.residuals(), data.noise, kriging.solution.cov, edges)
+        if max_lag is not None and not data.timed:
+            raise InputError("max_lag= needs a model with times")
+        return self._fitted.variogram(
+            np.linspace(0, reach, count + 1), None if max_lag is None else as_positive(max_lag, "max_lag")
+        )
+
+    def local_variance(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The variance of the field, and the nugget, at some sites.
+
+        Parameters
+        ----------
+        X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries
+
+        Returns
+        -------
+        field, nugget : arrays of shape (m,), or (m, p) for p variables
+            On the Gaussian scale. Without `varying`, they are the same everywhere.
+        """
+        frame = self._model().kriging.data.frame
+        sites = X.sites if isinstance(X, ModelSites) else read_sites(self, X)
+        with serial_blas():
+            return self._fitted.local_variance(frame.places(sites))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values. With nested structures, the length and ν on top are the first's."""
         fitted = self._model()
-        report, parts = fitted.report, [asdict(part) for part in self.covariance_.components]
+        report, parts = fitted.report, [term_values(part) for part in self.covariance_.components]
         with np.errstate(over="ignore"):
             logs = log_microergodic(fitted.parameters, report.estimates)
             microergodic = {name: float(np.exp(value)) for name, value in logs.items()}
         return {
-            "n": len(self.y_train_),
+            "n": fitted.kriging.data.n,
+            **({"variables": self.variables_} if self.variables_ else {}),
             "families": [part.name for part in self.covariance_.components],
             **parts[0],
             **report.estimates,
-            "variance": self.covariance_.variance,
+            "variance": np.asarray(self.covariance_.variance).tolist(),
             **({"structures": parts} if len(parts) > 1 else {}),
             **microergodic,
             "practical_range": self.covariance_.practical_range,
@@ -403,8 +661,11 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             "bic": self.bic_,
             "jitter": fitted.kriging.solution.jitter,
             **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
+            **({"varying": list(kinds)} if (kinds := as_kinds(fitted.options["varying"])) else {}),
+            **_observation_facts(fitted),
             "crs": self._schema.crs,
             "length_unit": placement.length_unit(self),
+            **({"time_unit": "days" if time.kind == "date" else None} if (time := self._schema.time) else {}),
         }
 
     def summary(self) -> str:
@@ -435,6 +696,20 @@ _REPORTED = (
     "warnings",
     "notes",
 )
+
+
+def _observation_facts(fitted: Fitted) -> dict[str, Any]:
+    if (model := fitted.parameters.observation) is None:
+        return {}
+    censored = (
+        {"censored": int(np.count_nonzero(fitted.kriging.data.side))} if model.side == "censored" else {}
+    )
+    return {"likelihood": model.name} | censored
+
+
+def _check_returns(std: bool, joint: bool) -> None:
+    if std and joint:
+        raise InputError("ask for return_std or return_cov, not both")
 
 
 def load(path: PathLike) -> GaussianProcess:

@@ -12,27 +12,46 @@ from typing import Any
 import numpy as np
 
 from hmle import __version__
-from hmle.covariance import Covariance, Nested, Structure, find_family
+from hmle.covariance import Coregional, Covariance, Nested, Structure, find_family
+from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
+from hmle.inference.chart import Chart
 from hmle.inference.inputs import check_options, prepare
 from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Sample
 from hmle.inference.report import Report
 from hmle.io.schema import Schema, Variable, column_numbers
 from hmle.kriging.fitted import Fitted
+from hmle.kriging.response import ResponseFit
 from hmle.kriging.universal import Kriging, Solution
+from hmle.models.surfaces import Surfaces
 from hmle.runtime.files import PathLike, atomic_path
 from hmle.solvers.solver import solver_name
-from hmle.validation import as_finite, as_noise, as_number, as_positive, as_sites, as_values
+from hmle.validation import (
+    as_finite,
+    as_noise,
+    as_number,
+    as_positive,
+    as_sites,
+    as_table_of_values,
+    as_values,
+)
 
 FORMAT, VERSION = "hmle model", 2
 _HEADER = "model.json"
-_DATA = ("sites", "values", "covariates", "noise")
+_DATA = ("sites", "values", "covariates", "noise", "time", "side")
+_WORKING = ("working_values", "working_noise")
 _OPTIONS = {
     *("covariance", "fixed", "bounds", "trend", "method", "metric", "radius", "anisotropic"),
     *("n_structures", "covariate_columns", "transform", "solver", "tol", "memory_limit"),
 }
-_LATER_OPTIONS = {"optimizer": "auto", "rank": None}  # as they were in version 1
+_LATER_OPTIONS = {
+    "optimizer": "auto",
+    "rank": None,
+    "time_column": None,
+    "varying": (),
+    "likelihood": "gaussian",
+}  # as they were in version 1
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -66,6 +85,9 @@ def write_model(
         "weights": data.unsorted(solution.weights)
     }
     arrays |= {"coef": solution.coef, "coef_covariance": solution.coef_covariance}
+    arrays |= fitted.surfaces._asdict() if fitted.surfaces else {}
+    if fitted.parameters.observation:
+        arrays |= dict(zip(_WORKING, map(data.unsorted, (data.values, data.noise)), strict=True))
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A ZipInfo has no clock time, so the same model gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
@@ -82,7 +104,7 @@ def _check_values(part: Structure) -> np.ndarray:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Covariance):
-        return {"structures": [asdict(part) | {"family": part.name} for part in value.components]}
+        return {"structures": [term_values(term) | {"family": term.name} for term in value.components]}
     if isinstance(value, slice):
         return {"slice": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
@@ -111,7 +133,9 @@ def read_model(path: PathLike) -> tuple[Fitted, Schema, dict[str, Any], dict[str
                     find_family(family["name"])
             except InputError as error:
                 raise _Unusable(f"cannot be loaded, as {error}") from None
-            names = {*_DATA, *Solution._fields} & {n.removesuffix(".npy") for n in archive.namelist()}
+            names = {*_DATA, *_WORKING, *Solution._fields, *Surfaces._fields} & {
+                n.removesuffix(".npy") for n in archive.namelist()
+            }
             arrays = {name: _array(archive, name) for name in names}
             schema = (
                 Schema.from_dict(header["schema"]) if header["version"] > 1 else _schema_1(header, arrays)
@@ -141,7 +165,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     numbers = content.read()
     if dtype != "<f8" or fortran or len(numbers) != 8 * math.prod(shape):
         raise ValueError(f"{name} is not an array of float64")
-    return as_finite(np.frombuffer(numbers, "<f8").reshape(shape).copy(), name)
+    return as_finite(
+        np.frombuffer(numbers, "<f8").reshape(shape).copy(), name, gaps=name in ("values", "weights")
+    )
 
 
 def _schema_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Schema:
@@ -166,25 +192,56 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     n = len(sites)
     if arrays["covariates"].shape != (n, len(schema.terms)) or sites.shape[1] != len(schema.coordinates):
         raise ValueError("the covariates do not match the sites")
-    values, noise = as_values(arrays["values"], n), as_noise(arrays.get("noise"), n)
-    survey = Sample(sites, values, arrays["covariates"], noise, schema.terms)
+    count = len(schema.values)
+    values, noise = as_table_of_values(arrays["values"], n, count), as_noise(arrays.get("noise"), n, count)
+    survey = Sample(
+        sites,
+        values,
+        arrays["covariates"],
+        noise,
+        schema.terms,
+        schema.values,
+        as_values(arrays["time"], n) if schema.time else None,
+        as_values(arrays["side"], n) if "side" in arrays else None,
+    )
     (data, parameters), report = prepare(survey, options), Report(**header["report"])
     cov, p = parameters.assemble(report.estimates), data.basis.shape[1]
     for part, family in zip(cov.components, header.get("families", ()), strict=False):
         if not np.allclose(_check_values(part), family["check"], rtol=0, atol=1e-10):
             raise _Unusable(f"was fitted with another correlation than the {part.name} family now has")
+    surfaces, lifted = None, data.frame.lift(cov)
+    if options["varying"]:
+        surfaces = Surfaces(*(arrays[name] for name in Surfaces._fields))
+        with_surfaces = Chart(parameters, data).varied(surfaces).model(report.estimates)
+        assert with_surfaces.local
+        data, lifted = data.loaded(with_surfaces.local.marks, with_surfaces.local.nugget), with_surfaces.cov
+    if model := parameters.observation:
+        data = data.working(*(data.sorted(arrays[name]) for name in _WORKING))
+        lifted = (
+            data.frame.lift(parameters.assemble(report.estimates | {"nugget": 0.0}))
+            if model.has_noise
+            else lifted
+        )
     solution = Solution(
-        data.frame.lift(cov),
+        lifted,
         as_number(header["jitter"], "jitter"),
         as_positive(header["tol"], "tol"),
-        as_values(arrays["weights"], n, "weights")[data.order],
+        as_finite(data.sorted(arrays["weights"]), "weights"),
         arrays["coef"].reshape(p),
         arrays["coef_covariance"].reshape(p, p),
     )
     # The limit was for the machine that fitted the model.
     options["memory_limit"] = None
     engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None, options["rank"])
-    return Fitted(options, survey, parameters, report, Kriging(data, solution, engine))
+    return (ResponseFit if model else Fitted)(
+        options, survey, parameters, report, Kriging(data, solution, engine), surfaces
+    )
+
+
+def _restore_term(family: str = "matern", sills: Any = None, nugget: Any = 0.0, **values: Any) -> Covariance:
+    if sills is None:
+        return find_family(family)(nugget=nugget, **values)
+    return Coregional(sills, find_family(family)(**values), nugget)
 
 
 def _restore(value: Any) -> Any:
@@ -193,7 +250,7 @@ def _restore(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "structures" in value:
-        parts = tuple(find_family(part.pop("family", "matern"))(**part) for part in value["structures"])
+        parts = tuple(_restore_term(**part) for part in value["structures"])
         return parts[0] if len(parts) == 1 else Nested(parts)
     return (
         slice(*value["slice"]) if "slice" in value else {key: _restore(item) for key, item in value.items()}

@@ -74,7 +74,7 @@ def check_reach(gp: Any, sites: np.ndarray) -> None:
     kriging = gp._fitted.kriging
 
     def far(some: np.ndarray) -> bool:
-        return far_sites(kriging.data, kriging.solution.cov, kriging.data.frame.points(some))
+        return far_sites(kriging.data, kriging.solution.cov, kriging.data.frame.places(some))
 
     if far(sites):
         swapped = sites[:, ::-1]

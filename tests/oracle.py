@@ -45,3 +45,30 @@ def dense_log_likelihood(matrix, y):
     lower = linalg.cholesky(matrix, lower=True)
     white = linalg.solve_triangular(lower, y, lower=True)
     return -0.5 * (len(y) * np.log(2 * np.pi) + white @ white) - np.log(np.diag(lower)).sum()
+
+
+def dense_joint(cov, X, Y=None):
+    """`dense_covariance` for several variables, with those of a site side by side."""
+    matrix = sum(np.kron(dense_covariance(t.structure, X, Y), t.sills) for t in cov.components)
+    return matrix if Y is not None else matrix + np.kron(np.eye(len(X)), cov.nugget)
+
+
+def universal_kriging(C, F, z, k, f, prior):
+    """The means and their error covariance, from the bordered system."""
+    system = np.block([[C, F], [F.T, np.zeros((F.shape[1],) * 2)]])
+    right = np.vstack([k, f.T])
+    weights = linalg.solve(system, right, assume_a="sym")
+    return weights[: len(z)].T @ z, prior - right.T @ weights
+
+
+def dense_space_time(cov, X, t, Y=None, s=None):
+    """`dense_covariance` for sites with times."""
+    lags, matrix = np.abs(np.subtract.outer(t, t if Y is None else s)), 0.0
+    for p in cov.components:
+        h, r = cdist(scaled(X, p), scaled(X if Y is None else Y, p)), lags / p.time_scale
+        if p.name == "gneiting":
+            psi = 1 + r ** (2 * p.alpha)
+            matrix = matrix + p.variance / psi * correlation(h / psi ** (p.beta / 2), p.nu)
+        else:
+            matrix = matrix + p.variance * formula(np.hypot(h, r), p)
+    return matrix + (cov.nugget * np.eye(len(t)) if Y is None else 0)

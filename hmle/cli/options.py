@@ -52,13 +52,14 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} must be a name and a value, as in nu=1.5")
-    values = numbers(value)
-    return name.lower().replace("-", "_"), values[0] if len(values) == 1 else tuple(values)
+    values = [math.inf] if value.lower() == "inf" else numbers(value)
+    key, bracket, entry = name.partition("[")
+    return key.lower().replace("-", "_") + bracket + entry, values[0] if len(values) == 1 else tuple(values)
 
 
 def settings(text: str) -> list[tuple[str, Any]]:
     """An argument such as ``nu=1.5,nugget=0`` or ``length_scale=2,2,0.5``."""
-    return [_setting(part) for part in re.split(r",(?=[^,]*=)", text)]
+    return [_setting(part) for part in re.split(r",(?=[^,\[\]]*(?:\[[^]]*\][^,]*)?=)", text)]
 
 
 def bounds(text: str) -> list[tuple[str, Any]]:
@@ -70,7 +71,25 @@ def bounds(text: str) -> list[tuple[str, Any]]:
 
 def add_family_option(add: Any) -> None:
     """The flag that names a covariance family."""
-    add("--covariance", metavar="FAMILY", help="matern (the default), squared-exponential or spherical")
+    add(
+        "--covariance",
+        metavar="FAMILY",
+        help="matern (the default), squared-exponential, spherical or gneiting",
+    )
+
+
+def add_likelihood_option(add: Any) -> None:
+    """The flag that names an observation model."""
+    choices = ("gaussian", "poisson", "negative_binomial", "binomial", "student_t")
+    purpose = f"how values arise from the field: {', '.join(choices)}"
+    add(
+        "--likelihood",
+        type=lambda text: text.replace("-", "_"),
+        choices=choices,
+        default="gaussian",
+        metavar="NAME",
+        help=purpose,
+    )
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +105,14 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="estimate angle and ratio in 2-D, or a length per axis in 3-D",
     )
     add("--structures", type=count, default=1, metavar="N", help="the number of nested structures")
+    add(
+        "--varying",
+        type=names,
+        default=(),
+        metavar="variance,nugget",
+        help="let these change from place to place",
+    )
+    add_likelihood_option(add)
     add("--transform", choices=("log", "tukey"), help="for skewed values")
     add(
         "--optimizer",
@@ -157,6 +184,8 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
         n_structures=args.structures,
         transform=args.transform,
         optimizer=args.optimizer,
+        varying=tuple(args.varying),
+        likelihood=args.likelihood,
         **given(radius=crs_radius(survey.crs) if own_body else args.radius),
         **keywords,
     )

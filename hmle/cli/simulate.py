@@ -1,6 +1,7 @@
 """``hmle simulate``: draw a Gaussian field, freely or given a fitted model's data."""
 
 import argparse
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import results, targets
@@ -69,16 +70,20 @@ def run(args: argparse.Namespace) -> None:
     with solver_settings(args) as keywords:
         gp = targets.load_model(args.model, keywords) if args.model else None
         field = _Conditional(gp, args, random) if gp else _Free(args, random, keywords)
+        variables = gp.variables_ if gp else ()
         if args.sites:
             sites = field.table()
             results.write_beside(
-                sites, _named(field.draw(sites.X, sites.covariates)), args.output, field.globe
+                sites,
+                _named(field.draw(sites.X, sites.covariates, sites.time), variables),
+                args.output,
+                field.globe,
             )
         elif args.n:
             corners = field.canvas(corners=True)
             columns = _random_sites(corners.axes, args.n, field.metric, random)
             draws = field.draw_places(np.column_stack(list(columns.values())), corners.crs)
-            results.write_columns(columns | _named(draws), args.output, list(columns), corners.crs)
+            results.write_columns(columns | _named(draws, variables), args.output, list(columns), corners.crs)
         else:
             canvas = field.canvas()
             results.write_layers(*field.draw_grid(canvas), args.output, canvas.crs, field.globe)
@@ -97,6 +102,8 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"--{clash[0].replace('_', '-')} cannot be set with --model, which has its own")
     if (args.n and args.mask) or (args.covariate_grid and not args.model):
         raise InputError("--mask needs a table of sites or a grid, and --covariate-grid needs --model")
+    if (args.time or args.times) and not args.model:
+        raise InputError("--time and --times need --model")
     check_outputs([args.output], targets.inputs(args))
     targets.check_target(args, args.samples)
     if args.n:
@@ -127,26 +134,32 @@ class _Conditional:
             self.metric = "sphere" if is_geographic(canvas.crs) else "euclidean"
         return canvas
 
-    def draw(self, X: Any, covariates: Any = None) -> "np.ndarray":
+    def draw(self, X: Any, covariates: Any = None, time: Any = None) -> "np.ndarray":
         from hmle.arguments import ModelSites
 
-        options = {"covariates": covariates, "include_noise": self.args.include_noise}
+        options = {"covariates": covariates, "time": time, "include_noise": self.args.include_noise}
         X = X if isinstance(X, ModelSites) else ModelSites(X)
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
         from hmle.placement import into_model_crs, map_order
 
-        return self.draw(into_model_crs(self.gp, places[:, map_order(self.gp)], crs))
+        if (times := targets.given_times(self.gp, self.args)) is not None and len(times) > 1:
+            raise InputError("several --times need a grid")
+        sites = into_model_crs(self.gp, places[:, map_order(self.gp)], crs)
+        return self.draw(sites, None, None if times is None else times[0])
 
     def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
         from hmle.maps import MAX_CELLS, dated_axes, fill_canvas
 
         # In one piece, as the cells of a draw depend on each other.
         layers = fill_canvas(
-            self.gp, canvas, lambda X, covariates: _named(self.draw(X, covariates)), MAX_CELLS
+            self.gp,
+            canvas,
+            lambda *cells: _named(self.draw(*cells), self.gp.variables_),
+            MAX_CELLS,
         )
-        return layers, dated_axes(self.gp, canvas.axes)
+        return layers, dated_axes(self.gp, canvas)
 
 
 class _Free:
@@ -207,7 +220,7 @@ class _Free:
         self.metric = self.metric or "euclidean"
         return Canvas(axes, crs, targets.load_mask(args))
 
-    def draw(self, X: "np.ndarray", _: Any = None) -> "np.ndarray":
+    def draw(self, X: "np.ndarray", _: Any = None, time: Any = None) -> "np.ndarray":
         import numpy as np
 
         from hmle import factorize, simulate
@@ -253,7 +266,10 @@ def _random_sites(corners: "Arrays", n: int, metric: str, random: Any) -> "Array
     return sites
 
 
-def _named(draws: "np.ndarray") -> "Arrays":
+def _named(draws: "np.ndarray", variables: Sequence[str] = ()) -> "Arrays":
+    if variables:
+        parts = zip(variables, draws.swapaxes(0, 1), strict=True)
+        return {f"{name}_{key}": draw for name, own in parts for key, draw in _named(own).items()}
     if draws.shape[1] == 1:
         return {"value": draws[:, 0]}
     return {f"sample_{number}": draw for number, draw in enumerate(draws.T, 1)}

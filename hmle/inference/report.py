@@ -10,8 +10,11 @@ from scipy.special import chdtri
 from hmle.inference import diagnostics
 from hmle.inference.estimate import Checked, Optimum, error_limit
 from hmle.inference.likelihood import Likelihood, regress
+from hmle.inference.misfit import misfit_notes
+from hmle.inference.observations import Observations
 from hmle.inference.uncertainty import log_microergodic, practical_ranges, standard_errors
 from hmle.models.parameters import RUGGED, Parameters, Values
+from hmle.models.transforms import Transform
 from hmle.validation import RowNames
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
@@ -27,7 +30,7 @@ class Report:
     log_microergodic_errors: Values
     log_likelihood: float
     log_likelihood_error: float
-    n_parameters: int
+    n_parameters: float
     converged: bool
     n_evaluations: int
     solver: str
@@ -43,22 +46,35 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
     data, transform = likelihood.data, chart.parameters.transform_at(optimum.estimates)
     if transform and transform.parameters:
         diagnostics.check_transform(data, transform, optimum.converged)
-    faults = diagnostics.wild_values(data, transform, rows) if chart.names else []
+    model, notes = chart.parameters.observation, []
+    faults = _faults(data, transform, rows) if chart.names and not model else []
     free = len(set(chart.parameters.free) & set(chart.parameters.names))
-    if free and _looks_like_noise(likelihood, optimum, checked, free):
-        notes = [] if faults else ["The data look like independent noise: no spatial structure was found."]
+    if model:
+        caution = model.caution(data.values, data.side, optimum.estimates["nugget"] / checked.cov.variance)
+        notes.append(f"The likelihood is Laplace's approximation{model.approximation}. {caution}".strip())
+    elif free and not data.variables and _looks_like_noise(likelihood, optimum, checked, free):
+        wild = diagnostics.wild_values(data, transform, rows) if chart.names else []
+        notes += [] if wild else ["The data look like independent noise: no spatial structure was found."]
     else:
-        notes = _few_ranges(data.points, optimum, checked, errors, microergodic)
+        notes += (
+            []
+            if data.variables or chart.surfaces
+            else _few_ranges(data.places, optimum, checked, errors, microergodic)
+        )
         notes += [RUGGED] * bool(chart.parameters.rugged(chart.names))
-    if chart.names:
-        faults += diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
+    if optimum.guide and not data.variables and not model:
+        point = optimum.point if optimum.anchor is None else optimum.anchor
+        if terms := optimum.guide(chart.candidate(point), chart.profiled):
+            notes += misfit_notes(data.places[optimum.guide.rows], terms.errors, chart.surfaces is None)
+    if chart.surfaces:
+        notes.append(_surface_note(chart.surfaces(data.places), optimum.effective))
     return Report(
         optimum.estimates,
         errors,
         microergodic,
         checked.log_likelihood,
         checked.error,
-        len(chart.names) + chart.profiled + likelihood.data.basis.shape[1],
+        len(chart.names) + chart.profiled + likelihood.data.basis.shape[1] + optimum.effective,
         bool(optimum.converged),
         likelihood.count,
         likelihood.solver.name,
@@ -68,13 +84,35 @@ def make_report(likelihood: Likelihood, optimum: Optimum, checked: Checked, rows
     )
 
 
+def _surface_note(logs: np.ndarray, effective: float) -> str:
+    names = [f"variance{f'_{k}' * (logs.shape[1] > 2)}" for k in range(1, logs.shape[1])] + ["nugget"]
+    spans = zip(names, *np.exp(np.quantile(logs, [0.05, 0.95], axis=0)), map(np.any, logs.T), strict=True)
+    found = ", and ".join(
+        f"{name} is {low:.2g} to {high:.2g} times its level" for name, low, high, on in spans if on
+    )
+    count = f"The surfaces count as {effective:.1f} parameters."
+    return f"At nine sites in ten, {found or 'nothing varies'}. {count}"
+
+
+def _faults(data: Observations, transform: Transform | None, rows: RowNames) -> list[str]:
+    if data.variables:
+        parts = zip(data.variables, data.parts, strict=True)
+        return [
+            f"{name}: {text}"
+            for name, (one, own) in parts
+            for text in _faults(one, transform, rows.among(own))
+        ]
+    found = diagnostics.wild_values(data, transform, rows)
+    return found + diagnostics.copied_rows(data, rows) + diagnostics.coinciding_sites(data, rows)
+
+
 def _few_ranges(
     points: np.ndarray, optimum: Optimum, checked: Checked, errors: Values, spreads: Values
 ) -> list[str]:
     """A note for each structure whose variance is vague because the region is small for it."""
     parameters, notes = optimum.chart.parameters, []
     logs = log_microergodic(parameters, optimum.estimates)
-    for suffix, part in zip(parameters.families, checked.cov.components, strict=True):
+    for suffix, part in zip(parameters.families, checked.cov.spatial.components, strict=True):
         sides = np.ptp(points @ part.scaling(points.shape[1]).T, axis=0)
         spanned = np.linalg.norm(sides) / part.unit.practical_range
         vague = errors.get("variance" + suffix, 0) > _POORLY_KNOWN * part.variance
@@ -101,7 +139,7 @@ def _warnings(likelihood: Likelihood, optimum: Optimum, checked: Checked) -> lis
             f"{name} ended on a bound, at {values[name]:.4g}: the data do not determine it within its "
             f"limits{chart.parameters.declared(name).advice_at(values[name])}."
         )
-    if jitter := checked.jitter or chart.jitter * checked.cov.variance:
+    if jitter := checked.jitter or chart.jitter * np.max(checked.cov.variance):
         found.append(
             "The covariance matrix is singular in double precision (the values are very smooth, or sites "
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
@@ -138,13 +176,23 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
         texts |= dict.fromkeys(ranges, "")
     rows = [(name, value, texts[name]) for name, value in (report.estimates | ranges).items()]
     units = {row[0]: f"  {unit}" for row in rows if unit and parameters.declared(row[0]).unit == "length"}
+    units |= dict.fromkeys(parameters.in_unit("time"), "  days") if facts.get("time_unit") else {}
     trend = zip(facts["coef_names"], facts["coef"], facts["coef_standard_errors"], strict=True)
     rows += [(f"trend: {name}", value, _error_text(error)) for name, value, error in trend]
     width = max(len(row[0]) for row in rows)
     transform = f", {facts['transform']} transform" if facts["transform"] else ""
     sphere = ", on the sphere" if facts["metric"] == "sphere" else ""
+    of = f" of {', '.join(facts['variables'])}" if "variables" in facts else ""
+    of += (
+        f" ({facts['censored']:,} censored)"
+        if "censored" in facts
+        else f" ({facts['likelihood']})"
+        if "likelihood" in facts
+        else ""
+    )
     lines = [
-        f"Gaussian process, {' + '.join(facts['families'])} covariance: {facts['n']:,} observations{sphere}, "
+        f"Gaussian process, {' + '.join(facts['families'])} covariance: "
+        f"{facts['n']:,} observations{of}{sphere}, "
         f"{facts['trend']} trend{transform}, {facts['method'].upper()}",
         f"Lengths are in {unit}. " * bool(unit) + "At the practical range, the correlation is 0.05.",
         "",

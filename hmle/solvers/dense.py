@@ -1,8 +1,10 @@
 """The dense solver: one Cholesky factor of the whole matrix."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from hmle.covariance.kernel import block, pack
+from hmle.covariance.kernel import Kernel, block
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
 from hmle.runtime.room import reserve
@@ -10,7 +12,6 @@ from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import Solver
 
-_SITES = 1024  # predicted at a time by each thread
 _COLUMNS = 128
 _ALWAYS_FITS = 2000  # points for which asking the system for its free memory is not worth the time
 
@@ -26,18 +27,6 @@ class DenseFactorization(Factorization):
     def nbytes(self) -> int:
         return self._lower.nbytes
 
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
-        kernel, data = self._system.cov.kernel(points.shape[1]), pack(self._system.points)
-        explained = np.empty(len(points))
-
-        def explain(part: slice) -> None:
-            covariances = block(kernel, data, pack(points[part]))
-            apply_triangle(self._lower, covariances, inverse=True)
-            explained[part] = np.einsum("ij,ij->j", covariances, covariances)
-
-        parallel_map(explain, spans(len(points), _SITES))
-        return explained
-
     def inverse_diagonal(self) -> np.ndarray:
         def squares(part: slice) -> np.ndarray:
             # Columns of the inverse, a few at a time, as a second matrix might not fit.
@@ -47,13 +36,14 @@ class DenseFactorization(Factorization):
 
         return np.concatenate(parallel_map(squares, spans(self._n, _COLUMNS)))
 
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
-        from hmle.linalg.multipole.forms import dense_sums
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
+        from hmle.linalg.multipole.forms import dense_sums, row_sums
 
         if self._n > _ALWAYS_FITS:
             reserve(3 * self.nbytes, self._limit, f"the dense gradient for {self._n:,} points")
-        inverse = symmetric_inverse(self._lower)
-        return dense_sums(slopes, pack(self._system.points), inverse), float(inverse.trace())
+        inverse, points = symmetric_inverse(self._lower), self._system.data.packed
+        by_point = [inverse.diagonal(), *(row_sums(part, points, inverse) for part in parts)]
+        return dense_sums(slopes, points, inverse), np.array(by_point)
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         apply_triangle(self._lower, columns, inverse=inverse, transpose=transpose)
@@ -73,14 +63,14 @@ class DenseSolver(Solver):
         return np.square(lower.diagonal()), columns
 
     def _cholesky(self, system: System) -> np.ndarray:
-        n, d = self.points.shape
+        n = len(self.points)
         if n > _ALWAYS_FITS or self.memory_limit:
             job = f"the dense solver for {n:,} points"
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             if system.cov.kinked:
                 advice = "No other solver is right for a covariance with a kink; try a Matérn with nu = 0.5."
             reserve(8 * n * n, self.memory_limit, job, advice)
-        kernel, packed, matrix = system.cov.kernel(d), pack(self.points), np.zeros((n, n))
+        kernel, packed, matrix = system.kernel, system.data.packed, np.zeros((n, n))
 
         def assemble(rows: slice, columns: slice) -> None:
             matrix[rows, columns] = block(kernel, packed[:, rows], packed[:, columns])

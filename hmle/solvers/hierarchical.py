@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
-from hmle.covariance.kernel import pack
+from hmle.covariance.coregional import stationary
+from hmle.covariance.kernel import Kernel
+from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import MemoryLimitError
 from hmle.geometry.groups import compact_groups
-from hmle.linalg.ldl.box_tree import BoxTree, build_tree
+from hmle.linalg.ldl.box_tree import BoxTree, build_tree, sphere_radius
 from hmle.linalg.ldl.elimination import Eliminated, Elimination, prepare
 from hmle.linalg.ldl.footprint import estimate_footprint
 from hmle.linalg.ldl.norms import BATCH_SIZE, Batch, Sweep
@@ -26,12 +28,13 @@ from hmle.runtime.memory import format_size, headroom, memory_budget, require_me
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, guard, make_room, register, reserve
 from hmle.runtime.scratch import scratch_folder
-from hmle.runtime.threads import serial_blas, spans
-from hmle.solvers.factorization import Accuracy, Factorization, System
+from hmle.runtime.threads import serial_blas, spans, thread_count
+from hmle.solvers.factorization import WHOLE_SOLVE_BYTES, Accuracy, Factorization, System
 from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
 
+_POINTS_PER_BATCH = 3000
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
 _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
@@ -56,19 +59,24 @@ class HierarchicalFactorization(Factorization):
     def nbytes(self) -> int:
         return self._factor.nbytes
 
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
+    def _can_sweep(self, points: Points) -> bool:
+        """The far fields cover the data's sphere only, so sites off it need whole solves."""
         radius = self._elimination.tree.radius
-        if radius and not np.allclose(np.linalg.norm(points, axis=1), radius, rtol=1e-12):
-            # The far fields cover the data's sphere only, so sites off it need whole solves.
-            cov, data = self._system.cov, self._system.points
-            size = int(np.clip(attainable(self._limit) / (64 * self._n), 1, BATCH_SIZE))
-            make_room(32 * self._n * size, self._limit)
-            whitened = (self.whiten(cov.matrix(data, points[part])) for part in spans(len(points), size))
-            return np.concatenate([np.square(columns).sum(axis=0) for columns in whitened])
-        return self._squared_norms(points, None)
+        return not radius or np.allclose(np.linalg.norm(points.coordinates, axis=1), radius, rtol=1e-12)
+
+    def _explained(self, points: Points) -> np.ndarray:
+        if self._can_sweep(points):
+            return self._squared_norms(points, None)
+        make_room(WHOLE_SOLVE_BYTES * thread_count(), self._limit)
+        return super()._explained(points)
+
+    def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
+        if not all(map(self._can_sweep, groups)):
+            return super().explained_covariances(groups)
+        return self._sweeper()([Batch(group, gram=True) for group in groups])
 
     def inverse_diagonal(self) -> np.ndarray:
-        return self._squared_norms(self._system.points, np.arange(self._n))
+        return self._squared_norms(self._system.data, np.arange(self._n))
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
@@ -86,10 +94,10 @@ class HierarchicalFactorization(Factorization):
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
 
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
-        tree, points = self._elimination.tree, pack(self._system.points)
-        return self._factor.inverse_sums(tree, self._sweep, points, slopes, guard(self._limit))
+        tree, points = self._elimination.tree, self._system.data.packed
+        return self._factor.inverse_sums(tree, self._sweep, points, slopes, parts, guard(self._limit))
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         self._factor.apply(columns, inverse, transpose)
@@ -105,11 +113,12 @@ class HierarchicalFactorization(Factorization):
         screen = Screen(self._system, self._elimination.tree.scaling, self.colour(white))
         return screen, self.whiten(white, transpose=True)
 
-    def _squared_norms(self, points: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    def _squared_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
         """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
         norms = np.full(len(points), np.nan)
         need = product_bytes(self._n + len(points), PROBES)
-        if len(points) * self.nbytes / self._n > _WORTH_SCREENING and need < attainable(self._limit):
+        many = points.starts is None and len(points) * self.nbytes / self._n > _WORTH_SCREENING
+        if many and need < attainable(self._limit):
             make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
@@ -122,11 +131,16 @@ class HierarchicalFactorization(Factorization):
         norms[left] = self._swept_norms(points[left], entries)
         return norms
 
-    def _swept_norms(self, points: np.ndarray, entries: np.ndarray | None) -> np.ndarray:
-        groups, norms = compact_groups(points, BATCH_SIZE), np.empty(len(points))
+    def _sweeper(self) -> Any:
         # Half of the room is for steps read back from disk, since freeing them leaves holes in the heap.
         make_room(_SWEEP_SHARE * self.nbytes, self._limit)
-        sweep = self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
+        return self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
+
+    def _swept_norms(self, points: Points, entries: np.ndarray | None) -> np.ndarray:
+        # Each cell that a batch visits needs its covariances with all the batch's points.
+        size = int(np.clip(_POINTS_PER_BATCH / points.sizes.mean(), 8, BATCH_SIZE)) if len(points) else 1
+        scaled = points.centres() @ self._elimination.tree.scaling.T
+        groups, norms, sweep = compact_groups(scaled, size), np.empty(len(points)), self._sweeper()
         with progress("Variances", len(groups)) as advance:
             for part in spans(len(groups), _BATCHES_PER_ROUND):
                 batches = [
@@ -150,6 +164,11 @@ class HierarchicalSolver(Solver):
         self._client = client
         self._planned: tuple[np.ndarray, BoxTree, Any] | None = None
 
+    @property
+    def checked_tol(self) -> float:
+        volume = self.points.shape[1] >= 3 and not sphere_radius(self.points)
+        return DEFAULT_TOL * (10 if volume and len(self.points) > 20_000 else 1)
+
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
         tightest = min(tol, DEFAULT_TOL) / 500
@@ -165,12 +184,12 @@ class HierarchicalSolver(Solver):
         return _collect(self._eliminate(system, columns, keep=False)[1].eliminated)
 
     def _eliminate(self, system: System, columns: np.ndarray, keep: bool) -> tuple[Elimination, Any]:
-        n, d = self.points.shape
+        n = len(self.points)
         make_room(product_bytes(n, columns.shape[1]), self.memory_limit)  # for the tree and the table
         with serial_blas(), progress("Factorising", n) as advance:
             tree, schedule = self._plan(system.cov)
             elimination, table = prepare(
-                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, columns
+                tree, system.data, system.kernel, system.diagonal, system.tol, columns
             )
             if self._client is not None:
                 from hmle.linalg.ldl.distributed import DistributedFactor
@@ -191,23 +210,15 @@ class HierarchicalSolver(Solver):
     def _gradient_bytes(self, system: System) -> float:
         if (uncompressed := super()._gradient_bytes(system)) < memory_budget(self.memory_limit) / 2:
             return uncompressed
-        (n, d), tree = self.points.shape, self._plan(system.cov)[0]
+        n, tree = len(self.points), self._plan(system.cov)[0]
         with serial_blas():
-            parts = prepare(
-                tree, self.points, system.cov.kernel(d), system.diagonal, system.tol, np.empty((n, 0))
-            )
+            parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, np.empty((n, 0)))
             need = estimate_footprint(*parts)
         return need.factor + 2 * need.front + product_bytes(n, CHECKED_COLUMNS)
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
-        d = self.points.shape[1]
-        # The structure that varies most between neighbours decides which way the cells are long.
-        spacing = np.ptp(self.points, axis=0).max() / len(self.points) ** (1 / d)
-        roughest = min(
-            cov.components, key=lambda part: part.at_lags(spacing * np.eye(d)).mean() - part.variance
-        )
-        scaling = roughest.scaling(d) / roughest.scaling(d)[0, 0]
+        scaling = cell_scaling(self.points, stationary(cov))
         planned = self._planned
         if planned is None or not np.array_equal(planned[0], scaling):
             tree = build_tree(self.points, scaling, tiled=self._client is not None)
@@ -245,6 +256,17 @@ class HierarchicalSolver(Solver):
                 )
             _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
         return StepStore(budget)
+
+
+def cell_scaling(points: np.ndarray, cov: Covariance) -> np.ndarray:
+    """The map under which cells are cubes. The structure that varies most between neighbours decides it."""
+    d, sides = points.shape[1], np.ptp(points, axis=0)
+    steps = np.diag(np.append(np.full(d - cov.timed, sides[: d - cov.timed].max()), sides[d - cov.timed :]))
+    changing = [part for part in cov.components if part.time_scale != np.inf] or cov.components
+    roughest = min(
+        changing, key=lambda part: part.at_lags(steps / len(points) ** (1 / d)).mean() - part.variance
+    )
+    return roughest.scaling(d) / roughest.scaling(d)[0, 0]
 
 
 def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The H-matrix solver: the LDLᵀ of `hmle.linalg.aca` behind the solvers' interface."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry
-from hmle.covariance.kernel import block, pack
+from hmle.covariance.kernel import Kernel
+from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import InputError, NumericalError, warn
 from hmle.linalg.aca.compression import Compressed
@@ -19,7 +20,7 @@ from hmle.runtime.room import attainable, make_room
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.screening import PROBES, Screen
-from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened
+from hmle.solvers.solver import DEFAULT_TOL, Marks, Solver, Whitened
 from hmle.solvers.workspace import product_bytes
 
 _VECTORS = 64  # in one task's substitution
@@ -57,19 +58,19 @@ class HMatrixFactorization(Factorization):
         """The blocks that tile the lower triangle of ``G[order][:, order]``."""
         return self._factor.store.blocks()
 
-    def explained_variance(self, points: np.ndarray) -> np.ndarray:
-        kernel, data = self._system.cov.kernel(points.shape[1]), pack(self._system.points[self.order])
-        return self._squared_norms(points, None, lambda some: block(kernel, pack(points[some]), data))
+    def _explained(self, points: Points) -> np.ndarray:
+        kernel, data = self._system.kernel, self._system.data[self.order].packed
+        return self._squared_norms(points, None, lambda some: points[some].covariances(kernel, data).T.copy())
 
     def inverse_diagonal(self) -> np.ndarray:
         return self._squared_norms(
-            self._system.points, np.arange(self._n), lambda some: (some[:, None] == self.order).astype(float)
+            self._system.data, np.arange(self._n), lambda some: (some[:, None] == self.order).astype(float)
         )
 
     def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
         raise _no_gradient()
 
-    def _inverse_sums(self, slopes: Slopes) -> tuple[np.ndarray, float]:
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         raise _no_gradient()
 
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
@@ -88,14 +89,15 @@ class HMatrixFactorization(Factorization):
         return Screen(self._system, scaling, self.colour(white)), self.whiten(white, transpose=True)
 
     def _squared_norms(
-        self, points: np.ndarray, rows: np.ndarray | None, vectors: Callable[[np.ndarray], np.ndarray]
+        self, points: Points, rows: np.ndarray | None, vectors: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """bᵀC⁻¹b for each point: from nearby data where they settle it, and else by substitution.
 
         `vectors` gives b for some of the points, as rows in `order`.
         """
         norms, need = np.full(len(points), np.nan), product_bytes(self._n + len(points), PROBES)
-        if len(points) * self.nbytes > _WORTH_SCREENING and self.nbytes + need < attainable(self._limit):
+        many = points.starts is None and len(points) * self.nbytes > _WORTH_SCREENING
+        if many and self.nbytes + need < attainable(self._limit):
             make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
@@ -134,13 +136,21 @@ class HMatrixSolver(Solver):
         self._warned = False
 
     def whiten(
-        self, cov: Covariance, B: ArrayLike, *, noise: ArrayLike | None = None, tol: float | None = None
+        self,
+        cov: Covariance,
+        B: ArrayLike,
+        *,
+        noise: ArrayLike | None = None,
+        tol: float | None = None,
+        marks: Marks = None,
     ) -> Whitened:
         """By way of the factorisation, with its estimate of rounding: the factor is held in any case."""
-        factor = self.factorize(cov, noise=noise, tol=tol)
+        factor = self.factorize(cov, noise=noise, tol=tol, marks=marks)
         return Whitened(factor.logdet, factor.whiten(B), factor.jitter, factor.rounding_error)
 
-    def has_room_for_gradient(self, cov: Covariance, noise: ArrayLike | None, tol: float | None) -> bool:
+    def has_room_for_gradient(
+        self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks
+    ) -> bool:
         return False
 
     def _tolerances(self, tol: float) -> Iterator[float]:

@@ -7,8 +7,9 @@ from families import Cauchy
 from hypothesis import given
 from hypothesis import strategies as st
 from layouts import LAYOUTS, sites
-from oracle import dense_covariance, dense_log_likelihood
+from oracle import correlation, dense_covariance, dense_log_likelihood
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 import hmle
 from hmle import HMatrix, Matern
@@ -75,6 +76,16 @@ def test_the_factor_reproduces_any_matrix(n, d, leaf_size, log_length, nu, log_n
     np.testing.assert_allclose(F.colour(identity, transpose=True), G.T, atol=1e-12)
     np.testing.assert_allclose(F.whiten(G.T, transpose=True), identity, atol=1e-8)
     assert F.logdet == pytest.approx(np.linalg.slogdet(K)[1], abs=1e-5)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_time_is_one_more_axis(d, small_leaves):
+    points = np.random.default_rng(0).random((600, d + 1))
+    cov = Matern(1, 0.2, 1.5, 1e-3, time_scale=0.4)
+    K = correlation(cdist(*[points / ([0.2] * d + [0.4])] * 2), 1.5) + 1e-3 * np.eye(600)
+    y = linalg.cholesky(K, lower=True) @ np.random.default_rng(1).standard_normal(600)
+    found = hmle.log_likelihood(points[:, :d], y, cov, "hmatrix", time=points[:, d])
+    assert found == pytest.approx(dense_log_likelihood(K, y), abs=0.002)
 
 
 def test_a_field_whose_pivots_are_ten_digits_below_its_variance():

@@ -46,6 +46,13 @@ def test_kriging_and_draws(gp, y, inverse):
     assert (errors.mean(), errors.std()) == pytest.approx((0, 1), abs=0.05)
 
 
+def test_averages(gp, y, inverse):
+    k = dense_covariance(gp.covariance_, X, NEW).mean(axis=1)
+    std = np.sqrt(dense_covariance(gp.covariance_, NEW, NEW).mean() - k @ inverse @ k)
+    found = gp.predict_average([NEW], return_std=True)
+    np.testing.assert_allclose(np.ravel(found), [k @ inverse @ y, std], atol=1e-5)
+
+
 def test_leave_one_out(gp, y, inverse):
     expected = y - inverse @ y / inverse.diagonal(), inverse.diagonal() ** -0.5
     np.testing.assert_allclose(gp.leave_one_out(), expected, atol=1e-5)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.covariance.contraction import contract
 from hmle.covariance.isotropy import by_shape
-from hmle.covariance.kernel import Kernel, pack
-from hmle.covariance.slopes import Slopes, contract
+from hmle.covariance.kernel import Kernel, block, pack
+from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm
 from hmle.linalg.multipole.direct import Group
 from hmle.linalg.multipole.product import distinct_sources, skeleton_pairs
@@ -48,11 +49,20 @@ def dense_sums(slopes: Slopes, points: np.ndarray, weights: np.ndarray) -> np.nd
     return sum(parallel_map(strip, spans(len(weights), _GROUP // 4)), slopes.zeros())
 
 
+def row_sums(kernel: Kernel, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_j weights[i, j] · K[i, j] for each packed point."""
+
+    def strip(rows: slice) -> np.ndarray:
+        return np.einsum("ij,ij->i", weights[rows], block(kernel, points[:, rows], points))
+
+    return np.concatenate([np.empty(0), *parallel_map(strip, spans(len(weights), _GROUP // 4))])
+
+
 def _groups(
     points: np.ndarray, cov: Covariance, slopes: Slopes, vectors: np.ndarray, atol: float
 ) -> tuple[list[Group], np.ndarray]:
     """Groups of weighted points, and pairs of them that stand for all pairs of points."""
-    if len(points) > _DIRECT_UP_TO and not cov.kinked:
+    if len(points) > _DIRECT_UP_TO and cov.has_smooth_far_field:
         basis, _, pairs = skeleton_pairs(points, points, cov, atol, _LEAF_SIZE, _radial_slopes(slopes))
         sizes = basis.expected_sizes()
         if sizes[pairs[:, 0]] @ sizes[pairs[:, 1]] < _WORTH_COMPRESSING * len(points) ** 2:
@@ -64,11 +74,12 @@ def _groups(
 
 def _radial_slopes(slopes: Slopes) -> list[Kernel]:
     """The derivatives by length and shape. Skeletons that reproduce them serve those by direction too."""
-    owners = np.repeat(np.arange(len(slopes.maps)), np.diff(slopes.starts))
-    by_variance = slopes.starts[:-1] + 1
+    kernel, by_variance = slopes.kernel, slopes.starts[:-1] + 1
     return [
-        Kernel(slopes.tables[k : k + 1], slopes.maps[s : s + 1])
-        for k, s in enumerate(owners)
+        kernel._replace(
+            tables=slopes.tables[k : k + 1], maps=kernel.maps[s : s + 1], rates=kernel.rates[s : s + 1]
+        )
+        for k, s in enumerate(np.repeat(np.arange(len(kernel.maps)), np.diff(slopes.starts)))
         if k not in by_variance
     ]
 
