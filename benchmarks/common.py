@@ -15,7 +15,7 @@ import numpy as np
 
 import hmle
 
-KAUST_SETS = ("G1", "G4", "G5", "G8", "G11", "G13")
+KAUST_SETS = ("G1", "G2", "G3", "G4", "G5", "G6", "G7", "G8", "G11", "G13")
 
 _CHOLESKY = """
 import timeit, numpy, scipy.linalg

@@ -49,6 +49,7 @@ def argo() -> str:
         (part[["lon", "lat"]].to_numpy(), part.temp100.to_numpy()) for _, part in data.groupby("test")
     )
     models = {"stationary": {"metric": "sphere"}, "varying": {"metric": "sphere", "varying": BOTH}}
+    models["varying, quadratic trend"] = models["varying"] | {"trend": "quadratic"}
     return _compare(train, test, np.digitize(test[0][:, 1], [-45, -10, 10, 45]), models)
 
 

@@ -68,7 +68,7 @@ class DenseSolver(Solver):
             job = f"the dense solver for {n:,} points"
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             if system.cov.kinked:
-                advice = "No other solver is right for a covariance with a kink; try a Matérn with nu = 0.5."
+                advice = "With a kink, try solver='hmatrix', or else a Matérn with nu = 0.5."
             reserve(8 * n * n, self.memory_limit, job, advice)
         kernel, packed, matrix = system.kernel, system.data.packed, np.zeros((n, n))
 

@@ -152,6 +152,10 @@ def log_likelihood(
     >>> round(gradient["variance"], 6)  # (y²/variance − 1) / (2 · variance)
     1.5
     """
+    if gradient and solver == "hmatrix":
+        raise InputError(
+            "gradient=True cannot go with solver='hmatrix'; use solver='hierarchical' or 'dense'"
+        )
     if gradient and client is not None:
         raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)

@@ -161,7 +161,7 @@ def check_solver(solver: str, rank: int | None) -> None:
 
 
 def solver_name(solver: str, *covs: Covariance) -> str:
-    """The solver to ask for with these covariances. Only the dense one is right for a kink."""
+    """The solver to ask for with these covariances. The hierarchical one is wrong for a kink."""
     for cov in covs:
         check_covariance(cov, plain=False)
         if cov.n_variables and solver == "hmatrix":
@@ -178,6 +178,6 @@ def solver_name(solver: str, *covs: Covariance) -> str:
             names = " and ".join({part.name: 0 for part in cov.components if part.kinked})
             raise InputError(
                 f"the hierarchical solver would be wrong for the {names} family, which has a kink at its "
-                "range. Use solver='dense', or for many points a Matérn with nu = 0.5"
+                "range. Use solver='dense' or solver='hmatrix', or for many points a Matérn with nu = 0.5"
             )
     return "dense" if solver == "auto" and any(cov.kinked for cov in covs) else solver

@@ -148,3 +148,11 @@ def test_data_that_do_not_suit_the_covariance():
     expected = dense_log_likelihood(dense_covariance(cov, X), y)
     assert expected < -1e6
     assert hmle.log_likelihood(X, y, cov, "hierarchical") == pytest.approx(expected, abs=0.01, rel=1e-9)
+
+
+def test_sites_that_nearly_coincide():
+    rng, cov = np.random.default_rng(0), hmle.Matern(1, 0.05, 1.5)
+    X = rng.random((2400, 2))
+    X = np.vstack([X, X[:600] + 1e-6 * rng.standard_normal((600, 2))])
+    y = hmle.simulate(X, cov, 0, solver="dense")
+    assert hmle.log_likelihood(X, y, cov) == pytest.approx(hmle.log_likelihood(X, y, cov, "dense"), abs=0.02)

@@ -12,6 +12,7 @@ from hmle.runtime.jit import jit
 from hmle.runtime.threads import parallel_map, spans
 
 _GROUP = 32
+_OVERLAP = 4  # or two sites that nearly coincide could fall into different groups
 
 
 @jit
@@ -42,14 +43,16 @@ def local_variances(
 ) -> np.ndarray:
     """Condition each packed point on a group of its neighbours along the curve. The unit is its spread²."""
     size = min(_GROUP, len(curve))
-    groups = curve[np.minimum(np.arange(0, len(curve), size), len(curve) - size)[:, None] + np.arange(size)]
+    groups = curve[
+        np.minimum(np.arange(0, len(curve), _GROUP - _OVERLAP), len(curve) - size)[:, None] + np.arange(size)
+    ]
     parts = parallel_map(
         lambda part: _precisions(kernel, points, diagonal, groups[part]), spans(len(groups), 512)
     )
     precisions = np.concatenate(parts) * spreads[groups] ** 2
     if not (precisions > 0).all():
         raise NotPositiveDefinite
-    variances = np.empty(len(curve))
+    most = np.zeros(len(curve))
     # Points on a group's rim see few of their neighbours, so none may count as looser than the median.
-    variances[groups] = 1 / np.maximum(precisions, np.median(precisions, axis=1, keepdims=True))
-    return variances
+    np.maximum.at(most, groups, np.maximum(precisions, np.median(precisions, axis=1, keepdims=True)))
+    return 1 / most
