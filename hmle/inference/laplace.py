@@ -23,7 +23,7 @@ from hmle.inference.observations import Observations
 from hmle.inference.vecchia import Vecchia, sample_blocks
 from hmle.models.observation import ObservationModel
 from hmle.models.parameters import Parameters, Values
-from hmle.optimize.quadratic import whitening
+from hmle.optimize.quadratic import newton_step, whitening
 from hmle.optimize.scoring import Surface, climb
 from hmle.solvers import Factorization
 
@@ -107,6 +107,7 @@ class LaplaceSearch(Surface):
             correlation_scaled(rough, start.chart, start.point), max(1200, data.n // 100)
         )
         self._last: tuple[np.ndarray, Mode] | None = None
+        self._sloped: tuple[Evaluated, tuple[np.ndarray, np.ndarray]] | None = None
 
     def _observing(self, values: Values) -> ObservationModel:
         return self._kind(values, self._transform, self._data.noise)
@@ -192,6 +193,8 @@ class LaplaceSearch(Surface):
         return Vecchia(working, Criterion(working, "ml"), self._blocks)
 
     def slope(self, here: Evaluated) -> tuple[np.ndarray, np.ndarray]:
+        if self._sloped and self._sloped[0] is here:
+            return self._sloped[1]
         p, information = self._p, np.zeros((len(here.point),) * 2)
         gradient, self._eta = self._gradient(here.point), here.eta
         white = self._mode(here.point).factor.whiten(self._data.basis)
@@ -199,6 +202,7 @@ class LaplaceSearch(Surface):
             linearise(self._guide(here), self._chart, here.point[:p]).information,
             white.T @ white,
         )
+        self._sloped = here, (gradient, information)
         return gradient, information
 
     def run(self) -> tuple[Optimum, Checked, Observations]:
@@ -212,7 +216,13 @@ class LaplaceSearch(Surface):
             else (here, True, 0)
         )
         self._eta, p = here.eta, self._p
-        information = self._observed(here) if p and n <= LARGE else self.slope(here)[1]
+        gradient, information = self.slope(here)
+        information = self._observed(here, gradient, information) if p and n <= LARGE else information
+        if p and n <= LARGE:  # with the true curvature, one more step lands on the top
+            room = (limit - here.point for limit in self.box)
+            step = newton_step(gradient, information + 1e-6 * np.diag(self._units**-2), *room)
+            there = self.at(np.clip(here.point + step, *self.box))
+            here = there if there and there.cost < here.cost else here
         hessian = information[:p, :p] - information[:p, p:] @ np.linalg.solve(
             information[p:, p:], information[p:, :p]
         )
@@ -236,9 +246,9 @@ class LaplaceSearch(Surface):
         optimum = Optimum(self._chart, here.point[:p], -value, 1.0, converged, self._guide(here), hessian)
         return optimum, checked, self._data.working(mode.working_values, 1 / mode.weight)
 
-    def _observed(self, here: Evaluated) -> np.ndarray:
+    def _observed(self, here: Evaluated, gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The information from differences of the gradient, where that is positive and within reach."""
-        (gradient, information), (low, high) = self.slope(here), self.box
+        low, high = self.box
         inner = np.flatnonzero((here.point > low + 1e-9) & (here.point < high - 1e-9))
         forward, axes = (
             whitening(information[np.ix_(inner, inner)] + np.diag(self._units[inner] ** -2))

@@ -10,6 +10,7 @@ from hmle.errors import InputError
 from hmle.inference.profile import Profiler
 from hmle.kriging.fitted import Fitted, Query
 from hmle.kriging.universal import Targets
+from hmle.optimize.roots import rising_root
 from hmle.runtime.threads import parallel_map, spans
 
 _SITES = 512  # at a time, each with hundreds of nodes
@@ -85,29 +86,27 @@ class ResponseFit(Fitted):
     def _quantile(
         self, level: np.ndarray, size: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """The least z with this probability, by bisection."""
+        """The least z with this probability."""
         model, counts = self.model, not self.model.has_noise
-        centre, width = (
-            (0 * mean, 1 + model.moments(mean, variance, size)[0])
-            if counts
-            else (mean, np.sqrt(variance + model.nugget))
-        )
-        low, high = centre - (1 if counts else width), centre + (np.ceil(width) if counts else width)
-        for _ in range(60):
-            short, over = (
-                model.predictive_cdf(high, size, mean, variance) < level,
-                model.predictive_cdf(low, size, mean, variance) >= level,
+
+        def excess(z: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+            shares = model.predictive_cdf(z, size[rows], mean[rows], variance[rows])
+            return ndtri(np.clip(shares, 1e-300, 1 - 1e-16)) - ndtri(level[rows])
+
+        if counts:
+            return rising_root(
+                excess, np.full(len(mean), -1.0), np.ceil(model.moments(mean, variance, size)[0]), True
             )
-            if not (short | over).any():
-                break
-            low, high = low - 3 * (high - low) * over, high + 3 * (high - low) * short
-        while (
-            open_ := np.flatnonzero(high - low > (1 if counts else 1e-9 * width + 1e-15 * np.abs(high)))
-        ).size:
-            middle = (low[open_] + high[open_]) // 2 if counts else (low[open_] + high[open_]) / 2
-            enough = model.predictive_cdf(middle, size[open_], mean[open_], variance[open_]) >= level[open_]
-            high[open_[enough]], low[open_[~enough]] = middle[enough], middle[~enough]
-        return np.where(low < model.floor, model.floor, high)
+        width = np.sqrt(variance + model.nugget)
+        above = (
+            excess(np.full(len(mean), model.floor)) < 0
+            if np.isfinite(model.floor)
+            else np.full(len(mean), True)
+        )
+        found, rows = np.full(len(mean), model.floor), np.flatnonzero(above)
+        low = np.maximum(mean - width, model.floor)[rows]
+        found[rows] = rising_root(lambda z, some: excess(z, rows[some]), low, low + 2 * width[rows], False)
+        return found
 
     def exceedance(self, query: Query, threshold: np.ndarray) -> np.ndarray:
         size = self._size(query)

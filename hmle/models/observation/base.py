@@ -12,9 +12,8 @@ from hmle.models.transforms import Transform
 from hmle.models.transforms.base import NODES, WEIGHTS
 from hmle.validation import RowNames
 
-# Far finer than Gauss's rule, as the distribution of a large count is nearly a step in the field.
-_FINE = np.linspace(-6, 6, 401)
-_FINE_WEIGHTS = np.exp(-(_FINE**2) / 2) / np.exp(-(_FINE**2) / 2).sum()
+_FEWEST_NODES, _MOST_NODES = 25, 801
+_AROUND_PEAK = np.linspace(-9, 9, 201)
 
 
 class Terms(NamedTuple):
@@ -144,10 +143,7 @@ class ObservationModel(ABC):
             peak += step if self.has_noise else np.clip(step, -1, 1)
         nodes = np.sort(
             np.hstack(
-                [
-                    (c[:, None] + s[:, None] * 1.5 * _FINE[::2])
-                    for c, s in ((mean, std), (peak, precision**-0.5))
-                ]
+                [(c[:, None] + s[:, None] * _AROUND_PEAK) for c, s in ((mean, std), (peak, precision**-0.5))]
             )
         )
         logs = (
