@@ -28,9 +28,9 @@ def rising_root(
             break
         (a, b), (below, above) = ends[:, rows], values[:, rows]
         middle = (a + b) // 2 if whole else a - below * (b - a) / (above - below)
-        side = ((value := function(middle, rows)) >= 0).astype(int)
-        values[1 - side, rows] /= 1 + (side == last[rows])
-        ends[side, rows], values[side, rows], last[rows] = middle, value, side
+        sides = ((value := function(middle, rows)) >= 0).astype(int)
+        values[1 - sides, rows] /= 1 + (sides == last[rows])
+        ends[sides, rows], values[sides, rows], last[rows] = middle, value, sides
         found[rows] = ends[1, rows] if whole else middle
         rows = rows if whole else rows[np.abs(value) > 1e-9]
     return found

@@ -124,9 +124,15 @@ class ObservationModel(ABC):
         self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
         """The probability of at most z, where η is normal."""
-        return (
-            self.cdf(z[:, None], side[:, None], mean[:, None] + np.sqrt(variance)[:, None] * _FINE)
-            @ _FINE_WEIGHTS
+        std = np.sqrt(variance)
+        # Gauss's rule would not do: the distribution of a large count is nearly a step in the field.
+        sharpness = (std * np.sqrt(1 / self.nugget if self.has_noise else np.maximum(z, 0) + 1)).max(
+            initial=0
+        )
+        nodes = np.linspace(-6, 6, int(np.clip(24 * sharpness, _FEWEST_NODES, _MOST_NODES)))
+        weights = np.exp(-(nodes**2) / 2)
+        return self.cdf(z[:, None], side[:, None], mean[:, None] + std[:, None] * nodes) @ (
+            weights / weights.sum()
         )
 
     def log_predictive(
