@@ -10,6 +10,7 @@ import hmle
 from hmle.cli.main import main
 
 # The options of each model. `columns` are those of X; `covariates` and `noise` name columns too.
+# `y` and `keywords` make those arguments of the fit from the table.
 MODELS = {
     "plain": {},
     "named-columns": {"columns": ["east", "depth", "north"], "covariate_columns": ["depth"], "named": True},
@@ -27,6 +28,17 @@ MODELS = {
     "nested": {"n_structures": 2, "fixed": {"nu": 1.5}},
     "spherical": {"covariance": "spherical", "optimizer": "brent"},
     "line": {"columns": ["east"], "trend": "zero"},
+    "hmatrix": {"solver": "hmatrix", "rank": 30},
+    "several": {"y": lambda table: table[["zinc", "depth"]].assign(zinc=table.zinc.where(table.east < 15))},
+    "time": {"columns": ["east", "north", "depth"], "time_column": 2, "covariance": "gneiting"},
+    "varying": {"varying": ("variance", "nugget")},
+    "poisson": {
+        "likelihood": "poisson",
+        "y": lambda table: (9 * table.zinc).round(),
+        "keywords": lambda table: {"exposure": 1 + table.error},
+    },
+    "student_t": {"likelihood": "student_t"},
+    "censored": {"transform": "log", "keywords": lambda table: {"censored": -1 * (table.east < 4)}},
 }
 COMMAND = ["--coords", "east,north", "--value", "zinc", "--covariates", "depth", "--noise", "error"]
 

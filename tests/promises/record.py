@@ -44,7 +44,11 @@ def record(folder):
         inputs[name] = {key: options.pop(key, default) for key, default in usual.items()}
         X, more = models.arguments(train, inputs[name])
         noise = train.get(options.pop("noise", None))
-        hmle.GaussianProcess(**options).fit(X, train.zinc, noise=noise, **more).save(folder / f"{name}.hmle")
+        y, more = (
+            options.pop("y", lambda t: t.zinc)(train),
+            more | options.pop("keywords", lambda _: {})(train),
+        )
+        hmle.GaussianProcess(**options).fit(X, y, noise=noise, **more).save(folder / f"{name}.hmle")
     train.to_csv(source := folder / "train.csv", index=False)
     assert main(["fit", str(source), *models.COMMAND, "-q", "-o", str(folder / "command.hmle")]) == 0
     source.unlink()
