@@ -19,6 +19,7 @@ from hmle.models.parameters import AXES, Values
 from hmle.optimize.parabola import minimise
 from hmle.optimize.scoring import dips, ridge
 from hmle.runtime.progress import progress
+from hmle.runtime.room import attainable
 from hmle.solvers import DEFAULT_TOL, Factorization
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
@@ -26,6 +27,7 @@ _FIRST_BLOCKS = 160
 _TIGHTENINGS = 3
 _SCAN = np.linspace(-1, 1, 65)
 _FEWEST_FOR_GRADIENTS = 5  # coordinates, on a small problem
+_BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
 LARGE = 20_000  # points
 LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _log = logging.getLogger(__name__)
@@ -151,7 +153,8 @@ def maximise(
         or data.timed
     ):
         # A large guide starts the search nearer the top, but its slopes take an evaluation a coordinate.
-        budget = data.n if len(chart.names) < _FEWEST_FOR_GRADIENTS else max(1200, data.n // 100)
+        roomy = attainable(likelihood.engine.memory_limit) > _BYTES_FOR_WHOLE_GUIDE * data.n
+        budget = data.n if roomy and len(chart.names) < _FEWEST_FOR_GRADIENTS else max(1200, data.n // 100)
         guide = Vecchia(
             data, criterion, sample_blocks(correlation_scaled(data, summit.chart, summit.point), budget)
         )

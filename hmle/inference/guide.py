@@ -57,7 +57,7 @@ def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
     """The standardised errors and log deviations, as the residuals that guide the exact search."""
     roots = np.sqrt(np.tile(likelihood.weights, 2))
 
-    @lru_cache(128)
+    @lru_cache(int(np.clip(1e7 / len(likelihood.weights), 16, 128)))
     def at(key: bytes) -> Innovations | None:
         return likelihood(chart.candidate(np.frombuffer(key)), chart.profiled)
 

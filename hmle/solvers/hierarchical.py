@@ -34,6 +34,7 @@ from hmle.solvers.screening import PROBES, Screen
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
 
+_LARGE_VOLUME = 20_000  # points
 _POINTS_PER_BATCH = 3000
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
@@ -167,7 +168,7 @@ class HierarchicalSolver(Solver):
     @property
     def checked_tol(self) -> float:
         volume = self.points.shape[1] >= 3 and not sphere_radius(self.points)
-        return DEFAULT_TOL * (10 if volume and len(self.points) > 20_000 else 1)
+        return DEFAULT_TOL * (10 if volume and len(self.points) > _LARGE_VOLUME else 1)
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol

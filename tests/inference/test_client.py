@@ -27,3 +27,25 @@ def test_likelihoods_and_prediction_chunks_run_on_the_workers(monkeypatch):
     assert gp.covariance_ == local.covariance_
     for result in (found, gp.predict(X + 0.01, return_std=True)):
         np.testing.assert_allclose(result, local.predict(X + 0.01, return_std=True), atol=1e-10)
+
+
+def test_every_kind_of_model_runs_with_a_cluster(monkeypatch):
+    monkeypatch.setattr(kriging, "_SITES_PER_JOB", 40)
+    rng, cov = np.random.default_rng(0), hmle.Matern(1, 0.1, 1.5, 0.05)
+    X = rng.random((900, 2))
+    y, new = hmle.simulate(X, cov, 1), X[:50] + 0.01
+    pair = hmle.Coregional([[1, 0.5], [0.5, 1]], cov.replace(nugget=0), [[0.1, 0.05], [0.05, 0.1]])
+    cases = [
+        ({"covariance": pair}, np.column_stack([y, y[::-1]]), {}, {"block": 0.05, "block_points": 2}),
+        ({"covariance": cov.replace(time_scale=5)}, y, {"time": np.arange(900) % 9}, {"time": 4.5}),
+        ({"covariance": cov, "varying": "nugget"}, y, {}, {}),
+        ({"covariance": cov, "likelihood": "poisson"}, rng.poisson(np.exp(y)), {}, {}),
+    ]
+    with local_client() as client:
+        for options, values, known, asked in cases:
+            local = hmle.GaussianProcess(fixed="all", **options).fit(X, values, **known)
+            gp = clone(local).set_params(solver="hierarchical", client=client).fit(X, values, **known)
+            assert abs(gp.log_likelihood_ - local.log_likelihood_) < 0.01
+            np.testing.assert_allclose(
+                gp.predict(new, True, **asked), local.predict(new, True, **asked), rtol=1e-3, atol=1e-3
+            )

@@ -172,3 +172,21 @@ def test_geor_and_spmodel(data_dir):
     assert gp.set_params(fixed="nu").fit(table[:, :3], table[:, 3]).log_likelihood_ == pytest.approx(
         -183.598, abs=1e-3
     )
+
+
+@pytest.mark.parametrize("misled", [False, True])
+def test_a_large_search_on_loose_gradients_ends_where_one_on_values_does(monkeypatch, misled):
+    X, y = field(2500, hmle.Matern(1.0, 0.1, 1.0, 0.05))
+    careful = hmle.GaussianProcess(optimizer="brent").fit(X, y)
+    monkeypatch.setattr(estimate, "LARGE", 2000)
+    if misled:  # a last step that lands far from what it promised
+
+        def astray(*arguments, bold, **options):
+            found = minimise(*arguments, bold=bold, **options)
+            return found._replace(point=found.point + 0.2 * bold)
+
+        monkeypatch.setattr(estimate, "minimise", astray)
+    gp = hmle.GaussianProcess().fit(X, y)
+    assert gp.log_likelihood_ == pytest.approx(careful.log_likelihood_, abs=0.02)
+    assert misled or gp.n_evaluations_ <= 4
+    np.testing.assert_allclose(*([*one.standard_errors_.values()] for one in (gp, careful)), rtol=0.25)

@@ -156,3 +156,12 @@ def test_sites_that_nearly_coincide():
     X = np.vstack([X, X[:600] + 1e-6 * rng.standard_normal((600, 2))])
     y = hmle.simulate(X, cov, 0, solver="dense")
     assert hmle.log_likelihood(X, y, cov) == pytest.approx(hmle.log_likelihood(X, y, cov, "dense"), abs=0.02)
+
+
+def test_a_loose_factor_of_a_volume_is_corrected(monkeypatch):
+    monkeypatch.setattr("hmle.solvers.hierarchical._LARGE_VOLUME", 0)
+    X, cov = np.random.default_rng(0).random((5000, 3)), hmle.Matern(1, 0.1, 0.5, 0.01)
+    y = hmle.simulate(X, cov, 0, solver="dense")
+    exact = hmle.log_likelihood(X, y, cov, "dense")
+    loose, corrected = (hmle.log_likelihood(X, y, cov, "hierarchical", tol=tol) for tol in (3e-3, None))
+    assert abs(corrected - exact) < min(0.002, abs(loose - exact))
