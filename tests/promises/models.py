@@ -65,7 +65,7 @@ def answers(path, sites, inputs):
     """What the model in a file says of itself, and at the sites in a table."""
     gp = hmle.load(path)
     found = {"log_likelihood": gp.log_likelihood_, "coef": gp.coef_, "leave_one_out": gp.leave_one_out()}
-    found["variance and nugget"] = gp.covariance_.variance, gp.covariance_.nugget
+    found["variance and nugget"] = np.append(gp.covariance_.variance, gp.covariance_.nugget)
     found |= {f"standard error of {name}": error for name, error in gp.standard_errors_.items()}
     if hasattr(gp.transform_, "xi"):
         found["tukey"] = [getattr(gp.transform_, name) for name in ("xi", "omega", "g", "h")]

@@ -18,7 +18,7 @@ RETURNED = ("Table", "WhittleFit", "ResidualTest")
 
 def describe():
     """Each public name, with what callers may rely on."""
-    return dict(sorted([*_module(hmle, "hmle"), *_objects(), *_commands()]))
+    return dict(sorted([*_module(hmle, "hmle"), *_objects(), *_commands()], key=lambda item: item[0]))
 
 
 def _module(module, prefix):
