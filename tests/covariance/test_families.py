@@ -132,7 +132,7 @@ def test_a_kink_gets_the_dense_solver_or_a_refusal(cov):
     ):
         with pytest.raises(InputError, match=r"kink.*solver='dense'"):
             call()
-    with pytest.raises(hmle.MemoryLimitError, match="No other solver"):
+    with pytest.raises(hmle.MemoryLimitError, match="With a kink, try solver='hmatrix'"):
         hmle.factorize(line, cov, memory_limit="1MB")
 
 

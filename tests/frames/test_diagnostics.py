@@ -87,6 +87,6 @@ def test_argo_is_read(data_dir):
 
 
 def test_too_many_points_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("hmle.gp.prepare", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("hmle.gp.fit_model", lambda *_: pytest.fail("the work began"))
     with pytest.raises(MemoryLimitError, match="300,000 points"):
         GaussianProcess(memory_limit="100MB").fit(np.zeros((300_000, 2)), np.zeros(300_000))

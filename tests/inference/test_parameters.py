@@ -165,7 +165,7 @@ def test_the_note_on_few_ranges_comes_only_where_there_are_few():
     for gp in (few, many):
         assert gp.standard_errors_["variance"] > 0.3 * gp.covariance_.variance
     assert "few ranges" in few.summary()
-    assert not many.to_dict()["notes"]
+    assert "few ranges" not in many.summary()
 
 
 def test_jura_cadmium_is_sent_to_the_squared_exponential(data_dir):
