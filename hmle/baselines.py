@@ -66,7 +66,26 @@ class _Baseline(RegressorMixin, BaseEstimator):
     def fit(
         self, X: ArrayLike, y: ArrayLike, covariates: ArrayLike | None = None, time: Any = None
     ) -> "_Baseline":
-        """Fit to values y at the sites X. Any time is one more input, scaled by its own spread."""
+        """Tune the model if it is to be tuned, and fit it.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+        y : array of shape (n,)
+        covariates : array or DataFrame, optional
+        time : array of shape (n,), optional
+            One more input, scaled by its own spread.
+
+        Returns
+        -------
+        self
+            With the values that are in use as ``setting_``.
+
+        Examples
+        --------
+        >>> NearestNeighbors(k=1).fit([[0.0], [1.0]], [5.0, 7.0]).setting_
+        {'k': 1}
+        """
         for name, value in self.get_params().items():
             counted = name not in ("metric", "tune", "random_state")
             if counted and (not isinstance(value, int | np.integer) or value < 1):
@@ -89,7 +108,22 @@ class _Baseline(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: ArrayLike, covariates: ArrayLike | None = None, time: Any = None) -> np.ndarray:
-        """The predicted values at the sites X."""
+        """The predicted values at the sites X.
+
+        Parameters
+        ----------
+        X, covariates, time
+            As for `fit`.
+
+        Returns
+        -------
+        array of shape (m,)
+
+        Examples
+        --------
+        >>> NearestNeighbors(k=1).fit([[0.0], [1.0]], [5.0, 7.0]).predict([[0.9]])
+        array([7.])
+        """
         check_is_fitted(self)
         raw = self._raw_features(X, covariates, time)[0]
         if raw.shape[1] != len(self._centre):
@@ -135,7 +169,21 @@ class _Baseline(RegressorMixin, BaseEstimator):
 
 
 class NearestNeighbors(_Baseline):
-    """The mean of the k nearest values. Tuning tries k from 1 to 20. Covariates are not used."""
+    """The mean of the k nearest values. Covariates are not used.
+
+    Parameters
+    ----------
+    k : int
+    metric : {"euclidean", "sphere"}
+    tune : bool
+        Choose k from 1 to 20, by the RMSE on random 9:1 splits.
+    random_state : int or numpy.random.Generator
+
+    Examples
+    --------
+    >>> NearestNeighbors(k=2).fit([[0.0], [1.0], [9.0]], [5.0, 7.0, 0.0]).predict([[0.3]]).round(6)
+    array([6.])
+    """
 
     _tuned, _splits, _takes_covariates = ("k",), 5, False
 
@@ -154,7 +202,21 @@ class NearestNeighbors(_Baseline):
 
 
 class RandomForest(_Baseline):
-    """A random forest. Tuning tries 100 to 150 trees in steps of 10, on at most 10,000 points."""
+    """A random forest on the coordinates and any covariates.
+
+    Parameters
+    ----------
+    trees : int
+    metric : {"euclidean", "sphere"}
+    tune : bool
+        Choose from 100 to 150 trees in steps of 10, on at most 10,000 points.
+    random_state : int or numpy.random.Generator
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> mean = RandomForest(trees=20).fit(data.X, data.y).predict(data.X_test)
+    """
 
     _tuned, _splits, _tuning_points = ("trees",), 3, 10_000
 
@@ -176,7 +238,18 @@ class RandomForest(_Baseline):
 class NeuralNetwork(_Baseline):
     """A fully connected tanh network, trained by Adam.
 
-    Tuning tries 3, 5, 7 and 10 hidden layers of 50 and 100 units, on one split of at most 2,000 points.
+    Parameters
+    ----------
+    layers, units, epochs, batch_size : int
+    metric : {"euclidean", "sphere"}
+    tune : bool
+        Choose from 3, 5, 7 and 10 hidden layers of 50 and 100 units, on one split of at most 2,000 points.
+    random_state : int or numpy.random.Generator
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> mean = NeuralNetwork(layers=2, epochs=20).fit(data.X, data.y).predict(data.X_test)
     """
 
     _tuned, _splits, _tuning_points = ("layers", "units"), 1, 2_000
@@ -231,10 +304,29 @@ def holdout(
     by: str = "rows",
     time: Any = None,
 ) -> np.ndarray:
-    """A mask of about this fraction of the sites, to test on.
+    """Choose rows to test on.
 
-    They are random points or, with `blocks`, random cubes, that many of which span the longest side.
-    With ``by="stations"``, rows at one place stay together; ``by="times"`` takes the last of the times.
+    Parameters
+    ----------
+    X : array of shape (n, d)
+    fraction : float
+        About this share of the rows is chosen.
+    blocks : int, optional
+        Choose random cubes, this many of which span the longest side, and not single points.
+    metric : {"euclidean", "sphere"}
+    random_state : int or numpy.random.Generator
+    by : {"rows", "stations", "times"}
+        With "stations", rows at one place stay together. "times" takes the last of the times.
+    time : array of shape (n,), optional
+
+    Returns
+    -------
+    array of bool, of shape (n,)
+
+    Examples
+    --------
+    >>> holdout(np.zeros((4, 2)), 0.25, by="times", time=[1, 4, 2, 3])
+    array([False,  True, False, False])
     """
     points, random = embed(X, metric), as_generator(random_state)
     if not 0 < as_number(fraction, "fraction") < 1:
@@ -280,15 +372,34 @@ def compare(
 ) -> list[dict[str, Any]]:
     """Fit a copy of each named model, and score it on the test data.
 
-    Each row has ``method``, the entries of `hmle.metrics.scores`, ``fit_seconds``, ``predict_seconds`` and
-    ``setting``. Only a Gaussian process uses the known noise variances, and has probabilistic scores.
+    Only a Gaussian process uses the known noise, and has probabilistic scores. It fits several variables
+    together, and a baseline each on its own.
 
-    With a column of y for each of several variables, there is a row for each ``variable`` that has test
-    values. A Gaussian process fits them together, and a baseline each on its own.
+    Parameters
+    ----------
+    models : mapping of str to estimator
+    X, y, covariates, noise, time
+        The training data, as for `hmle.GaussianProcess.fit`.
+    X_test, y_test, test_covariates, test_noise, test_time
+        The test data.
+    likelihood : str
+        For counts or successes, the scores are those that suit them, and a Gaussian process adds its
+        ``log_score``: minus the mean log density. Baselines learn rates or shares.
+    sides, test_sides : dict, optional
+        Any ``exposure``, ``trials`` or ``censored``. Baselines take a censored value for its limit.
 
-    `sides` and `test_sides` hold any ``exposure``, ``trials`` or ``censored``. With these, or a `likelihood`
-    of counts or successes, the scores are those that suit it, and a Gaussian process adds its ``log_score``:
-    minus the mean log density. Baselines learn rates or shares, and take a censored value for its limit.
+    Returns
+    -------
+    list of dict
+        A row for each ``method``, and for each ``variable`` that has test values, with the entries of
+        `hmle.metrics.scores`, ``fit_seconds``, ``predict_seconds`` and ``setting``.
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G5", n=200)
+    >>> gp, knn = compare({"gp": hmle.GaussianProcess(), "knn": NearestNeighbors()}, *data[:4])
+    >>> gp["rmse"] < knn["rmse"]
+    True
     """
     from hmle.gp import GaussianProcess
 

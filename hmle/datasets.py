@@ -15,14 +15,28 @@ _CELLS = 1000  # along each side of the unit square
 
 
 class Design(NamedTuple):
-    """A zero-mean Gaussian field, and the Tukey parameters (ξ, ω, g, h) if it is transformed."""
+    """One of the competition's models; `DESIGNS` holds them by name.
+
+    Attributes
+    ----------
+    covariance : Matern
+        Of a zero-mean Gaussian field.
+    tukey : tuple of float, or None
+        (ξ, ω, g, h), if the field is transformed.
+    """
 
     covariance: Matern
     tukey: tuple[float, float, float, float] | None = None
 
 
 class Dataset(NamedTuple):
-    """Training and test data from one draw of a design."""
+    """Training and test data from one draw of a design.
+
+    Attributes
+    ----------
+    X, y, X_test, y_test : arrays
+    design : Design
+    """
 
     X: np.ndarray
     y: np.ndarray
@@ -52,7 +66,22 @@ DESIGNS = {
 
 
 def competition_sites(n: int, random_state: Any = 0) -> np.ndarray:
-    """n random cells of a 1000 × 1000 grid on the unit square, each centre moved by up to 0.4 of a cell."""
+    """Random cells of a 1000 × 1000 grid on the unit square, each centre moved by up to 0.4 of a cell.
+
+    Parameters
+    ----------
+    n : int
+    random_state : int or numpy.random.Generator
+
+    Returns
+    -------
+    array of shape (n, 2)
+
+    Examples
+    --------
+    >>> competition_sites(5).shape
+    (5, 2)
+    """
     if not isinstance(n, int | np.integer) or not 1 <= n <= _CELLS**2:
         raise InputError(f"n must be a whole number from 1 to {_CELLS**2:,}, not {n!r}")
     random = as_generator(random_state)
@@ -76,6 +105,15 @@ def make_design(
     random_state : int or Generator
     **options
         Passed to `hmle.simulate`, such as `memory_limit`.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> make_design("G13", n=200).X_test.shape
+    (20, 2)
     """
     if name not in DESIGNS:
         raise InputError(f"there is no design {name!r}; the designs are G1 to G16, tukey1 and tukey2")

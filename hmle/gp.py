@@ -50,6 +50,15 @@ class NotFittedError(InputError, exceptions.NotFittedError):
 class GaussianProcess(RegressorMixin, BaseEstimator):
     """A Gaussian field about a trend, fitted by the exact likelihood and predicted by universal kriging.
 
+    The model is y(x) = f(x)ᵀβ + Z(x) + ε. The trend fᵀβ is a polynomial plus any covariates, and ε is
+    independent noise whose variance is the nugget. By default the field Z has Matérn's covariance,
+
+        C(h) = variance · 2^(1−ν)/Γ(ν) · (h/ℓ)^ν K_ν(h/ℓ).
+
+    ``length_scale`` is this ℓ, in the units of X. It is not the range: the correlation falls to 0.05 at 3ℓ
+    for ν = ½, and at 4.7ℓ for ν = 3/2. scikit-learn's length is √(2ν)·ℓ. A fit maximises the log-likelihood
+    −½ (n·ln 2π + ln det C + rᵀC⁻¹r), where r is y less the trend (Rasmussen and Williams, 2006).
+
     Parameters
     ----------
     covariance : Structure, Coregional, Nested, str or dict, optional
@@ -190,7 +199,22 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return self
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's options, by name."""
+        """The constructor's options, by name.
+
+        Parameters
+        ----------
+        deep : bool
+            Ignored, as no option is an estimator.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> hmle.GaussianProcess(trend="linear").get_params()["trend"]
+        'linear'
+        """
         return {name: getattr(self, name, None) for name in self._get_param_names()}
 
     def fit(
@@ -231,6 +255,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         -------
         GaussianProcess
             This model, fitted.
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> gp.converged_, gp.covariance_.nu
+        (True, 1.5)
         """
         options = self.get_params(deep=False)
         inputs.check_options(options)
@@ -328,6 +359,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     ) -> Any:
         """Krige at new sites, or over boxes that are centred on them.
 
+        With k the covariances between a site and the data, the mean is fᵀβ + kᵀC⁻¹r. The variance is
+        C(0) − kᵀC⁻¹k, plus that of the estimated trend.
+
         Parameters
         ----------
         X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries
@@ -355,6 +389,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             If `return_std`.
         cov : array of shape (m, m), or (m·p, m·p)
             If `return_cov`, in the order of ``mean.ravel()``.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> np.round(gp.predict([[1.0]], return_std=True), 4).ravel()  # 2/e and √(1 − 1/e²)
+        array([0.7358, 0.9299])
         """
         _check_returns(return_std, return_cov)
         if block is not None:
@@ -389,6 +429,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         -------
         mean, std : arrays
             The second only if `return_std`.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(), fixed="all", trend="zero", transform="log")
+        >>> gp.fit([[0.0]], [np.e]).predict_latent([[0.0]]).round(4)
+        array([1.])
         """
         query, shaped = self._query(X, covariates, time, False), self._fitted.shaped
         with serial_blas():
@@ -453,6 +499,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         -------
         array
             Of the shape of y; higher is better.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.predict_log_density([[1.0]], [2 / np.e]).round(3)  # −½ ln(2π(1 − 1/e²))
+        array([-0.846])
         """
         query = self._query(X, covariates, time, True, exposure=exposure, trials=trials, censored=censored)
         if censored is not None and np.any(censored) and not self._fitted.parameters.observation:
@@ -527,7 +579,26 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         exposure: ArrayLike | None = None,
         trials: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Conditional quantiles; 0.5 is the median. They have the mean's shape, and an axis for several q."""
+        """Quantiles of what `predict` describes, in the units of the values.
+
+        Parameters
+        ----------
+        X, include_noise, covariates, time, exposure, trials
+            As for `predict`.
+        q : float or sequence of float
+            Between 0 and 1; 0.5 is the median.
+
+        Returns
+        -------
+        array
+            Of the shape of the means, with a last axis if there are several q.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.predict_quantiles([[1.0]], [0.025, 0.975]).round(2)
+        array([[-1.09,  2.56]])
+        """
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
@@ -547,7 +618,25 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         exposure: ArrayLike | None = None,
         trials: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Draws of the field at X given the data, of shape (m, n_samples) or (m, p, n_samples)."""
+        """Draw the field at new sites, given the data.
+
+        Parameters
+        ----------
+        X, include_noise, covariates, time, exposure, trials
+            As for `predict`.
+        n_samples : int
+        random_state : int or numpy.random.Generator
+
+        Returns
+        -------
+        array of shape (m, n_samples), or (m, p, n_samples) for p variables
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.sample_y([[0.5], [1.0]], n_samples=10).shape
+        (2, 10)
+        """
         count, query = (
             as_count(n_samples, "n_samples"),
             self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials),
@@ -556,19 +645,53 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             return self._fitted.sample(query, count, as_generator(random_state))
 
     def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation of each observation, noise included, given the others.
+        """Predict each observation, noise included, from the others.
 
-        The covariance stays as fitted and the trend is estimated anew. With `gaussian`, the results are
-        on the scale of ``transform_.inverse(y)``. With several variables, the others of its row stay in.
-        Under Laplace's approximation it is approximate too, and `gaussian` gives the field behind each value.
+        The covariance stays as fitted and the trend is estimated anew. With several variables, the others of
+        its row stay in. Under Laplace's approximation it is approximate too.
+
+        Parameters
+        ----------
+        gaussian : bool
+            Give the results on the scale of ``transform_.inverse(y)``; under Laplace's approximation, for the
+            field behind each value.
+
+        Returns
+        -------
+        mean, std : arrays of the shape of y
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> mean, std = gp.leave_one_out()
+        >>> round(float(np.std((data.y - mean) / std)), 1)
+        1.0
         """
         with serial_blas():
             return self._model().leave_one_out(gaussian)
 
     def profile_likelihood(self, name: str, values: ArrayLike | None = None) -> Profile:
-        """Refit with a covariance parameter held at each value; by default 9, within 3 standard errors.
+        """Refit with a covariance parameter held at each of some values.
 
-        Returns the named tuple ``(values, log_likelihood)``.
+        Parameters
+        ----------
+        name : str
+            As in ``standard_errors_``.
+        values : sequence of float, optional
+            By default 9, within 3 standard errors of the estimate.
+
+        Returns
+        -------
+        values, log_likelihood : arrays
+            As a named tuple.
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> bool(gp.profile_likelihood("nugget", [0.1, 0.5]).log_likelihood.max() < gp.log_likelihood_)
+        True
         """
         profiler = self._model().profiler(name)
         usual = sorted({profiler.place(deviations) for deviations in np.linspace(-3, 3, 9)})
@@ -579,9 +702,24 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def confidence_intervals(
         self, level: float = 0.95, *, method: str = "wald"
     ) -> dict[str, tuple[float, float]]:
-        """Intervals by name: from the standard errors, or with ``method="profile"`` from several refits each.
+        """Intervals for the estimated parameters.
 
-        Those of a transform's parameters always come from their standard errors.
+        Parameters
+        ----------
+        level : float
+        method : {"wald", "profile"}
+            From the standard errors, or by inverting the likelihood-ratio test, at several refits for each.
+            Those of a transform's parameters always come from their standard errors.
+
+        Returns
+        -------
+        dict of str to (float, float)
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> low, high = gp.confidence_intervals(0.9)["variance"]
         """
         report, parameters, level = self._model().report, self._fitted.parameters, as_level(level)
         if method not in ("wald", "profile"):
@@ -600,10 +738,28 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     ) -> Any:
         """The variogram of the residuals from the trend, on the Gaussian scale, beside the model's.
 
-        Returns the named tuple ``(distance, semivariance, count, model)``, in equal bins up to
-        `max_distance`, which is by default a third of the data's diagonal. With p variables, all but the
-        distances have the shape (bins, p, p), with the cross-variograms off the diagonal. With times, the
-        bins repeat for five time lags from 0 to about `max_lag`, which a last field ``lag`` holds.
+        The semivariance of a bin is half the mean squared difference of the pairs in it.
+
+        Parameters
+        ----------
+        bins : int
+        max_distance : float, optional
+            Where the equal bins end; by default at a third of the data's diagonal.
+        max_lag : float, optional
+            With times, the bins repeat for five time lags from 0 to about this.
+
+        Returns
+        -------
+        distance, semivariance, count, model : arrays
+            As a named tuple. With p variables, the last three have the shape (bins, p, p), with the
+            cross-variograms off the diagonal. With times, a last field ``lag`` holds each bin's time lag.
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> gp.variogram(bins=5).semivariance.shape
+        (5,)
         """
         data, count = self._model().kriging.data, as_count(bins, "bins")
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
@@ -624,6 +780,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         -------
         field, nugget : arrays of shape (m,), or (m, p) for p variables
             On the Gaussian scale. Without `varying`, they are the same everywhere.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.local_variance([[3.0]])
+        (array([1.]), array([0.]))
         """
         frame = self._model().kriging.data.frame
         sites = X.sites if isinstance(X, ModelSites) else read_sites(self, X)
@@ -631,7 +793,19 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             return self._fitted.local_variance(frame.places(sites))
 
     def to_dict(self) -> dict[str, Any]:
-        """The fit as plain values. With nested structures, the length and ν on top are the first's."""
+        """The fit as plain values. With nested structures, the length and ν on top are the first's.
+
+        Returns
+        -------
+        dict
+            What ``hmle fit --json`` prints: estimates, standard errors, criteria, warnings and notes.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> round(gp.to_dict()["practical_range"], 3)  # ln 20
+        2.996
+        """
         fitted = self._model()
         report, parts = fitted.report, [term_values(part) for part in self.covariance_.components]
         with np.errstate(over="ignore"):
@@ -665,11 +839,34 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         }
 
     def summary(self) -> str:
-        """The estimates with their standard errors, and anything that needs a second look."""
+        """The estimates with their standard errors, and anything that needs a second look.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> data = hmle.datasets.make_design("G13", n=200)
+        >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+        >>> "practical_range" in gp.summary()
+        True
+        """
         return format_summary(self._model().parameters, self._fitted.report, self.to_dict())
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model and its data to a file that `hmle.load` reads."""
+        """Write the fitted model and its data to a file that `hmle.load` reads.
+
+        Parameters
+        ----------
+        path : path
+            The file appears whole or not at all.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.save("model.hmle")
+        """
         fitted = self._model()
         features = {name: getattr(self, name, None) for name in ("n_features_in_", "feature_names_in_")}
         write_model(path, fitted, self._schema, features, self.metadata_)
@@ -709,7 +906,24 @@ def _check_returns(std: bool, joint: bool) -> None:
 
 
 def load(path: PathLike) -> GaussianProcess:
-    """Read a model that `GaussianProcess.save` wrote. The file holds only numbers and text."""
+    """Read a model that `GaussianProcess.save` wrote. The file holds only numbers and text.
+
+    Parameters
+    ----------
+    path : path
+        A file from this release or an earlier one.
+
+    Returns
+    -------
+    GaussianProcess
+
+    Examples
+    --------
+    >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+    >>> gp.save("model.hmle")
+    >>> hmle.load("model.hmle").y_train_
+    array([2.])
+    """
     with serial_blas():
         fitted, schema, features, metadata = read_model(path)
     gp = GaussianProcess(**fitted.options)

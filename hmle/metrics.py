@@ -39,19 +39,65 @@ _SMALL = 20_000  # up to this many points, a far tighter tolerance costs only se
 
 
 def rmse(y: ArrayLike, mean: ArrayLike) -> float:
-    """The root mean squared error."""
+    """The root mean squared error.
+
+    Parameters
+    ----------
+    y, mean : arrays of shape (m,)
+        The measured values and their predictions.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> rmse([1, 2], [2, 9])
+    5.0
+    """
     return float(np.sqrt(np.square(_errors(y, mean)).mean()))
 
 
 def mae(y: ArrayLike, mean: ArrayLike) -> float:
-    """The mean absolute error."""
+    """The mean absolute error.
+
+    Parameters
+    ----------
+    y, mean : arrays of shape (m,)
+        The measured values and their predictions.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> mae([1, 2], [2, 9])
+    4.0
+    """
     return float(np.abs(_errors(y, mean)).mean())
 
 
 def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     """The mean continuous ranked probability score of normal forecasts; lower is better.
 
-    With z = (y − mean)/std, it is std · (z (2Φ(z) − 1) + 2φ(z) − 1/√π), and |y − mean| where std is 0.
+    With z = (y − mean)/std, it is std · (z (2Φ(z) − 1) + 2φ(z) − 1/√π), and the absolute error where std is 0
+    (Gneiting and Raftery, 2007).
+
+    Parameters
+    ----------
+    y, mean, std
+        As for `scores`.
+
+    Returns
+    -------
+    float
+        In the units of y.
+
+    Examples
+    --------
+    >>> round(crps([0], [0], 1), 4)  # (√2 − 1)/√π
+    0.2337
     """
     errors, spread = _errors_and_spread(y, mean, std)
     with np.errstate(over="ignore"):
@@ -61,14 +107,45 @@ def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
 
 
 def interval_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95) -> float:
-    """The mean width of the central normal intervals, plus 2/(1 − level) times the mean miss."""
+    """The mean width of the central normal intervals, plus 2/(1 − level) times the mean miss.
+
+    Parameters
+    ----------
+    y, mean, std, level
+        As for `scores`.
+
+    Returns
+    -------
+    float
+        In the units of y; lower is better.
+
+    Examples
+    --------
+    >>> round(interval_score([0], [0], 1), 2)
+    3.92
+    """
     errors, spread = _errors_and_spread(y, mean, std)
     half = _half_width(level) * spread
     return float((2 * half + 2 / (1 - level) * np.maximum(errors - half, 0)).mean())
 
 
 def coverage(y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95) -> float:
-    """The share of the values that lie in the central normal intervals."""
+    """The share of the values that lie in the central normal intervals.
+
+    Parameters
+    ----------
+    y, mean, std, level
+        As for `scores`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> coverage([1, 3], [0, 0], 1)
+    0.5
+    """
     errors, spread = _errors_and_spread(y, mean, std)
     return float((errors <= _half_width(level) * spread).mean())
 
@@ -76,7 +153,27 @@ def coverage(y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.
 def scores(
     y: ArrayLike, mean: ArrayLike, std: ArrayLike | None = None, *, level: float = 0.95
 ) -> dict[str, float]:
-    """RMSE and MAE by name and, if there is a `std`, CRPS, the interval score and coverage."""
+    """Every score of normal forecasts.
+
+    Parameters
+    ----------
+    y, mean : arrays of shape (m,)
+        The measured values and their predictions.
+    std : float or array of shape (m,), optional
+        The predictions' standard deviations, with the noise of a measurement.
+    level : float
+        The probability of the central intervals.
+
+    Returns
+    -------
+    dict
+        ``rmse`` and ``mae``; with `std` also ``crps``, ``interval_score`` and ``coverage``.
+
+    Examples
+    --------
+    >>> scores([1, 2], [2, 9])
+    {'rmse': 5.0, 'mae': 4.0}
+    """
     result = {"rmse": rmse(y, mean), "mae": mae(y, mean)}
     if std is not None:
         result["crps"] = crps(y, mean, std)
@@ -96,6 +193,11 @@ def count_scores(y: ArrayLike, mean: ArrayLike) -> dict[str, float]:
     Returns
     -------
     dict
+
+    Examples
+    --------
+    >>> count_scores([0], [1.5])["deviance"]
+    3.0
     """
     result = scores(y, mean)
     return result | {
@@ -117,6 +219,11 @@ def class_scores(y: ArrayLike, probability: ArrayLike, trials: ArrayLike = 1) ->
     Returns
     -------
     dict
+
+    Examples
+    --------
+    >>> class_scores([1, 0], [0.5, 0.5])["brier"]
+    0.25
     """
     _errors(y, probability)
     wins, chance = _vector(y, "y"), _vector(probability, "probability")
@@ -163,7 +270,13 @@ def _half_width(level: float) -> float:
 
 
 class Efficiency(NamedTuple):
-    """What kriging with a fitted covariance loses against kriging with the true one."""
+    """What kriging with a fitted covariance loses against kriging with the true one.
+
+    Attributes
+    ----------
+    mloe, mmom : float
+        See `mloe_mmom`.
+    """
 
     mloe: float
     mmom: float
@@ -189,7 +302,7 @@ def mloe_mmom(
 
     With e_t and e_a the errors of simple kriging with the true and the fitted covariance, and E_t and E_a
     expectations under each, MLOE is the mean over the new sites of E_t[e_a²]/E_t[e_t²] − 1, and MMOM that
-    of E_a[e_a²]/E_t[e_a²] − 1. The other options are those of `hmle.factorize`.
+    of E_a[e_a²]/E_t[e_a²] − 1.
 
     Parameters
     ----------
@@ -199,10 +312,17 @@ def mloe_mmom(
     include_noise : bool
         Predict a new observation, nugget included, as the competition's rules do. If false, predict the
         field, as ExaGeoStat does.
+    metric, radius, noise, solver, tol, rank, memory_limit, client
+        As for `hmle.factorize`.
 
     Returns
     -------
     mloe, mmom : float
+
+    Examples
+    --------
+    >>> np.round(mloe_mmom([[0.0]], [[1.0]], hmle.Matern(1.0), hmle.Matern(2.0)), 6)  # a wrong variance
+    array([0., 1.])
     """
     points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
     for cov in (true_cov, fitted_cov):

@@ -66,7 +66,21 @@ class Covariance:
         return Nested(self.components + other.components)
 
     def __call__(self, distances: ArrayLike) -> np.ndarray:
-        """The covariance at these distances; along the major or first axis if it is anisotropic."""
+        """The covariance at these distances; along the major or first axis if it is anisotropic.
+
+        Parameters
+        ----------
+        distances : array
+
+        Returns
+        -------
+        array of the same shape
+
+        Examples
+        --------
+        >>> hmle.Spherical(variance=2.0, length_scale=4.0)([0.0, 2.0, 5.0])
+        array([2.   , 0.625, 0.   ])
+        """
         h = as_finite(distances, "distances")
         if (h < 0).any():
             raise InputError("distances cannot be negative")
@@ -79,7 +93,22 @@ class Covariance:
         return values[()]
 
     def at_lags(self, lags: ArrayLike) -> np.ndarray:
-        """The covariance at lag vectors of shape (..., d)."""
+        """The covariance between two points that are some lag apart.
+
+        Parameters
+        ----------
+        lags : array of shape (..., d)
+            Any time comes last.
+
+        Returns
+        -------
+        array of shape (...)
+
+        Examples
+        --------
+        >>> hmle.Matern(nu=0.5, ratio=0.5).at_lags([[1.0, 0.0], [0.0, 0.5]]).round(4)
+        array([0.3679, 0.3679])
+        """
         if self.n_variables:
             return np.sum([np.multiply.outer(p.structure.at_lags(lags), p.sills) for p in self.components], 0)
         lags = np.atleast_1d(np.asarray(lags))
@@ -87,7 +116,23 @@ class Covariance:
         return self.matrix(np.zeros((1, flat.shape[1])), flat).reshape(lags.shape[:-1])
 
     def matrix(self, X: ArrayLike, Y: ArrayLike | None = None) -> np.ndarray:
-        """The dense covariance matrix of the Cartesian points X, with themselves or with Y."""
+        """The dense covariance matrix of some Cartesian points, without the nugget.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+        Y : array of shape (m, d), optional
+            X by default.
+
+        Returns
+        -------
+        array of shape (n, m), or (n·p, m·p) for p variables
+
+        Examples
+        --------
+        >>> hmle.Matern(nu=0.5).matrix([[0.0]], [[0.0], [1.0]]).round(4)
+        array([[1.    , 0.3679]])
+        """
         if self.n_variables:
             return np.sum([np.kron(p.structure.matrix(X, Y), p.sills) for p in self.components], axis=0)
         rows = as_sites(X, "X", self.timed)
@@ -117,7 +162,17 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Nested(Covariance):
-    """A sum of structures, made by adding them. Their variances and nuggets add up."""
+    """A sum of structures, made by adding them. Their variances and nuggets add up.
+
+    Parameters
+    ----------
+    structures : tuple of Structure, or of Coregional
+
+    Examples
+    --------
+    >>> (hmle.Matern(1.0, 0.1) + hmle.Spherical(2.0, 5.0)).variance
+    3.0
+    """
 
     structures: tuple[Any, ...]
 

@@ -86,7 +86,22 @@ class Coregional(Covariance):
         return (self,)
 
     def replace(self, **changes: Any) -> "Coregional":
-        """A copy with another `sills`, `nugget` or `structure`, or other parameters of the structure."""
+        """A copy with some parameters changed.
+
+        Parameters
+        ----------
+        **changes
+            `sills`, `nugget`, `structure`, or parameters of the structure.
+
+        Returns
+        -------
+        Coregional
+
+        Examples
+        --------
+        >>> Coregional(np.eye(2), hmle.Matern()).replace(nu=0.5).structure.nu
+        0.5
+        """
         own = {key: changes.pop(key, getattr(self, key)) for key in ("sills", "structure", "nugget")}
         return Coregional(own["sills"], own["structure"].replace(**changes), own["nugget"])
 

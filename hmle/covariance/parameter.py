@@ -38,6 +38,11 @@ class Parameter:
         Which measure of the data the limits and starts are relative to.
     advice : str
         A sentence, without its full stop, for a user whose fit ends on the upper limit.
+
+    Examples
+    --------
+    >>> Parameter(1.0, limits=(0.05, 20.0)).check(3, "alpha")
+    3.0
     """
 
     default: Any

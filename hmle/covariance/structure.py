@@ -43,6 +43,18 @@ class Structure(Covariance):
         For data with times. The scaled lag is then √((h/ℓ)² + (t/time_scale)²), and the last coordinate of a
         point or a lag is its time. With ``inf``, the structure is a lasting effect of place.
 
+    Attributes
+    ----------
+    name : str
+    parameters, shape_parameters : dict of str to Parameter
+        All its declarations, and those of its shape alone.
+    lengths : tuple of str
+        Attributes in proportion to ℓ, any of which a fit can hold or bound in its place.
+    microergodic_power : float or None
+        The p for which dense data determine variance/ℓ^p.
+    warps : bool
+        Whether time acts through `damping` and `stretching`, and not as one more axis.
+
     Examples
     --------
     >>> class Cauchy(Structure):
@@ -63,10 +75,9 @@ class Structure(Covariance):
     name: ClassVar[str]
     parameters: ClassVar[dict[str, Parameter]]
     shape_parameters: ClassVar[dict[str, Parameter]] = {}
-    # Attributes in proportion to ℓ, any of which a fit can hold or bound in its place.
     lengths: ClassVar[tuple[str, ...]] = ("length_scale", "practical_range")
-    microergodic_power: Any = None  # p, if dense data determine variance/ℓ^p
-    warps = False  # whether time acts through `damping` and `stretching`, and not as one more axis
+    microergodic_power: Any = None
+    warps = False
     _tangent = False
 
     if TYPE_CHECKING:
@@ -117,7 +128,7 @@ class Structure(Covariance):
         raise InputError(f"{type(self).__name__} is not a covariance family: it defines no correlation(r)")
 
     def damping(self, r: np.ndarray) -> np.ndarray:
-        """If it `warps`: the factor of the covariance at scaled time lags r = |t|/time_scale."""
+        """If it `warps`: the factor of the covariance at scaled time lags r = t/time_scale."""
         raise NotImplementedError
 
     def stretching(self, r: np.ndarray) -> np.ndarray:
@@ -169,7 +180,22 @@ class Structure(Covariance):
         return _kinked(self.unit)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters changed."""
+        """A copy with some parameters changed.
+
+        Parameters
+        ----------
+        **changes
+            Parameters by name.
+
+        Returns
+        -------
+        Structure
+
+        Examples
+        --------
+        >>> hmle.Matern().replace(nu=0.5).nu
+        0.5
+        """
         other = dataclasses.replace(self, **changes)
         return other._on_tangent_plane() if self._tangent else other
 
@@ -180,7 +206,7 @@ class Structure(Covariance):
         return other
 
     def scaling(self, d: int) -> np.ndarray:
-        """The upper triangle A for which |A·lag| is h/ℓ, in d dimensions, of which any time is the last."""
+        """The upper triangle A for which ‖A·lag‖ is h/ℓ, in d dimensions, of which any time is the last."""
         if self.timed:
             scaling = np.pad(self.spatial.scaling(d - 1), (0, 1))
             scaling[-1, -1] = 1 / min(self.time_scale, _LONGEST_TIME)
@@ -200,9 +226,23 @@ class Structure(Covariance):
         return scaling / self.length_scale
 
     def spectral_density(self, k: ArrayLike, d: int = 2) -> np.ndarray:
-        """S(k) in d dimensions, which integrates to the variance over angular wave vectors.
+        """S(k), which integrates to the variance over angular wave vectors.
 
-        k is the length of the wave vector; it lies along the major or first axis if there is one.
+        Parameters
+        ----------
+        k : array
+            The length of the wave vector, in radians per unit; along the major or first axis if there is one.
+        d : int
+            The number of dimensions.
+
+        Returns
+        -------
+        array of the shape of k
+
+        Examples
+        --------
+        >>> round(float(hmle.Matern(nu=0.5).spectral_density(0.0, d=1)), 4)  # 1/π
+        0.3183
         """
         scaled = as_finite(k, "k") * np.ravel(self.length_scale)[0]
         return self.variance / abs(np.linalg.det(self.scaling(d))) * self.unit_density(scaled, d)

@@ -111,19 +111,61 @@ class Grid:
         return float(self.lattice.coordinates()[self.lattice.columns.index(1)].mean())
 
     def sites(self) -> np.ndarray:
-        """The x, y and z of every cell, in the order of ``values.ravel()``: the `X` of a GaussianProcess."""
+        """The x, y and z of every cell: the X of a `hmle.GaussianProcess`.
+
+        Returns
+        -------
+        array of shape (n, d)
+            In the order of ``values.ravel()``.
+
+        Examples
+        --------
+        >>> as_grid(np.zeros((2, 3)), spacing=(10, 20)).sites()[-1]
+        array([40., 10.])
+        """
         parts = np.broadcast_arrays(*self.lattice.by_coordinate(self.lattice.coordinates()))
         return np.column_stack([part.ravel() for part in parts])
 
     def crop(self, box: tuple[slice, ...]) -> "Grid":
-        """The cells in one slice of each axis."""
+        """A part of the grid.
+
+        Parameters
+        ----------
+        box : tuple of slice
+            One for each array axis.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> as_grid(np.zeros((4, 6))).crop(np.s_[:2, 3:]).values.shape
+        (2, 3)
+        """
         values = self.values[box]
         origin = tuple(float(c[part][0]) for c, part in zip(self.lattice.coordinates(), box, strict=True))
         lattice = dataclasses.replace(self.lattice, shape=values.shape, origin=origin)
         return dataclasses.replace(self, values=values, lattice=lattice)
 
     def in_kilometres(self, radius: float = EARTH_RADIUS) -> "Grid":
-        """A 2-D grid of longitude and latitude, on a sphere of this radius, laid flat at its middle."""
+        """A 2-D grid of longitude and latitude, laid flat at its middle.
+
+        Parameters
+        ----------
+        radius : float
+            Of the sphere; the Earth's in km by default.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> hmle.io.write_grid("dem.nc", {"z": np.eye(3)}, {"lat": [0, 1, 2], "lon": [5, 6, 7]})
+        >>> round(hmle.io.read_grid("dem.nc").in_kilometres().spacing[0], 1)
+        111.2
+        """
         if self.lattice.ndim != 2 or not self.geographic:
             raise InputError("only a 2-D grid whose file gives longitude and latitude converts to kilometres")
         degree = math.radians(as_positive(radius, "radius"))
@@ -144,6 +186,15 @@ def as_grid(z: Any, spacing: ArrayLike | None = None, *, north_up: bool = False)
         One value, or one for each array axis: ``(dy, dx)``. It overrides that of `z`; the default is 1.
     north_up : bool
         The first row has the largest y, as in an image.
+
+    Returns
+    -------
+    Grid
+
+    Examples
+    --------
+    >>> as_grid(np.zeros((2, 3)), spacing=(10, 20)).spacing
+    (10.0, 20.0)
     """
     if hasattr(z, "dims") and hasattr(z, "coords"):
         z = _from_data_array(z, check_steps=spacing is None)

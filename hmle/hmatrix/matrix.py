@@ -43,6 +43,12 @@ class HMatrix(LinearOperator):
     ----------
     row_order, column_order : arrays of int
         The order of the sites to which `blocks` refers.
+
+    Examples
+    --------
+    >>> X, cov = hmle.datasets.competition_sites(500), hmle.Matern(length_scale=0.1)
+    >>> np.allclose(HMatrix(X, cov) @ np.ones(500), cov.matrix(X).sum(axis=1))
+    True
     """
 
     def __init__(
@@ -92,7 +98,18 @@ class HMatrix(LinearOperator):
         return [*stored, *mirrored]
 
     def toarray(self) -> np.ndarray:
-        """The approximation as a dense array."""
+        """The approximation as a dense array.
+
+        Returns
+        -------
+        array of shape (n, m)
+            In the order of the sites as given.
+
+        Examples
+        --------
+        >>> HMatrix([[0.0]], hmle.Matern(2.0, nugget=0.5)).toarray()
+        array([[2.5]])
+        """
         return self._matmat(np.eye(self.shape[1]))
 
     def ldl(self, *, memory_limit: float | str | None = None) -> HMatrixFactorization:

@@ -65,7 +65,23 @@ class Survey(_SurveyFields):
     sides: Mapping[str, np.ndarray] = {}
 
     def subset(self, rows: np.ndarray) -> "Survey":
-        """Some of its rows."""
+        """Some of its rows.
+
+        Parameters
+        ----------
+        rows : array of int or bool
+
+        Returns
+        -------
+        Survey
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> hmle.io.select_survey(table).subset(np.array([0, 2])).y
+        array([7.5, 9. ])
+        """
         arrays = {name: getattr(self, name) for name in ("X", "y", "covariates", "noise", "rows")}
         other = self.changed(**{name: array[rows] for name, array in arrays.items() if array is not None})
         other.time = None if self.time is None else self.time[rows]
@@ -73,13 +89,42 @@ class Survey(_SurveyFields):
         return other
 
     def changed(self, **fields: Any) -> "Survey":
-        """As `_replace`, keeping the system and the times."""
+        """A copy with some fields changed, which keeps the system and the times.
+
+        Parameters
+        ----------
+        **fields
+            By name.
+
+        Returns
+        -------
+        Survey
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> hmle.io.select_survey(table).changed(value="Zn").value
+        'Zn'
+        """
         other = self._replace(**fields)
         vars(other).update(vars(self))
         return other
 
     def describe(self) -> str:
-        """Which columns and metric are used."""
+        """Which columns and metric are used.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> "Zinc" in hmle.io.select_survey(table).describe()
+        True
+        """
         parts = [f"coordinates {', '.join(self.coords)}", f"value {', '.join(np.ravel(self.value))}"]
         if self.covariate_names:
             parts.append(f"covariates {', '.join(self.covariate_names)}")

@@ -55,6 +55,12 @@ def read_grid(
     -------
     Grid
         For `hmle.whittle.fit`, or as a covariate or a template of `predict_grid`.
+
+    Examples
+    --------
+    >>> np.save("dem.npy", np.arange(6.0).reshape(2, 3))
+    >>> read_grid("dem.npy", spacing=30).spacing
+    (30.0, 30.0)
     """
     bands = () if band is None else tuple(np.ravel(band).tolist())
     if not all(isinstance(one, Integral) for one in bands) or not isinstance(select, Mapping | None):

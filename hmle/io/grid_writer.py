@@ -38,6 +38,10 @@ def write_grid(
     crs : str or pyproj.CRS, optional
         The coordinate system, such as "EPSG:32633". A GeoTIFF on axes named as longitude and latitude gets
         WGS 84 by default.
+
+    Examples
+    --------
+    >>> write_grid("map.tif", {"mean": np.eye(2)}, {"y": [0, 30], "x": [0, 30]}, crs="EPSG:32633")
     """
     grid = _checked(layers, axes, crs)
     form = check_grid_output(path, tuple(map(len, grid.axes.values())))
@@ -67,6 +71,11 @@ def to_xarray(layers: Mapping[str, ArrayLike], axes: Mapping[str, ArrayLike], *,
     Returns
     -------
     xarray.Dataset
+
+    Examples
+    --------
+    >>> float(to_xarray({"mean": [[1.0, 2.0]]}, {"y": [0], "x": [10, 20]})["mean"].sel(x=20, y=0))
+    2.0
     """
     grid, xarray = _checked(layers, axes, crs), require("xarray", "netcdf")
     coordinates = {name: (name, grid.axes[name], about) for name, about in axis_attributes(grid).items()}

@@ -109,14 +109,47 @@ class Table:
         return len(self.lines)
 
     def find(self, name: str) -> str | None:
-        """The column with this name; failing that, in another letter case or spacing; else None."""
+        """The column with this name; failing that, in another letter case or spacing.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        str or None
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> table.find("zinc"), table.find("lead")
+        ('Zinc', None)
+        """
         if name in self.columns:
             return name
         matches = [column for column in self.columns if names.fold(column) == names.fold(name)]
         return matches[0] if len(matches) == 1 else None
 
     def resolve(self, name: str) -> str:
-        """The column with this name or number, counted from 1; an error if there is none."""
+        """As `find`, but it raises an error if there is no such column.
+
+        Parameters
+        ----------
+        name : str
+            A name, or a number counted from 1.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> table.resolve("3")
+        'Zinc'
+        """
         name = str(name)
         if found := self.find(name):
             return found
@@ -125,7 +158,24 @@ class Table:
         raise InputError(f"{self.source} has no column {name!r}; its columns are {', '.join(self.columns)}")
 
     def place(self, *rows: Any) -> str:
-        """The source and the rows at these positions, for a message."""
+        """Name some rows for a message.
+
+        Parameters
+        ----------
+        *rows : int
+            Their positions, counted from 0.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> "line 2" in table.place(0)
+        True
+        """
         return f"{self.source}, {RowNames(self._row_word, self.lines)(*rows)}"
 
     @cached_property
@@ -134,13 +184,46 @@ class Table:
         return [name for name in self.columns if not len(self) or self.kind(name) == "number"]
 
     def kind(self, name: str) -> str:
-        """What a column holds: "number", "date", "category", or "nothing" if every cell is empty."""
+        """What a column holds.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        {"number", "date", "category", "nothing"}
+            The last if every cell is empty.
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> table.kind("Zinc")
+        'number'
+        """
         if name not in self._kinds:
             self._kinds[name] = self._find_kind(name)
         return self._kinds[name]
 
     def numbers(self, name: str) -> np.ndarray:
-        """A column as floats, with NaN for missing values. Warns of codes such as −9999."""
+        """A column as floats, with NaN for missing values. Warns of codes such as −9999.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> table.numbers("Zinc")
+        array([7.5, 8. , 9. ])
+        """
         name = self.resolve(name)
         values = self.parse(name)
         for code in filter(None, self.missing):
@@ -158,7 +241,23 @@ class Table:
         return values
 
     def parse(self, name: str) -> np.ndarray:
-        """A column as floats, with numeric codes for missing data left as they are. Dates count in days."""
+        """A column as floats, with numeric codes for missing data left as they are. Dates count in days.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> table.parse("x")
+        array([0., 1., 2.])
+        """
         cells = self._cells(name)
         if self.kind(name) == "date" or dates.has_time_type(cells):
             return self._days(name)
@@ -186,7 +285,23 @@ class Table:
         return values
 
     def categories(self, name: str) -> pd.Categorical:
-        """A column as categories with text labels. The labels 2, 2.0 and "2" are one."""
+        """A column as categories with text labels. The labels 2, 2.0 and "2" are one.
+
+        Parameters
+        ----------
+        name : str
+
+        Returns
+        -------
+        pandas.Categorical
+
+        Examples
+        --------
+        >>> hmle.io.write_table("soil.csv", {"x": [0, 1, 2], "y": [5, 3, 4], "Zinc": [7.5, 8, 9]})
+        >>> table = hmle.io.read_table("soil.csv")
+        >>> list(table.categories("y"))
+        ['5', '3', '4']
+        """
         cells = self.columns[name]
         given = isinstance(cells, pd.Categorical)
         try:

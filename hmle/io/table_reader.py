@@ -58,9 +58,10 @@ def read_table(
 
     Examples
     --------
-    >>> table = read_table("datasets/sample.csv")
-    >>> len(table), table.numeric_columns
-    (2000, ['x', 'y', 'value'])
+    >>> hmle.io.write_table("soil.csv", {"x": [0, 1], "y": [5, 3], "soil": ["clay", "sand"]})
+    >>> table = read_table("soil.csv")
+    >>> len(table), table.kind("soil")
+    (2, 'category')
     """
     if header_row is not None and (not isinstance(header_row, Integral) or header_row < 0):
         raise InputError(f"header_row must be a line's number, or 0 for none, not {header_row!r}")

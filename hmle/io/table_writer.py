@@ -47,6 +47,10 @@ def write_table(
         The columns that place the points of a vector file; found from their names by default.
     crs : str or pyproj.CRS, optional
         Their coordinate system, such as "EPSG:32633". With one, Parquet is written as GeoParquet.
+
+    Examples
+    --------
+    >>> write_table("sites.gpkg", {"x": [5e5], "y": [4e6], "zinc": [7.5]}, crs="EPSG:32633")
     """
     if not (isinstance(columns, Mapping | pd.DataFrame) and len(columns.keys())):
         raise InputError("a table needs one or more flat columns of one length")

@@ -16,8 +16,23 @@ _DROP_AT_95 = 1.9207  # half the 95% point of χ² with one degree of freedom
 def variogram(gp: Any, *, ax: Any = None) -> "Figure":
     """Draw the empirical variogram of the residuals from the trend, with the fitted model's.
 
-    With p variables, there is a triangle of panels for the cross-variograms, and `ax` is p × p axes.
     With times, each of five time lags has its own colour.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+    ax : matplotlib Axes, optional
+        With p variables, p × p axes, for a triangle of panels with the cross-variograms.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = variogram(gp)
     """
     found, names, nugget = gp.variogram(), gp.variables_, gp.covariance_.nugget
     if not names:
@@ -59,7 +74,21 @@ def _draw_variogram(ax: Any, curve: Sequence[np.ndarray], nugget: float, title: 
 def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
     """Draw each value against its prediction from the others, and a Q–Q plot of the standardised errors.
 
-    Several variables each get such a pair of `axes`.
+    Parameters
+    ----------
+    gp : GaussianProcess
+    axes : sequence of matplotlib Axes, optional
+        Two for each variable.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = leave_one_out(gp)
     """
     p = len(gp.variables_) or 1
     panels = np.reshape(new_figure(10, 4.2 * p).subplots(p, 2) if axes is None else axes, (p, 2))
@@ -89,14 +118,48 @@ def _draw_errors(
 
 
 def profile_likelihood(gp: Any, name: str, *, ax: Any = None) -> "Figure":
-    """Draw a parameter's profile likelihood. The values above the dashed line are its 95% interval."""
+    """Draw a parameter's profile likelihood. The values above the dashed line are its 95% interval.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+    name : str
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = profile_likelihood(gp, "nugget")
+    """
     ax = axes_or_new(ax)
     _draw_profile(ax, gp, name, gp.profile_likelihood(name))
     return ax.figure
 
 
 def diagnostics(gp: Any, *, profiles: Sequence[str] = ()) -> "Figure":
-    """Draw the variogram, the leave-one-out checks and the profiles of these parameters in one figure."""
+    """Draw the variogram, the leave-one-out checks and any profiles in one figure.
+
+    Parameters
+    ----------
+    gp : GaussianProcess
+    profiles : sequence of str
+        The parameters whose profile likelihoods to add.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = diagnostics(gp)
+    """
     names = [profiles] if isinstance(profiles, str) else profiles
     return checks_figure(gp, {name: gp.profile_likelihood(name) for name in names})
 

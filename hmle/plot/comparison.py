@@ -10,7 +10,22 @@ if TYPE_CHECKING:
 
 
 def comparison(rows: Sequence[Mapping[str, Any]]) -> "Figure":
-    """Bars of test error and time for the rows from `hmle.baselines.compare`."""
+    """Draw bars of test error and time.
+
+    Parameters
+    ----------
+    rows : list of dict
+        From `hmle.baselines.compare`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G5", n=200)
+    >>> figure = comparison(hmle.baselines.compare({"knn": hmle.baselines.NearestNeighbors()}, *data[:4]))
+    """
     figure = new_figure(10, 1.2 + 0.5 * len(rows))
     names = [literal(": ".join(row[key] for key in ("variable", "method") if key in row)) for row in rows]
     keys = (

@@ -29,7 +29,21 @@ def check_picture(path: PathLike | None) -> None:
 
 
 def save(figure: "Figure", path: PathLike, *, dpi: float = 130) -> None:
-    """Write a figure atomically as .png, .pdf, .svg or .jpg."""
+    """Write a figure whole, or not at all.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+    path : path
+        .png, .pdf, .svg or .jpg.
+    dpi : float
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> save(hmle.plot.variogram(gp), "variogram.png")
+    """
     check_picture(path)
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=dpi)

@@ -48,6 +48,16 @@ def maps(
         (xmin, xmax, ymin, ymax); by default the data's.
     time : number or date, optional
         When, for a model with times.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = maps(gp, (40, 40))
     """
     shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
     canvas = make_canvas(gp, shape, extent, times=time)
@@ -67,6 +77,12 @@ def local_variance(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> data = hmle.datasets.make_design("G13", n=200)
+    >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
+    >>> figure = local_variance(gp, (40, 40))
     """
     order, sites = map_order(gp), model_sites(gp)
     shape, names = (

@@ -29,6 +29,10 @@ def blocks(H: "HMatrix | Factorization", *, ax: Any = None) -> "Figure":
     Returns
     -------
     matplotlib Figure
+
+    Examples
+    --------
+    >>> figure = blocks(hmle.HMatrix(hmle.datasets.competition_sites(300), hmle.Matern()))
     """
     from matplotlib.collections import PolyCollection
     from matplotlib.ticker import MaxNLocator

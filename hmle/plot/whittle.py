@@ -18,9 +18,24 @@ _FRACTIONS = (0.25, 0.5, 0.75, 0.95)
 
 
 def whittle_diagnostics(fit: "WhittleFit", *, test: bool = True) -> "Figure":
-    """The residuals X = I/S̄ against their law and over k, beside the fitted spectrum and the periodogram.
+    """Draw the residuals X = I/S̄ against their law and over k, beside the spectrum and the periodogram.
 
-    A 3-D grid is shown by its plane k_z = 0. With `test`, the title gives the residual test.
+    Parameters
+    ----------
+    fit : WhittleFit
+        A 3-D grid is shown by its plane k_z = 0.
+    test : bool
+        Give the residual test in the title.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+    >>> fit = hmle.whittle.fit(z)
+    >>> figure = whittle_diagnostics(fit, test=False)
     """
     figure = new_figure(12.5, 7.4)
     (histogram, quantiles, rings), maps = figure.subplots(2, 3)
@@ -39,10 +54,24 @@ def whittle_diagnostics(fit: "WhittleFit", *, test: bool = True) -> "Figure":
 
 
 def whittle_model(model: "WhittleFit | Structure", *, random_state: Any = 0) -> "Figure":
-    """A model's spectrum with its k_α, its correlation with πρ, and a realisation.
+    """Draw a model's spectrum with its k_α, its correlation with πρ, and a realisation.
 
-    A fit is simulated on its own grid, and a structure on a square. The curves of an anisotropic model hold
-    along its major or first axis. Only a Matérn has the first panel; other families mark the practical range.
+    The curves of an anisotropic model hold along its major or first axis. Only a Matérn has the first panel;
+    other families mark the practical range.
+
+    Parameters
+    ----------
+    model : WhittleFit or Structure
+        A fit is simulated on its own grid, and a structure on a square.
+    random_state : int or numpy.random.Generator
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = whittle_model(hmle.Matern(1.0, 2.0, 1.0))
     """
     from hmle.covariance import Matern, Structure
     from hmle.geometry.grid import Lattice

@@ -26,7 +26,21 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 @contextmanager
 def show_progress(enabled: bool = True) -> Iterator[None]:
-    """Show progress bars on standard error for long work inside this block."""
+    """Show progress bars on standard error for long work inside this block.
+
+    Parameters
+    ----------
+    enabled : bool
+
+    Returns
+    -------
+    context manager
+
+    Examples
+    --------
+    >>> with hmle.show_progress():
+    ...     y = hmle.simulate([[0.0], [1.0]], hmle.Matern())
+    """
     with setting(_shown, enabled):
         yield
 

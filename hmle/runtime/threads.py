@@ -27,10 +27,22 @@ _requested: ContextVar[int | None] = ContextVar("hmle_threads", default=None)
 
 @contextmanager
 def num_threads(count: int | None) -> Iterator[None]:
-    """Use this many threads inside the block.
+    """Use this many threads inside the block. Results do not depend on it.
 
-    The default, also chosen by None, is the first of ``HMLE_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
-    ``OMP_NUM_THREADS`` that is set, or else every core that the process may use, within its CPU quota.
+    Parameters
+    ----------
+    count : int or None
+        None gives the default: the first of ``HMLE_NUM_THREADS``, ``NUMBA_NUM_THREADS`` and
+        ``OMP_NUM_THREADS`` that is set, or else every core that the process may use, within its CPU quota.
+
+    Returns
+    -------
+    context manager
+
+    Examples
+    --------
+    >>> with hmle.num_threads(1):
+    ...     y = hmle.simulate([[0.0], [1.0]], hmle.Matern())
     """
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise InputError(f"the number of threads must be a whole number of at least 1, not {count!r}")

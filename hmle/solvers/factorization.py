@@ -80,7 +80,7 @@ class Factorization(ABC):
     Attributes
     ----------
     logdet : float
-        log |C|.
+        ln det C.
     jitter : float
         The variance that had to be added to the diagonal; nearly always 0.
     tol : float
@@ -196,19 +196,89 @@ class Factorization(ABC):
         return columns.reshape(np.shape(b))
 
     def whiten(self, b: ArrayLike, transpose: bool = False, *, overwrite: bool = False) -> np.ndarray:
-        """G⁻¹b, which is white noise if b has covariance C; or G⁻ᵀb. `overwrite` lets it reuse b."""
+        """G⁻¹b, which is white noise if b has covariance C.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (n, k)
+        transpose : bool
+            Give G⁻ᵀb instead.
+        overwrite : bool
+            Let it reuse b.
+
+        Returns
+        -------
+        array of the shape of b
+
+        Examples
+        --------
+        >>> F = hmle.factorize([[0.0]], hmle.Matern(variance=4.0))
+        >>> F.whiten([2.0])
+        array([1.])
+        """
         return self._apply(b, overwrite, True, transpose)
 
     def colour(self, w: ArrayLike, transpose: bool = False, *, overwrite: bool = False) -> np.ndarray:
-        """G w, which has covariance C if w is white noise; or Gᵀw. `overwrite` lets it reuse w."""
+        """G w, which has covariance C if w is white noise.
+
+        Parameters
+        ----------
+        w : array of shape (n,) or (n, k)
+        transpose : bool
+            Give Gᵀw instead.
+        overwrite : bool
+            Let it reuse w.
+
+        Returns
+        -------
+        array of the shape of w
+
+        Examples
+        --------
+        >>> F = hmle.factorize([[0.0]], hmle.Matern(variance=4.0))
+        >>> F.colour([1.0])
+        array([2.])
+        """
         return self._apply(w, overwrite, False, transpose)
 
     def solve(self, b: ArrayLike) -> np.ndarray:
-        """C⁻¹b."""
+        """Solve with the matrix.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (n, k)
+
+        Returns
+        -------
+        array
+            C⁻¹b.
+
+        Examples
+        --------
+        >>> F = hmle.factorize([[0.0]], hmle.Matern(variance=4.0))
+        >>> F.solve([2.0])
+        array([0.5])
+        """
         return self.whiten(self.whiten(b), transpose=True, overwrite=True)
 
     def sample(self, size: int = 1, random_state: Any = None) -> np.ndarray:
-        """Zero-mean draws with covariance C, of shape (n, size)."""
+        """Zero-mean draws with covariance C.
+
+        Parameters
+        ----------
+        size : int
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        array of shape (n, size)
+
+        Examples
+        --------
+        >>> F = hmle.factorize([[0.0]], hmle.Matern(variance=4.0))
+        >>> F.sample(3).shape
+        (1, 3)
+        """
         if not isinstance(size, int | np.integer) or size < 0:
             raise InputError(f"size must be a whole number of draws, not {size!r}")
         return self.colour(as_generator(random_state).standard_normal((size, self._n)).T)

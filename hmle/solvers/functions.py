@@ -101,6 +101,12 @@ def factorize(
     -------
     Factorization
         With ``logdet``, ``solve(b)``, ``sample(size, random_state)`` and ``nbytes``.
+
+    Examples
+    --------
+    >>> F = hmle.factorize([[0.0], [1.0]], hmle.Matern(nu=0.5))
+    >>> round(F.logdet, 4)  # ln(1 − 1/e²)
+    -0.1454
     """
     solver = solver_name(solver, cov)
     data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
@@ -224,10 +230,23 @@ def simulate(
     memory_limit: float | str | None = None,
     client: Any = None,
 ) -> np.ndarray:
-    """One zero-mean draw at the sites X, nugget included, of shape (n,); or (n, p) for p variables.
+    """One exact zero-mean draw, nugget included. Repeated sites without noise get the same value.
 
-    The options are those of `factorize`. Repeated sites without noise get the same value. With the
-    hierarchical solver, a seed gives another draw on another kind of processor.
+    Parameters
+    ----------
+    X, cov, solver, tol, rank, metric, radius, time, noise, memory_limit, client
+        As for `factorize`.
+    random_state : int or numpy.random.Generator, optional
+        With the hierarchical solver, a seed gives another draw on another kind of processor.
+
+    Returns
+    -------
+    array of shape (n,), or (n, p) for p variables
+
+    Examples
+    --------
+    >>> hmle.simulate([[0, 0], [0, 1], [1, 1]], hmle.Matern(), random_state=0).shape
+    (3,)
     """
     solver = solver_name(solver, cov)
     data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)

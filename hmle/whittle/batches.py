@@ -63,6 +63,12 @@ def fit_patches(
     pandas.DataFrame
         One row a patch: `patch`, the centre of its cells, `n`, each parameter and its ``_se``, `statistic`,
         `p_value`, `published_p_value`, `converged`, `warnings`, and the `error` that stopped its fit.
+
+    Examples
+    --------
+    >>> z = hmle.whittle.simulate((24, 48), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+    >>> list(fit_patches(z, tile=24, standard_errors=False, test=False).n)
+    [576, 576]
     """
     if (labels is None) == (tile is None):
         raise InputError("give either labels or tile")
@@ -89,9 +95,26 @@ def simulation_study(
 ) -> "pd.DataFrame":
     """Simulate fields of a known covariance and fit each, to see what a grid can determine.
 
-    The arguments are those of `simulate` and `fit_patches`, and no fit starts from `cov`. The table is
-    that of `fit_patches`, with one row a `field` and its `sample_variance`. The same `random_state` gives the
-    same fields, whatever the options.
+    Parameters
+    ----------
+    shape, cov, spacing, north_up
+        As for `simulate`. No fit starts from `cov`.
+    n_fields : int
+    mask, standard_errors, test, client, **options
+        As for `fit_patches`.
+    random_state : int or numpy.random.Generator
+        The same one gives the same fields, whatever the options.
+
+    Returns
+    -------
+    pandas.DataFrame
+        That of `fit_patches`, with one row a ``field`` and its ``sample_variance``.
+
+    Examples
+    --------
+    >>> cov = hmle.Matern(1.0, 1.0, 1.0)
+    >>> len(simulation_study((24, 24), cov, n_fields=3, standard_errors=False, test=False))
+    3
     """
     lattice = Lattice.regular(shape, spacing, north_up)
     observed, seed = as_mask(mask, lattice.shape), as_seed(random_state)

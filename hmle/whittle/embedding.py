@@ -130,6 +130,15 @@ def simulate(
         The number of independent fields, stacked along a new first axis.
     north_up : bool
         The first row has the largest y. It matters only to an `angle`.
+
+    Returns
+    -------
+    array of shape `shape`, or ``(size, *shape)``
+
+    Examples
+    --------
+    >>> simulate((20, 30), hmle.Matern(1.0, 2.0), random_state=0, size=4).shape
+    (4, 20, 30)
     """
     check_covariance(cov)
     with serial_blas():

@@ -95,6 +95,16 @@ def fit(
         The first row has the largest y, as in an image. It changes the sign of `angle`.
     warn : bool
         Issue the result's `warnings` as `HmleWarning` too.
+
+    Returns
+    -------
+    WhittleFit
+
+    Examples
+    --------
+    >>> z = hmle.whittle.simulate((128, 128), hmle.Matern(1.0, 2.0, 1.0), random_state=0)
+    >>> round(fit(z).covariance.nu, 1)
+    1.0
     """
     _check_choice("method", method, ("debiased", "plain"))
     _check_choice("errors", errors, _ERRORS)
@@ -134,10 +144,27 @@ def predicted_covariance(
     errors: str = "auto",
     random_state: Any = 0,
 ) -> np.ndarray:
-    """The covariance that the estimates of `fit` would have on such a grid, if `cov` were true.
+    """The covariance that the estimates of `fit` would have on such a grid. It serves to plan a survey.
 
-    It needs no data, so it serves to plan a survey. The options are those of `fit`. The order is variance,
-    length_scale, any shape such as nu, nugget, angle, ratio, without those that are not estimated.
+    Parameters
+    ----------
+    shape, spacing
+        As for `simulate`.
+    cov : Structure
+        The true covariance.
+    mask, taper, trend, max_wavenumber, nugget, anisotropic, fixed, errors, random_state
+        As for `fit`.
+
+    Returns
+    -------
+    array
+        In the order variance, length_scale, any shape such as nu, nugget, angle, ratio, without those that
+        are not estimated.
+
+    Examples
+    --------
+    >>> predicted_covariance((16, 16), hmle.Matern(1.0, 1.0, 1.0)).shape
+    (3, 3)
     """
     _check_choice("errors", errors, _ERRORS)
     lattice = Lattice.regular(shape, spacing)

@@ -123,7 +123,22 @@ class WhittleFit:
         return self._errors_of(self.estimates)
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Normal intervals for each estimate and ρ: on a log scale, but for the nugget and the angle."""
+        """Normal intervals for each estimate and ρ: on a log scale, but for the nugget and the angle.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        dict of str to (float, float)
+
+        Examples
+        --------
+        >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+        >>> fit = hmle.whittle.fit(z)
+        >>> low, high = fit.confidence_intervals()["rho"]
+        """
         values, level, declared = self.estimates, as_level(level), self._parameters.declared
         return {n: declared(n).interval(values[n], error, level) for n, error in self.standard_errors.items()}
 
@@ -137,10 +152,26 @@ class WhittleFit:
             )
 
     def to_gaussian_process(self, *, refit: bool = False, **options: Any) -> "GaussianProcess":
-        """A `GaussianProcess` fitted to the cells that this fit used, at ``grid.sites()``.
+        """A Gaussian process on the cells that this fit used, at ``grid.sites()``.
 
-        It holds this covariance, or with `refit` starts from it and maximises the exact likelihood over the
-        same parameters. Other options, such as `client` or `solver`, go to its constructor.
+        Parameters
+        ----------
+        refit : bool
+            Start from this covariance and maximise the exact likelihood over the same parameters, and do not
+            just hold it.
+        **options
+            For the constructor, such as `client` or `solver`.
+
+        Returns
+        -------
+        GaussianProcess
+
+        Examples
+        --------
+        >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+        >>> fit = hmle.whittle.fit(z)
+        >>> fit.to_gaussian_process().predict([[3.5, 7.5]]).shape
+        (1,)
         """
         from hmle.gp import GaussianProcess
 
@@ -156,10 +187,26 @@ class WhittleFit:
         return gp.fit(self.grid.sites()[used], self.grid.values.ravel()[used])
 
     def fill(self, *, refit: bool = False, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The grid with its gaps and masked cells kriged, and the standard deviation of each cell.
+        """Krige the gaps and the masked cells.
 
-        Cells with data keep their values and get a deviation of 0. A filled cell's deviation is that of a
-        measurement there, so it includes the nugget. The options are those of `to_gaussian_process`.
+        Parameters
+        ----------
+        refit, **options
+            As for `to_gaussian_process`.
+
+        Returns
+        -------
+        filled, std : arrays of the grid's shape
+            Cells with data keep their values and get a deviation of 0. A filled cell's deviation is that of a
+            measurement there, so it includes the nugget.
+
+        Examples
+        --------
+        >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+        >>> z[5:7, 5:8] = np.nan
+        >>> filled, std = hmle.whittle.fit(z).fill()
+        >>> int(np.count_nonzero(std))
+        6
         """
         gaps = ~self._design.observed
         filled, deviations = self.grid.values.copy(), np.zeros(gaps.shape)
@@ -170,7 +217,24 @@ class WhittleFit:
         return filled, deviations
 
     def to_dict(self, *, errors: bool = True, test: bool = True) -> dict[str, Any]:
-        """The results as plain values. Leaving out the standard errors or the test saves their time."""
+        """The results as plain values.
+
+        Parameters
+        ----------
+        errors, test : bool
+            Leaving out the standard errors or the residual test saves their time.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+        >>> fit = hmle.whittle.fit(z)
+        >>> fit.to_dict(errors=False, test=False)["n"]
+        576
+        """
         report: dict[str, Any] = {
             "n": self.n_cells,
             "shape": self.grid.values.shape,
@@ -189,7 +253,24 @@ class WhittleFit:
         return report | {"warnings": list(self.warnings)}
 
     def summary(self, *, errors: bool = True, test: bool = True) -> str:
-        """The estimates, their errors and the test as a table."""
+        """The estimates, their errors and the test as a table.
+
+        Parameters
+        ----------
+        errors, test : bool
+            As for `to_dict`.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> z = hmle.whittle.simulate((24, 24), hmle.Matern(1.0, 1.0, 1.0), random_state=0)
+        >>> fit = hmle.whittle.fit(z)
+        >>> fit.summary(errors=False, test=False).partition(",")[0]
+        'Debiased Whittle fit'
+        """
         shape = " × ".join(map(str, self.grid.values.shape))
         spacing = " × ".join(f"{step:g}" for step in self.grid.spacing)
         lines = [

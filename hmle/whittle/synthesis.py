@@ -20,7 +20,22 @@ Density = Callable[..., np.ndarray]
 
 
 def matern_density(cov: Matern) -> Density:
-    """The density of a Matérn covariance for `synthesize`, without its nugget."""
+    """The density of a Matérn covariance for `synthesize`, without its nugget.
+
+    Parameters
+    ----------
+    cov : Matern
+
+    Returns
+    -------
+    callable
+        Of a frequency along each axis, in cycles per unit.
+
+    Examples
+    --------
+    >>> round(float(matern_density(Matern(nu=0.5))(np.zeros(1))[0]), 6)
+    2.0
+    """
 
     def density(*f: np.ndarray) -> np.ndarray:
         return (2 * np.pi) ** len(f) * angular_density(cov, [2 * np.pi * part for part in f])
@@ -29,12 +44,41 @@ def matern_density(cov: Matern) -> Density:
 
 
 def exponential_density(variance: float = 1.0, length_scale: float = 1.0) -> Density:
-    """The density of variance · exp(−h/length_scale) for `synthesize`."""
+    """The density of variance · exp(−h/length_scale) for `synthesize`.
+
+    Parameters
+    ----------
+    variance, length_scale : float
+
+    Returns
+    -------
+    callable
+        Of a frequency along each axis, in cycles per unit.
+
+    Examples
+    --------
+    >>> z = synthesize(256, exponential_density(1.0, 10.0), random_state=0)
+    """
     return matern_density(Matern(variance, length_scale, 0.5))
 
 
 def squared_exponential_density(variance: float = 1.0, length_scale: float = 1.0) -> Density:
-    """The density of variance · exp(−(h/length_scale)²) for `synthesize`."""
+    """The density of variance · exp(−(h/length_scale)²) for `synthesize`.
+
+    Parameters
+    ----------
+    variance, length_scale : float
+
+    Returns
+    -------
+    callable
+        Of a frequency along each axis, in cycles per unit.
+
+    Examples
+    --------
+    >>> round(float(squared_exponential_density()(np.zeros(1))[0]), 4)  # √π
+    1.7725
+    """
     variance, phi = as_positive(variance, "variance"), as_positive(length_scale, "length_scale")
 
     def density(*f: np.ndarray) -> np.ndarray:
@@ -70,6 +114,15 @@ def synthesize(
         The field is drawn on a grid this many times as long, and cropped. With 1 it is periodic.
     aliases : int
         Fold in the power of this many bands beyond the Nyquist frequency, on each side of each axis.
+
+    Returns
+    -------
+    array of shape `shape`, or ``(size, *shape)``
+
+    Examples
+    --------
+    >>> synthesize((32, 48), squared_exponential_density(1.0, 4.0), random_state=0).shape
+    (32, 48)
     """
     lattice = Lattice.regular(shape, spacing)
     if not callable(density) or isinstance(density, Covariance):
@@ -110,10 +163,29 @@ def _folded(
 def fractional_gaussian_noise(
     n: int, hurst: float, spacing: float = 1.0, random_state: Any = None, *, size: int | None = None
 ) -> np.ndarray:
-    """n increments of fractional Brownian motion over steps of `spacing`, exactly.
+    """Simulate the increments of fractional Brownian motion, exactly.
 
-    Their covariance at lag h is ½(|h + Δ|^2H + |h − Δ|^2H − 2|h|^2H), for a Hurst exponent 0 < H < 1.
-    `size` stacks that many independent series.
+    Their covariance at a lag h ≥ Δ is ½((h + Δ)^2H + (h − Δ)^2H − 2h^2H).
+
+    Parameters
+    ----------
+    n : int
+    hurst : float
+        H, between 0 and 1.
+    spacing : float
+        The step Δ.
+    random_state : int or numpy.random.Generator, optional
+    size : int, optional
+        The number of independent series.
+
+    Returns
+    -------
+    array of shape (n,) or (size, n)
+
+    Examples
+    --------
+    >>> fractional_gaussian_noise(100, hurst=0.8, random_state=0).shape
+    (100,)
     """
     if not 0 < as_number(hurst, "hurst") < 1:
         raise InputError(f"hurst must lie strictly between 0 and 1, not {hurst}")
@@ -130,9 +202,21 @@ def fractional_gaussian_noise(
 def fractional_brownian_motion(
     n: int, hurst: float, spacing: float = 1.0, random_state: Any = None, *, size: int | None = None
 ) -> np.ndarray:
-    """Fractional Brownian motion at the n times 0, Δ, 2Δ, …: it starts at 0 and has variance t^2H.
+    """Simulate fractional Brownian motion at the times 0, Δ, 2Δ, …: it starts at 0 and has variance t^2H.
 
-    A Hurst exponent of ½ gives the Wiener process. `size` stacks that many independent paths.
+    Parameters
+    ----------
+    n, hurst, spacing, random_state, size
+        As for `fractional_gaussian_noise`. A Hurst exponent of ½ gives the Wiener process.
+
+    Returns
+    -------
+    array of shape (n,) or (size, n)
+
+    Examples
+    --------
+    >>> float(fractional_brownian_motion(100, hurst=0.3)[0])
+    0.0
     """
     noise = fractional_gaussian_noise(as_count(n, "n", 2) - 1, hurst, spacing, random_state, size=size)
     return np.insert(np.cumsum(noise, axis=-1), 0, 0.0, axis=-1)

@@ -11,7 +11,10 @@ from hmle.errors import InputError
 
 
 class Gneiting(Structure):
-    """C(h, t) = variance/ψ · M_ν(h/(ℓ·ψ^(β/2))), with ψ = 1 + |t/time_scale|^(2α) (Gneiting, 2002).
+    """The non-separable covariance of space and time of Gneiting (2002).
+
+    At a distance h and a time lag t ≥ 0, it is variance/ψ · M_ν(h/(ℓ·ψ^(β/2))), with
+    ψ = 1 + (t/time_scale)^(2α).
 
     M_ν is the Matérn correlation. As time passes, the covariance fades and its range grows.
 

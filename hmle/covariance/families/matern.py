@@ -18,7 +18,9 @@ _SMOOTHEST = "The field is as smooth as a squared exponential: try covariance='s
 
 
 class Matern(Structure):
-    """C(h) = variance · 2^(1−ν)/Γ(ν) · (h/ℓ)^ν K_ν(h/ℓ), plus a nugget on each observation.
+    """Matérn's family: C(h) = variance · 2^(1−ν)/Γ(ν) · (h/ℓ)^ν K_ν(h/ℓ).
+
+    There is no √(2ν) in the argument, as in geoR and ExaGeoStat. At ν = ½ it is the exponential covariance.
 
     Parameters
     ----------
@@ -82,13 +84,47 @@ class Matern(Structure):
     def from_sklearn(
         cls, variance: float = 1.0, length_scale: Length = 1.0, nu: float = 1.5, **others: float
     ) -> "Matern":
-        """The covariance whose length in scikit-learn or GPBoost is `length_scale`."""
+        """Convert from the convention of scikit-learn and GPBoost.
+
+        Parameters
+        ----------
+        variance, nu, **others
+            As for `Matern`.
+        length_scale : float or sequence of float
+            Their length, which is √(2ν)·ℓ.
+
+        Returns
+        -------
+        Matern
+
+        Examples
+        --------
+        >>> Matern.from_sklearn(length_scale=3.0, nu=2.0).length_scale
+        1.5
+        """
         unit = cls(variance, 1.0, nu, **others)
         return unit.replace(length_scale=np.divide(length_scale, unit.sklearn_length_scale))
 
     @classmethod
     def from_rho(cls, variance: float = 1.0, rho: Length = 1.0, nu: float = 1.5, **others: float) -> "Matern":
-        """The covariance whose range in Simons et al. is `rho`."""
+        """Convert from the convention of Simons et al. (2025).
+
+        Parameters
+        ----------
+        variance, nu, **others
+            As for `Matern`.
+        rho : float or sequence of float
+            Their range, which is 2√ν·ℓ/π.
+
+        Returns
+        -------
+        Matern
+
+        Examples
+        --------
+        >>> round(Matern.from_rho(rho=2.0, nu=1.0).length_scale, 4)
+        3.1416
+        """
         unit = cls(variance, 1.0, nu, **others)
         return unit.replace(length_scale=np.divide(as_length(rho, "rho"), unit.rho))
 
