@@ -11,14 +11,10 @@ import hmle
 from benchmarks.common import data_dir, markdown_table
 
 MODELS = {
-    "isotropic": {},
-    "anisotropic": {"anisotropic": True},
-    "nested": {"n_structures": 2},
-    "nested-anisotropic": {"n_structures": 2, "anisotropic": True},
-    # In so small a region the anisotropy absorbs the unequal degrees, and the plane is faster.
-    "three-anisotropic": {"n_structures": 3, "anisotropic": True, "metric": "euclidean"},
+    "one": {},
+    "two": {"n_structures": 2, "anisotropic": True},
+    "three": {"n_structures": 3, "anisotropic": True},
 }
-MODELS["three-anisotropic-quadratic"] = MODELS["three-anisotropic"] | {"trend": "quadratic"}
 
 
 def main() -> None:
@@ -37,7 +33,7 @@ def main() -> None:
     rows, criteria = [], {}
     for name in args.models:
         wall, cpu = time.perf_counter(), time.process_time()
-        gp = hmle.GaussianProcess(**{"trend": "linear", "metric": "sphere"} | MODELS[name])
+        gp = hmle.GaussianProcess(trend="quadratic", **MODELS[name])
         criteria[name] = gp.fit(train[:, :2], train[:, 2]).bic_
         print(f"{name}\n{gp.summary()}", flush=True)
         scores = hmle.metrics.scores(

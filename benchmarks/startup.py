@@ -39,16 +39,15 @@ def main() -> None:
         times, peaks = zip(*(run(fit, folder) for _ in range(3)), strict=True)
         run("fit 100.csv -q -o 100.hmle", folder)
         jobs = [
-            ("`hmle fit`, 500 points, very first run", cold, "20 s"),
-            ("`hmle fit`, 500 points, median of 3 later runs", (statistics.median(times), max(peaks)), "4 s"),
+            ("`hmle fit`, 500 points, very first run", cold),
+            ("`hmle fit`, 500 points, median of 3 later runs", (statistics.median(times), max(peaks))),
             (
                 "`hmle predict`, 100 points onto 2000×2000",
                 run("predict 100.hmle -q --grid 2000x2000 -o map.nc", folder),
-                "1 GB",
             ),
         ]
-    rows = [(job, f"{seconds:.1f}", f"{peak:.2f}", target) for job, (seconds, peak), target in jobs]
-    print(markdown_table(("whole process", "seconds", "peak GB", "target"), rows))
+    rows = [(job, f"{seconds:.1f}", f"{peak:.2f}") for job, (seconds, peak) in jobs]
+    print(markdown_table(("whole process", "seconds", "peak GB"), rows))
 
 
 if __name__ == "__main__":

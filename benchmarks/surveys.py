@@ -57,7 +57,7 @@ def geometry() -> None:
     square = random.random((50_000, 2))
     globe = np.column_stack([360 * square[:, 0], np.degrees(np.arcsin(2 * square[:, 1] - 1))])
     cases = [("square", square, {}), ("globe", globe, {"metric": "sphere", "radius": (4 * np.pi) ** -0.5})]
-    cases += [("cube", random.random((n, 3)), {}) for n in (5000, 10_000, 20_000, 40_000, 90_000)]
+    cases += [("cube", random.random((n, 3)), {}) for n in (5000, 10_000, 20_000, 40_000)]
     rows = [
         (name, f"{len(X):,}", f"{seconds(partial(hmle.log_likelihood, X, np.zeros(len(X)), cov, **kw)):.1f}")
         for name, X, kw in cases
@@ -69,11 +69,10 @@ def draws() -> None:
     rows = []
     for name in ("G5", "G13"):
         data = load_kaust(name)
-        unit = seconds(partial(hmle.factorize, data.X, data.covariance))
         gp = hmle.GaussianProcess(data.covariance, fixed="all").fit(data.X, data.y)
         times = seconds(gp.leave_one_out), seconds(partial(gp.sample_y, data.X_test, 100))
-        rows.append((name, f"{unit:.1f} s", *(f"{t:.1f} s = {t / unit:.1f} factorisations" for t in times)))
-    print(markdown_table(("set", "one factorisation", "leave-one-out", "100 draws at 10,000 sites"), rows))
+        rows.append((name, *(f"{t:.1f} s" for t in times)))
+    print(markdown_table(("set", "leave-one-out", "100 draws at 10,000 sites"), rows))
 
 
 def main() -> None:

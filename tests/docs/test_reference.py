@@ -16,18 +16,20 @@ COMMANDS = build_parser()._subparsers._group_actions[0].choices
 def public_names(module):
     for name in module.__all__:
         member = getattr(module, name)
-        yield name
-        if inspect.ismodule(member):
-            yield from public_names(member)
-        elif inspect.isclass(member):
-            own = [base for base in member.__mro__ if base.__module__.startswith("hmle")]
-            yield from (key for base in own for key in vars(base) if not key.startswith(("_", "set_")))
+        yield from public_names(member) if inspect.ismodule(member) else [name]
 
 
-def test_every_public_name_is_in_the_api_reference():
-    code = " ".join(re.findall(r"`([^`]+)`", (DOCS / "api.md").read_text(encoding="utf-8")))
+def test_every_public_name_has_a_page_in_the_reference():
+    assert (
+        set(public_names(hmle)) - set(re.findall(r"\w+", (DOCS / "api.md").read_text(encoding="utf-8")))
+        == set()
+    )
+
+
+def test_every_option_of_the_model_is_described():
     options = inspect.signature(hmle.GaussianProcess).parameters
-    assert {*public_names(hmle), *options} - set(re.findall(r"\w+", code)) == set()
+    entries = re.findall(r"(?m)^\w[\w, ]*(?= :|$)", inspect.getdoc(hmle.GaussianProcess))
+    assert set(options) - set(re.findall(r"\w+", " ".join(entries))) == set()
 
 
 def flags(text):

@@ -5,6 +5,7 @@ cd tests && python -m promises.record version-2
 Give new options a row in `models.MODELS` first. A folder is never edited afterwards.
 """
 
+import ast
 import json
 import re
 import sys
@@ -20,6 +21,10 @@ def documented(names):
     pages = (Path(hmle.__file__).parents[1] / "docs").glob("*.md")
     text = " ".join(page.read_text(encoding="utf-8") for page in pages)
     words = {*re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))), "__call__", "__add__"}
+    package = Path(hmle.__file__).parent  # the manual's reference is made from the docstrings
+    for node in (one for file in package.rglob("*.py") for one in ast.walk(ast.parse(file.read_bytes()))):
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and (about := ast.get_docstring(node)):
+            words |= {node.name, *re.findall(r"\w+", " ".join(re.findall(r"(?m)^\w[\w, ]*(?= :)", about)))}
     return {
         name: entry
         for name, entry in names.items()
