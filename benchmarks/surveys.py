@@ -57,7 +57,7 @@ def geometry() -> None:
     square = random.random((50_000, 2))
     globe = np.column_stack([360 * square[:, 0], np.degrees(np.arcsin(2 * square[:, 1] - 1))])
     cases = [("square", square, {}), ("globe", globe, {"metric": "sphere", "radius": (4 * np.pi) ** -0.5})]
-    cases += [("cube", random.random((n, 3)), {}) for n in (5000, 10_000, 20_000, 40_000)]
+    cases += [("cube", random.random((n, 3)), {}) for n in (5000, 10_000, 20_000)]
     rows = [
         (name, f"{len(X):,}", f"{seconds(partial(hmle.log_likelihood, X, np.zeros(len(X)), cov, **kw)):.1f}")
         for name, X, kw in cases

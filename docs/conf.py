@@ -24,6 +24,7 @@ napoleon_use_param = napoleon_use_rtype = False
 
 html_theme, html_title = "furo", "hmle"
 html_copy_source = False
+toc_object_entries_show_parents = "hide"
 
 
 def _skip(app, what, name, member, skip, options):
