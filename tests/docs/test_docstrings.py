@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 
 import hmle
+from hmle.covariance import structure
 
 PACKAGE = Path(hmle.__file__).parent
 WITH_EXAMPLES = [
@@ -35,8 +35,8 @@ def functions(module):
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_examples_in_docstrings_give_what_they_show(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    import_module(name)
-    result = doctest.testmod(sys.modules[name], extraglobs={"np": np, "hmle": hmle})
+    monkeypatch.setattr(structure, "_FAMILIES", dict(structure._FAMILIES))  # an example defines a family
+    result = doctest.testmod(import_module(name), extraglobs={"__name__": "example", "np": np, "hmle": hmle})
     assert result.attempted and not result.failed
 
 
