@@ -124,7 +124,7 @@ class SurfaceSearch:
     ) -> None:
         """MacKay's updates of the priors, on the quadratic model. Heavy tails make the gradient noisier."""
         p, groups = self._p, self._groups
-        through = information[p:, :p] @ linalg.inv(information[:p, :p] + np.eye(p))
+        through = information[p:, :p] @ np.linalg.inv(information[:p, :p] + np.eye(p))  # p may be 0
         own = information[p:, p:] - through @ information[:p, p:]
         pull = own @ heights - gradient[p:] + through @ gradient[:p]
         for _ in range(10):
