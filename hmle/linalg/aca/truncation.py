@@ -9,6 +9,7 @@ import numpy as np
 from hmle.linalg.aca.cross import square
 from hmle.linalg.aca.sums import BlockSum, times
 from hmle.linalg.blas import gemm, pstrf, syrk, trsm
+from hmle.linalg.rows import take_rows
 from hmle.runtime.jit import jit
 
 _SAMPLES = 24  # in a round, or half of the rank so far if that is more
@@ -109,16 +110,6 @@ def _stacked(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _rows(matrix: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    rows = np.empty((len(chosen), matrix.shape[1]))
-    for i in range(len(chosen)):
-        source = matrix[chosen[i]]
-        for j in range(len(source)):
-            rows[i, j] = source[j]
-    return rows
-
-
-@jit
 def trim(U: np.ndarray, V: np.ndarray, threshold: float, limit: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Cut the result of `sample_range` to the rank that `threshold` needs, or to `limit`; and the error.
 
@@ -138,11 +129,11 @@ def trim(U: np.ndarray, V: np.ndarray, threshold: float, limit: int) -> tuple[np
         if rank <= limit and dropped + last > threshold**2:
             break
         rank, dropped = rank - 1, dropped + last
-    left, right, missed = _rows(U, order[:rank]), _rows(V, order[:rank]), _rows(U, order[rank:])
+    left, right, missed = take_rows(U, order[:rank]), take_rows(V, order[:rank]), take_rows(U, order[rank:])
     if 0 < rank < len(U):
         shares = gram[rank:, :rank]
         trsm(gram[:rank, :rank], False, shares, True)
-        gemm(1.0, shares, True, _rows(V, order[rank:]), False, 1.0, right)
+        gemm(1.0, shares, True, take_rows(V, order[rank:]), False, 1.0, right)
         gemm(-1.0, shares, False, left, False, 1.0, missed)
     error = np.sqrt(square(missed.reshape(-1)))
     if error > 2 * threshold and len(U) <= limit:

@@ -8,17 +8,8 @@ from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.ldl.box_tree import Links
 from hmle.linalg.ldl.compress import packed
 from hmle.linalg.ldl.front import DIAGONAL, INDEX, PACKED, WEIGHT, Front, pair_slot, paste, transposed
+from hmle.linalg.rows import take_rows
 from hmle.runtime.jit import jit
-
-
-@jit
-def _rows(a: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    out = np.empty((len(chosen), a.shape[1]))
-    for i in range(len(chosen)):
-        row = a[chosen[i]]
-        for j in range(len(row)):
-            out[i, j] = row[j]
-    return out
 
 
 @jit
@@ -84,7 +75,7 @@ def _keep_skeleton(front: Front, links: Links, cell: int, skeleton: np.ndarray) 
     for other in links.ring[links.ring_start[cell] : links.ring_start[cell + 1]]:
         slot = pair_slot(links, cell, other)
         if front[slot].size:
-            part = _rows(front[slot], skeleton) if other >= cell else front[slot]
+            part = take_rows(front[slot], skeleton) if other >= cell else front[slot]
             front[slot] = _columns(part, skeleton) if other <= cell else part
 
 
