@@ -1,6 +1,6 @@
 """The dense solver: one Cholesky factor of the whole matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -53,6 +53,9 @@ class DenseSolver(Solver):
     """Exact to rounding, in n³/3 operations and 8n² bytes."""
 
     name = "dense"
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        yield tol  # it drops nothing, so a tighter one changes nothing
 
     def _factorize(self, system: System) -> Factorization:
         return DenseFactorization(system, self._cholesky(system), self.memory_limit)

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -169,13 +169,6 @@ class HierarchicalSolver(Solver):
     def checked_tol(self) -> float:
         volume = self.points.shape[1] >= 3 and not sphere_radius(self.points)
         return DEFAULT_TOL * (10 if volume and len(self.points) > _LARGE_VOLUME else 1)
-
-    def _tolerances(self, tol: float) -> Iterator[float]:
-        yield tol
-        tightest = min(tol, DEFAULT_TOL) / 500
-        while tol > tightest:
-            tol /= 30
-            yield tol
 
     def _factorize(self, system: System) -> Factorization:
         elimination, factor = self._eliminate(system, np.empty((len(self.points), 0)), keep=True)

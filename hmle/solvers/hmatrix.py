@@ -1,6 +1,6 @@
 """The H-matrix solver: the LDLᵀ of `hmle.linalg.aca` behind the solvers' interface."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ from hmle.runtime.room import attainable, make_room
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.screening import PROBES, Screen
-from hmle.solvers.solver import DEFAULT_TOL, Marks, Solver, Whitened
+from hmle.solvers.solver import Marks, Solver, Whitened
 from hmle.solvers.workspace import product_bytes
 
 _VECTORS = 64  # in one task's substitution
@@ -152,13 +152,6 @@ class HMatrixSolver(Solver):
         self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks
     ) -> bool:
         return False
-
-    def _tolerances(self, tol: float) -> Iterator[float]:
-        yield tol
-        tightest = min(tol, DEFAULT_TOL) / 500
-        while tol > tightest:
-            tol /= 30
-            yield tol
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         factorization = self._factorize(system)

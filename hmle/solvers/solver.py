@@ -111,6 +111,10 @@ class Solver(ABC):
     def _tolerances(self, tol: float) -> Iterator[float]:
         """The tolerances to try before adding jitter."""
         yield tol
+        tightest = min(tol, DEFAULT_TOL) / 500
+        while tol > tightest:
+            tol /= 30
+            yield tol
 
     def _persist(self, attempt: Callable[[System], Outcome], system: System) -> Outcome:
         """Try tighter tolerances, and as the last resort growing jitter, until every pivot is positive."""
