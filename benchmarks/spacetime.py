@@ -75,12 +75,13 @@ def jason3() -> str:
 
 
 def ozone2() -> str:
-    """Daily ozone. The model with the lower BIC then predicts whole stations, and the last days."""
+    """Daily ozone. The model with the lowest BIC then predicts whole stations, and the last days."""
     data = pd.read_csv(data_dir() / "real" / "ozone2.csv")
     lasting = Matern(200, 150, 0.5, 20, time_scale=2) + Matern(50, 30, 0.5, time_scale=np.inf)
     models = {
-        "one structure": GaussianProcess(metric="sphere"),
-        "and a lasting one": GaussianProcess(lasting, metric="sphere"),
+        "Matérn": GaussianProcess(metric="sphere"),
+        "Matérn and a lasting one": GaussianProcess(lasting, metric="sphere"),
+        "Gneiting": GaussianProcess("gneiting", metric="sphere"),
     }
     rows = [
         (name, "random rows", *_scored(gp, data, "ozone", "day", data.test.to_numpy() == 1))
@@ -93,16 +94,28 @@ def ozone2() -> str:
     return markdown_table(("model", "held out", "BIC", "RMSE", "coverage", "U"), rows)
 
 
+def _kaust() -> tuple[tuple, tuple]:
+    tables = (pd.read_csv(data_dir() / "kaust2022" / f"spacetime_{part}.csv") for part in ("train", "test"))
+    return tuple((table[["x", "y"]].to_numpy(), table.z.to_numpy(), table.t.to_numpy()) for table in tables)
+
+
+def _fit_kaust() -> tuple:
+    (X, y, t), (new, truth, when) = _kaust()
+    gp, seconds = timed(GaussianProcess("gneiting").fit, X, y, time=t)
+    print(gp.summary(), flush=True)
+    mean, for_means = timed(gp.predict, new, time=when)
+    for_stds = timed(gp.predict, new[::10], True, time=when[::10])[1]
+    return gp.log_likelihood_, hmle.metrics.rmse(truth, mean), seconds, for_means, for_stds
+
+
 def kaust() -> str:
-    """One likelihood of the true Gneiting model, on more and more of the set's times."""
-    data, rows = pd.read_csv(data_dir() / "kaust2022" / "spacetime_train.csv"), []
-    for last in (12, 25):
-        some = data[data.t <= last]
-        value, seconds, peak = isolated(
-            hmle.log_likelihood, some[["x", "y"]], some.z, KAUST_TRUTH, time=some.t
-        )
-        rows.append((f"{len(some):,}", f"{value:.2f}", f"{seconds / unit_time():.1f}", f"{peak:.1f}"))
-    return markdown_table(("values", "log-likelihood", "U", "peak GB"), rows)
+    """1,000 stations at 100 times, with a tenth of the values held out."""
+    (found, rmse, *seconds), _, peak = isolated(_fit_kaust)
+    X, y, t = _kaust()[0]
+    truth, once = timed(hmle.log_likelihood, X, y, KAUST_TRUTH, time=t)
+    costs = (f"{one / unit_time():.1f}" for one in (*seconds, once))
+    header = "log-likelihood", "the truth's", "RMSE", "peak GB", "U: fit", "means", "1,000 stds", "likelihood"
+    return markdown_table(header, [(f"{found:.2f}", f"{truth:.2f}", f"{rmse:.4f}", f"{peak:.1f}", *costs)])
 
 
 if __name__ == "__main__":

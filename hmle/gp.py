@@ -312,7 +312,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def _model(self) -> Fitted:
         if not hasattr(self, "_fitted"):
             raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
-        self._fitted.kriging.use(make_engine(self.get_params(), self._fitted.covariance))
+        self._fitted.kriging.use(make_engine(self.get_params(), self._fitted.kriging.solution.cov))
         return self._fitted
 
     @property

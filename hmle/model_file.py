@@ -17,16 +17,15 @@ from hmle.covariance.coregional import term_values
 from hmle.errors import InputError
 from hmle.inference.chart import Chart
 from hmle.inference.inputs import check_options, prepare
-from hmle.inference.likelihood import Engine
 from hmle.inference.observations import Sample
 from hmle.inference.report import Report
 from hmle.io.schema import Schema, Variable, column_numbers
 from hmle.kriging.fitted import Fitted
+from hmle.kriging.fitting import make_engine
 from hmle.kriging.response import ResponseFit
 from hmle.kriging.universal import Kriging, Solution
 from hmle.models.surfaces import Surfaces
 from hmle.runtime.files import PathLike, atomic_path
-from hmle.solvers.solver import solver_name
 from hmle.validation import (
     as_finite,
     as_noise,
@@ -232,7 +231,7 @@ def _rebuild(header: dict[str, Any], schema: Schema, arrays: dict[str, np.ndarra
     )
     # The limit was for the machine that fitted the model.
     options["memory_limit"] = None
-    engine = Engine(solver_name(options["solver"], cov), options["tol"], None, None, options["rank"])
+    engine = make_engine(options | {"client": None}, lifted)
     return (ResponseFit if model else Fitted)(
         options, survey, parameters, report, Kriging(data, solution, engine), surfaces
     )

@@ -6,12 +6,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hmle.covariance import Covariance
+from hmle.geometry.series import find_series
 from hmle.inference.chart import Chart, Local
 from hmle.inference.guide import Ascent, as_guide, linearise
 from hmle.inference.leaps import highest_nearby
-from hmle.inference.likelihood import Likelihood, regress
+from hmle.inference.likelihood import LOOSER, Likelihood, regress
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
 from hmle.inference.vecchia import Vecchia, sample_blocks, whole
@@ -20,7 +22,7 @@ from hmle.optimize.parabola import minimise
 from hmle.optimize.scoring import dips, ridge
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable
-from hmle.solvers import DEFAULT_TOL, Factorization
+from hmle.solvers import Factorization
 
 _SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 _FIRST_BLOCKS = 160
@@ -29,7 +31,6 @@ _SCAN = np.linspace(-1, 1, 65)
 _FEWEST_FOR_GRADIENTS = 5  # coordinates, on a small problem
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
 LARGE = 20_000  # points
-LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _log = logging.getLogger(__name__)
 
 
@@ -162,6 +163,7 @@ def maximise(
     if not exact:
         return Optimum(summit.chart, summit.point, summit.cost, summit.terms.scale, summit.converged, guide)
     if not small:
+        bold = bold and _can_be_bold(likelihood, summit.chart, summit.point)
         return _scan(likelihood, guide, _search(likelihood, guide, summit.chart, summit.point, bold))
     likelihood.count += guide.count
     cost, scale = likelihood([summit.chart.candidate(summit.point)], chart.profiled)[0]
@@ -185,7 +187,12 @@ def correlation_scaled(data: Observations, chart: Chart, point: np.ndarray) -> n
     """The data's points in the lengths of the shortest structure."""
     d, parts = data.points.shape[1], chart.candidate(point).cov.components
     shortest = max((part.scaling(d) for part in parts), key=lambda scaling: abs(np.linalg.det(scaling)))
-    return data.points @ shortest.T
+    points = data.points @ shortest.T
+    if data.timed and (series := find_series(points)) and len(series.places) > 1:
+        # Neighbours that all share a time, or a station, would hide the other axis from the guide.
+        spacing = np.median(KDTree(series.places).query(series.places, [2])[0])
+        points[:, -1] = series.tick * np.clip(series.step, spacing / 2, 2 * spacing)
+    return points
 
 
 def _can_slope(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
@@ -197,18 +204,31 @@ def _can_slope(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
     )
 
 
+def _can_be_bold(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
+    """Whether a search on the gradients of loose factors pays."""
+    if likelihood.data.n <= LARGE or likelihood.tol is not None or not likelihood.solver.loosens:
+        return False
+    with likelihood.searching(loose=True):
+        return _can_slope(likelihood, chart, point)
+
+
 def _search(
     likelihood: Likelihood, guide: Vecchia, chart: Chart, start: np.ndarray, bold: bool = False
 ) -> Optimum:
-    n, tol, enough = likelihood.data.n, likelihood.tol, _enough(likelihood, chart)
-    noise = 1e-4 if likelihood.solver.name == "dense" else 1e-5 * np.sqrt(n) + 1e-8 * n
-    bold = bold and n > LARGE and tol is None and likelihood.solver.name == "hierarchical"
-    if bold:
-        likelihood.tol = LOOSER * DEFAULT_TOL
+    n, enough = likelihood.data.n, _enough(likelihood, chart)
+    noise = (
+        1e-4
+        if likelihood.solver.name == "dense"
+        else (1e-5 * np.sqrt(n) + 1e-8 * n) * (LOOSER if bold else 1)
+    )
+    transform = chart.parameters.transform
+    measured = likelihood.solver.multiplies and not (
+        transform and set(transform.parameters) & set(chart.names)
+    )
     # On an accurate factor, a gradient costs as much as a few values.
-    sloped = (bold or len(start) >= _FEWEST_FOR_GRADIENTS) and _can_slope(likelihood, chart, start)
-    bold = bold and sloped
-    likelihood.tol, noise = (likelihood.tol, LOOSER * noise) if bold else (tol, noise)
+    sloped = bold or (
+        (measured or len(start) >= _FEWEST_FOR_GRADIENTS) and _can_slope(likelihood, chart, start)
+    )
     seen: list[tuple[np.ndarray, float]] = []
 
     def costs(points: Sequence[np.ndarray]) -> list[float]:
@@ -218,19 +238,18 @@ def _search(
         )
         return [one.cost for one in found]
 
-    gradient = partial(likelihood.gradient, chart) if sloped else None
-    found = minimise(
-        costs,
-        as_guide(guide, chart),
-        start,
-        chart.box,
-        noise=noise,
-        enough=enough,
-        gradient=gradient,
-        bold=bold,
-    )
-    likelihood.tol = tol
-    likelihood.release()
+    with likelihood.searching(loose=bold):
+        found = minimise(
+            costs,
+            as_guide(guide, chart),
+            start,
+            chart.box,
+            noise=noise,
+            enough=enough,
+            gradient=partial(likelihood.gradient, chart) if sloped else None,
+            information=partial(likelihood.information, chart) if measured else None,
+            bold=bold,
+        )
     near, scale = min(seen, key=lambda one: np.abs(one[0] - found.point).max(), default=(found.point, 1.0))
     if chart.profiled and not np.array_equal(near, found.point):
         here, there = (guide(chart.candidate(point), True) for point in (near, found.point))

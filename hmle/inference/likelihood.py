@@ -1,7 +1,8 @@
 """The exact likelihood, with the trend and a common scale removed in closed form."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.observations import Observations
 from hmle.models.transforms import Transform
 from hmle.runtime.cluster import map_jobs
-from hmle.solvers import Factorization, Solver, make_solver
+from hmle.solvers import DEFAULT_TOL, Factorization, Solver, make_solver
 
+LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
+_STEP = 1e-4
 _FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
 _log = logging.getLogger(__name__)
 
@@ -28,10 +31,16 @@ class Engine(NamedTuple):
     memory_limit: float | str | None
     client: Any
     rank: int | None
+    timed: bool = False  # as for `make_solver`
 
     def solver_for(self, points: np.ndarray) -> Solver:
         return make_solver(
-            points, self.solver, memory_limit=self.memory_limit, client=self.client, rank=self.rank
+            points,
+            self.solver,
+            memory_limit=self.memory_limit,
+            client=self.client,
+            rank=self.rank,
+            timed=self.timed,
         )
 
 
@@ -106,10 +115,6 @@ class Likelihood:
             _log.info("log-likelihood %.4f at %s", -result.cost, new[key].cov)
         return [Evaluation(*self._checkpoint[key]) for key in keys]
 
-    def release(self) -> None:
-        """Free the factors that were kept for a gradient."""
-        self._kept = None
-
     def _keep(self, profiled: bool, model: Candidate) -> Evaluation:
         self._kept = None
         columns, slopes = _columns(self.data, model)
@@ -120,18 +125,57 @@ class Likelihood:
         self._kept = model, factor, factor.whiten(columns)
         return self.criterion.evaluate(factor.logdet + 2 * slopes, regress(self._kept[2]), profiled)
 
+    @contextmanager
+    def searching(self, loose: bool) -> Iterator[None]:
+        """Free any kept factors at the end. If `loose`, they are far less accurate meanwhile."""
+        tol = self.tol
+        self.tol = LOOSER * DEFAULT_TOL if loose else tol
+        try:
+            yield
+        finally:
+            self.tol, self._kept = tol, None
+
     def gradient(self, chart: Chart, point: np.ndarray) -> np.ndarray:
         """The cost's gradient in a chart's coordinates, where it is finite; then by any surfaces' heights."""
+        return self._from_factors("gradient", self._gradient, chart, point)
+
+    def information(self, chart: Chart, point: np.ndarray) -> np.ndarray:
+        """The average of the observed and the expected information (Gilmour, Thompson and Cullis, 1995).
+
+        It needs a solver that `multiplies`, and a transform without free parameters.
+        """
+        return self._from_factors("information", self._information, chart, point).reshape(len(point), -1)
+
+    def _from_factors(
+        self, name: str, find: Callable[..., np.ndarray], chart: Chart, point: np.ndarray
+    ) -> np.ndarray:
         model = chart.candidate(point)
-        key = repr((*model, chart.profiled, self.tol, chart.names, point.tolist()))
+        key = repr((*model, chart.profiled, self.tol, chart.names, point.tolist(), name))
         if key not in self._checkpoint:
             if self._kept is None or self._kept[0] != model:
                 self._keep(chart.profiled, model)
                 self.count += 1
             assert self._kept
-            self._checkpoint.record(key, self._gradient(chart, point, *self._kept[1:]).tolist())
-            _log.info("gradient at %s", model.cov)
+            self._checkpoint.record(key, find(chart, point, *self._kept[1:]).ravel().tolist())
+            _log.info("%s at %s", name, model.cov)
         return np.array(self._checkpoint[key])
+
+    def _information(
+        self, chart: Chart, point: np.ndarray, factor: Factorization, white: np.ndarray
+    ) -> np.ndarray:
+        fit = regress(white)
+        weights = factor.whiten(fit.residual[:, None], transpose=True)
+
+        def product(at: np.ndarray) -> np.ndarray:
+            cov = chart.candidate(at).cov
+            return self.solver.product(cov, weights) + cov.nugget * weights
+
+        here, steps = product(point), np.where(point + _STEP <= chart.box[1], _STEP, -_STEP)
+        changes = factor.whiten(np.hstack([product(point + step) - here for step in np.diag(steps)]) / steps)
+        # What the trend or a common scale can absorb tells nothing.
+        absorbed = np.linalg.qr(white[:, int(not chart.profiled) :])[0]
+        changes -= absorbed @ (absorbed.T @ changes)
+        return changes.T @ changes / (2 * self.criterion.evaluate(0.0, fit, chart.profiled).scale)
 
     def _gradient(
         self, chart: Chart, point: np.ndarray, factor: Factorization, white: np.ndarray

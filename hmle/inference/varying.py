@@ -13,14 +13,13 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from hmle.inference.chart import Chart
-from hmle.inference.estimate import LARGE, LOOSER, Optimum, correlation_scaled
+from hmle.inference.estimate import LARGE, Optimum, correlation_scaled
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.surface_slopes import Anchors, linearise_surfaces
 from hmle.inference.vecchia import Vecchia, sample_blocks
 from hmle.models.surfaces import Surfaces, spread_out
 from hmle.optimize.quadratic import newton_step
 from hmle.optimize.scoring import with_secants
-from hmle.solvers import DEFAULT_TOL
 
 _ANCHORS = 2500  # places at which the information is gathered
 _FIRST_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.3, 1e-4, 2.0  # of a bump's height
@@ -74,15 +73,15 @@ class SurfaceSearch:
         )
 
     def run(self) -> Optimum:
-        likelihood, tol, large = self._likelihood, self._likelihood.tol, self._data.n > LARGE
-        here = self._climb(self._start, self._cheap_cost, None, 1.0, 0.0)[0]
-        if loose := large and tol is None:
-            likelihood.tol = LOOSER * DEFAULT_TOL
-        here, information, converged = self._climb(
-            here.vector, self._cost, self._gradient, 0.5 if large else 0.02, 0.2 * loose
+        large = self._data.n > LARGE
+        here, loose = (
+            self._climb(self._start, self._cheap_cost, None, 1.0, 0.0)[0],
+            large and not self._likelihood.tol,
         )
-        likelihood.tol = tol
-        likelihood.release()
+        with self._likelihood.searching(loose):
+            here, information, converged = self._climb(
+                here.vector, self._cost, self._gradient, 0.5 if large else 0.02, 0.2 * loose
+            )
         p, (chart, point) = self._p, self._split(here.vector)
         inverse = linalg.inv(information[p:, p:] + np.diag(self._precisions))
         hessian = information[:p, :p] - information[:p, p:] @ inverse @ information[p:, :p]

@@ -23,11 +23,16 @@ from hmle.validation import RowNames
 
 def make_engine(options: dict[str, Any], cov: Covariance) -> Engine:
     """Where the options want the algebra of this covariance done."""
-    rank = (
-        options["rank"] if options["solver"] == "hmatrix" else None
-    )  # a fitted model may go to another solver
+    # A fitted model may go to another solver.
+    rank = options["rank"] if options["solver"] == "hmatrix" else None
+    timed = cov.timed and not cov.n_variables and not options["varying"]
     return Engine(
-        solver_name(options["solver"], cov), options["tol"], options["memory_limit"], options["client"], rank
+        solver_name(options["solver"], cov),
+        options["tol"],
+        options["memory_limit"],
+        options["client"],
+        rank,
+        timed,
     )
 
 

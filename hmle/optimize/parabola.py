@@ -16,6 +16,7 @@ from hmle.optimize.quadratic import model_change, newton_step, whitening
 from hmle.optimize.tangent import REMEMBERED, Guide, Tangent
 
 _CURVATURE_DOUBT = 0.25  # of the prior, relative
+_DOUBTS = 1.0, 3.0, 10.0  # multiples of that; an information that was measured may deserve less
 _SLOPE_DOUBT = 1e3
 _SLOPE_NOISE = 0.01  # of a gradient, in standard errors
 _LEAST_CURVATURE = 0.03
@@ -44,6 +45,7 @@ class Parabola:
         information: np.ndarray,
         noise: float,
         slopes: Mapping[int, np.ndarray],
+        doubts: Sequence[float] = _DOUBTS,
     ) -> None:
         """`slopes` has the gradients at some of the steps, by their place."""
         p = len(information)
@@ -54,7 +56,7 @@ class Parabola:
         self._slopes = {k: self.axes.T @ (slope - information @ steps[k]) for k, slope in slopes.items()}
         # The data choose how far to trust the prior, which is off when the model suits them badly.
         _, self._doubt, mean, self._covariance = min(
-            (self._regress(steps, strays, excess, doubt) for doubt in (1.0, 3.0, 10.0)),
+            (self._regress(steps, strays, excess, doubt) for doubt in doubts),
             key=lambda fit: fit[0],
         )
         change = np.zeros((p, p))
@@ -167,17 +169,19 @@ def minimise(
     noise: float,
     enough: float,
     gradient: Gradient | None = None,
+    information: Gradient | None = None,
     bold: bool = False,
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
     `costs` evaluates several points, each to about `noise`. `gradient` is asked only at the best point, and
-    mostly when that is the last one evaluated. If `bold`, the last step is taken without an evaluation, and
-    the caller has to check it.
+    mostly when that is the last one evaluated. `information` is asked with it, and corrects the guide's. If
+    `bold`, the last step is taken without an evaluation, and the caller has to check it.
     """
     p, points, values = len(start), [start], list(costs([start]))
     tangent, radius, size = Tangent(guide, start), 30.0, 0.7
     slopes: dict[int, np.ndarray] = {}
+    excess: np.ndarray | None = None  # the measured metric, in units of the guide's
     if not np.isfinite(values[0]):
         return Minimum(start, tangent.information, False, values[0])
     while True:
@@ -189,9 +193,10 @@ def minimise(
         usable, sloped = sorted({best, *usable, *slopes}), list(slopes)[-REMEMBERED:]
         known = {usable.index(k): tangent.slope_at(points[k], slopes[k]) for k in sloped}
         taken, strays = map(np.array, zip(*(tangent.step_to(points[k]) for k in usable), strict=True))
-        model = Parabola(
-            taken, strays, np.array(values)[usable] - values[best], tangent.information, noise, known
+        prior, doubts = (
+            (tangent.information, _DOUBTS) if excess is None else (tangent.corrected(excess), (0.3, *_DOUBTS))
         )
+        model = Parabola(taken, strays, np.array(values)[usable] - values[best], prior, noise, known, doubts)
         low, high = box[0] - tangent.centre, box[1] - tangent.centre
         room = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
@@ -204,6 +209,7 @@ def minimise(
         stepping = gain > min(regret, max(enough, regret / 2)) and (len(points) > 1 or bool(slopes))
         if gradient and best not in slopes and not (stepping and gain > 3 * regret):
             slopes[best] = gradient(tangent.centre)
+            excess = tangent.excess(information(tangent.centre)) if information else None
             continue
         stepping |= best in slopes
         steps = [step] if stepping else [model.probe(room, size) for _ in range(p if len(points) == 1 else 1)]

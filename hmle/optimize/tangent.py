@@ -6,6 +6,7 @@ parameter-effects curvature), and leaves the exact likelihood much closer to a q
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,22 @@ class Tangent:
         self._origin, self._jacobian = guide.residuals(centre), guide.jacobian(centre)
         self.information = self._jacobian.T @ self._jacobian
         self._metric = self.information + np.eye(len(centre))
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """The symmetric one, as it changes smoothly from centre to centre."""
+        curvatures, axes = np.linalg.eigh(self._metric)
+        return (axes * np.sqrt(np.maximum(curvatures, 1))) @ axes.T
+
+    def excess(self, information: np.ndarray) -> np.ndarray:
+        """Another information at the centre, in units of the guide's."""
+        inverse = np.linalg.inv(self._root)
+        return inverse @ (information + np.eye(len(information))) @ inverse.T
+
+    def corrected(self, excess: np.ndarray) -> np.ndarray:
+        """The information, with an `excess` that was measured here or nearby."""
+        curvatures, axes = np.linalg.eigh(self._root @ excess @ self._root)
+        return (axes * np.maximum(curvatures - 1, 0)) @ axes.T
 
     def step_to(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         """The step that stands for a point, and how far the point lies off the plane."""

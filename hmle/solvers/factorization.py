@@ -293,7 +293,7 @@ class Factorization(ABC):
         white = np.column_stack([self.whiten(as_values(residual, self._n, "residual")), probes])
         weights = self.whiten(white, transpose=True)
         system = self._system
-        product = self._krige(system.data, weights) + system.diagonal[:, None] * weights
+        product = self._multiply(weights) + system.diagonal[:, None] * weights
         product += link_product(system.cov, system.marks, weights)
         defect = self.whiten(product) - white
         forms, squares = (white * defect).sum(axis=0), np.square(defect).sum(axis=0)
@@ -303,6 +303,10 @@ class Factorization(ABC):
         return Accuracy(
             0.5 * float(forms[0]), float(error), self.whiten(white[:, 0] - defect[:, 0], transpose=True)
         )
+
+    def _multiply(self, weights: np.ndarray) -> np.ndarray:
+        """`_krige` at the data."""
+        return self._krige(self._system.data, weights)
 
     def _krige(self, points: Points, weights: np.ndarray) -> np.ndarray:
         """K(points, data) · weights, closely enough for weights as large as those of a solve."""

@@ -1,5 +1,6 @@
 """The public functions: factorise, evaluate a likelihood, simulate."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from hmle.covariance.marks import variable_marks
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import by_name
 from hmle.errors import InputError, warn
+from hmle.geometry.series import find_series
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
@@ -33,8 +35,12 @@ def make_solver(
     memory_limit: float | str | None = None,
     client: Any = None,
     rank: int | None = None,
+    timed: bool = False,
 ) -> Solver:
-    """A solver for Cartesian points; "auto" is the one that is faster for their number and dimension."""
+    """A solver for Cartesian points; "auto" is the one that is fastest for their number and layout.
+
+    `timed` promises that the last coordinate is time, and that no covariance will have marks.
+    """
     check_solver(solver, rank)
     if client is not None:
         worker_addresses(client)
@@ -42,6 +48,11 @@ def make_solver(
         from hmle.solvers.hmatrix import HMatrixSolver
 
         return HMatrixSolver(points, memory_limit, rank)
+    if solver == "auto" and timed and client is None and (series := find_series(points)):
+        from hmle.solvers.stations import StationSolver, is_fastest
+
+        if is_fastest(series):
+            return StationSolver(points, series, memory_limit)
     if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
         return DenseSolver(points, memory_limit)
     from hmle.solvers.hierarchical import HierarchicalSolver
@@ -78,8 +89,9 @@ def factorize(
     cov : Structure, Coregional or a sum
         With p variables the matrix has n·p rows, those of one site side by side.
     solver : {"auto", "hierarchical", "dense", "hmatrix"}
-        "auto" takes the faster of the next two; the dense one for a covariance with a kink, such as
-        `Spherical`. "hmatrix" factorises the `HMatrix` itself.
+        "auto" takes the faster of the next two, or a third that suits fixed stations at regular times; and
+        the dense one for a covariance with a kink, such as `Spherical`. "hmatrix" factorises the `HMatrix`
+        itself.
     tol : float, optional
         The hierarchical solver drops couplings below this share of the local conditional variance.
     rank : int, optional
@@ -110,7 +122,7 @@ def factorize(
     """
     solver = solver_name(solver, cov)
     data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
-    engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
+    engine = _solver_for(cov, solver, memory_limit, client, rank)(data.coordinates)
     factorization = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
     _report(factorization.jitter, factorization.rounding_error)
     return factorization
@@ -168,7 +180,7 @@ def log_likelihood(
     points = _points(X, time, cov, metric, radius)
     table = as_table_of_values(y, len(points), cov.n_variables)
     (data, known), values = _observed(points, cov, noise, ~np.isnan(table)), table[~np.isnan(table)]
-    engine = make_solver(data.coordinates, solver, memory_limit=memory_limit, client=client, rank=rank)
+    engine = _solver_for(cov, solver, memory_limit, client, rank)(data.coordinates)
 
     def attempt(tol: float | None) -> tuple[Whitened, Factorization | None]:
         if not gradient:
@@ -253,10 +265,18 @@ def simulate(
     shape = (len(data) // cov.n_variables, cov.n_variables) if cov.n_variables else len(data)
     if len(data) == 0:
         return np.empty(shape)
-    solver_for = partial(make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank)
-    sampler = FieldSampler(data, cov, known, solver_for, tol)
+    sampler = FieldSampler(data, cov, known, _solver_for(cov, solver, memory_limit, client, rank), tol)
     _report(sampler.jitter)
     return sampler.sample(1, as_generator(random_state)).reshape(shape)
+
+
+def _solver_for(
+    cov: Covariance, solver: str, memory_limit: float | str | None, client: Any, rank: int | None
+) -> Callable[[np.ndarray], Solver]:
+    timed = cov.timed and not cov.n_variables
+    return partial(
+        make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank, timed=timed
+    )
 
 
 def _points(X: ArrayLike, time: ArrayLike | None, cov: Covariance, metric: str, radius: float) -> np.ndarray:

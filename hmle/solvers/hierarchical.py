@@ -157,6 +157,7 @@ class HierarchicalSolver(Solver):
     """Exact to a tolerance, in time and memory about proportional to n."""
 
     name = "hierarchical"
+    loosens = True
 
     def __init__(
         self, points: np.ndarray, memory_limit: float | str | None = None, client: Any = None

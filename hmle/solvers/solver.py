@@ -39,6 +39,8 @@ class Solver(ABC):
     """Factorises covariance matrices at one set of Cartesian points."""
 
     name: str
+    multiplies = False  # whether it has an exact `product` that costs far less than a factorisation
+    loosens = False  # whether a looser factor is much cheaper, and still gives a good gradient
 
     def __init__(self, points: np.ndarray, memory_limit: float | str | None = None) -> None:
         if len(points) == 0:
@@ -75,6 +77,10 @@ class Solver(ABC):
             return Whitened(float(np.log(pivots).sum()), values.reshape(np.shape(B)), system.jitter, rounding)
 
         return self._persist(attempt, self._system(cov, noise, tol, marks))
+
+    def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
+        """The covariance matrix without its nugget, times the columns; if it `multiplies`."""
+        raise NotImplementedError
 
     def has_room_for_gradient(
         self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks

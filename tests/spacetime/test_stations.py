@@ -1,0 +1,181 @@
+"""The solver for fixed stations at regular times, against dense SciPy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracle import dense_space_time
+from scipy import linalg
+
+import hmle
+from hmle import GaussianProcess, Gneiting, Matern, SquaredExponential
+from hmle.geometry.series import find_series
+from hmle.linalg.state_space.recurrence import recurrence
+from hmle.solvers import make_solver, stations
+from hmle.solvers.dense import DenseSolver
+from hmle.solvers.hierarchical import HierarchicalFactorization
+
+GNEITING = Gneiting(0.9, 0.25, 1.0, 0.4, 0.6, 0.6)
+COVARIANCES = [
+    GNEITING,
+    Gneiting(1.0, 0.2, 0.5, 3.0, 0.3, 0.0, 0.01),
+    Matern(1e-40, 0.3, 2.5, time_scale=6.0),
+    Matern(1.0, 0.5, 0.3, 0.1, 20, 0.4, time_scale=3.0) + Matern(0.5, 0.3, 0.5, time_scale=np.inf),
+    SquaredExponential(1.0, 0.3, 1e-4, time_scale=3.0),
+    Matern(1.0, 0.2, 1.5, 0.1, time_scale=1e-3),
+]
+
+
+def network(count, length, share=0.85, d=2, seed=0):
+    """Points in no order, of which some times have none at all."""
+    rng = np.random.default_rng(seed)
+    which, tick = np.divmod(rng.permutation(count * length)[: int(share * count * length)], length)
+    return np.column_stack([rng.random((count, d))[which], tick + 2.0 * (tick > 4)])
+
+
+def solver(points, **options):
+    return stations.StationSolver(points, find_series(points), **options)
+
+
+def dense(cov, points):
+    return dense_space_time(cov, points[:, :-1], points[:, -1])
+
+
+@pytest.fixture
+def always(monkeypatch):
+    """Problems that are small enough to check would go to the dense solver."""
+    monkeypatch.setattr(stations, "is_fastest", lambda series: True)
+
+
+@pytest.mark.parametrize("cov", COVARIANCES)
+def test_the_factor_matches_dense_scipy(cov):
+    points = network(40, 30)
+    lower, white = (
+        linalg.cholesky(dense(cov, points), lower=True),
+        np.random.default_rng(1).normal(size=(1020, 2)),
+    )
+    factor, y = solver(points).factorize(cov), lower @ white
+    assert factor._model.size < len(points) * 2 / 3
+    assert factor.logdet == pytest.approx(2 * np.log(lower.diagonal()).sum(), abs=1e-3)
+    np.testing.assert_allclose(lower.T @ factor.solve(y), white, atol=1e-3)
+    np.testing.assert_allclose(
+        linalg.solve(lower, factor.colour(factor.colour(factor.solve(y), True))), white, atol=1e-5
+    )
+    inverse = np.square(linalg.inv(lower)).sum(axis=0)
+    np.testing.assert_allclose(factor.inverse_diagonal(), inverse, rtol=1e-4)
+    once = solver(points).whiten(cov, y)
+    assert once.logdet == factor.logdet and np.array_equal(once.values, factor.whiten(y))
+
+
+@pytest.mark.parametrize("cov", COVARIANCES[:4])
+def test_the_gradient_matches_the_dense_solvers(cov):
+    points = network(40, 20)
+    exact, factor = DenseSolver(points).factorize(cov), solver(points).factorize(cov)
+    vectors = exact.solve(exact.sample(2, 0))
+    wanted = exact.form_slopes(vectors)
+    np.testing.assert_allclose(factor.form_slopes(vectors), wanted, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(factor.trace_slopes()[0], exact.trace_slopes()[0], rtol=1e-4, atol=0.01)
+
+
+@given(st.integers(1, 20), st.integers(2, 25), st.integers(1, 3), st.floats(-1, 2), st.integers(0, 99))
+def test_any_network_with_repeats_and_uneven_noise(count, length, d, power, seed):
+    points, rng = network(count, length, 1.0, d, seed), np.random.default_rng(seed)
+    points = np.vstack([points, points[: seed % 5]])
+    cov, noise = GNEITING.replace(time_scale=10**power), 10 ** rng.uniform(-4, 1, len(points))
+    if series := find_series(points):  # one station with a gap has more steps than points
+        C = dense(cov, points) + np.diag(noise)
+        y, factor = (
+            linalg.cholesky(C, lower=True) @ rng.normal(size=len(C)),
+            solver(points).factorize(cov, noise=noise),
+        )
+        assert len(series.places) == count
+        assert factor.logdet + y @ factor.solve(y) == pytest.approx(
+            np.linalg.slogdet(C)[1] + y @ linalg.solve(C, y), abs=2e-3
+        )
+    else:
+        assert count == 1
+
+
+def test_the_check_corrects_a_loose_factor():
+    points = network(40, 30)
+    lower = linalg.cholesky(dense(GNEITING, points), lower=True)
+    white = np.random.default_rng(0).normal(size=len(points))
+    factor, y = solver(points).factorize(GNEITING, tol=0.03), lower @ white
+    missed = (factor.logdet + y @ factor.solve(y) - white @ white) / 2 - np.log(lower.diagonal()).sum()
+    correction, error, _ = factor.accuracy(y)
+    assert abs(missed - correction) < min(error, abs(missed) / 3)
+
+
+@given(st.lists(st.floats(-0.95, 1), min_size=1, max_size=4), st.integers(1, 300))
+def test_a_sum_of_powers_needs_no_more_states_than_terms(ratios, count):
+    sequence = (np.array(ratios) ** np.arange(2 * count + 8)[:, None]).sum(axis=1, keepdims=True)
+    transition, basis = recurrence(sequence, count, 1e-6)
+    assert len(transition) <= len(ratios)
+    np.testing.assert_allclose(basis[:-1] @ transition, basis[1:], atol=1e-9)
+    np.testing.assert_allclose(
+        basis @ np.linalg.lstsq(basis, sequence[:count], None)[0], sequence[:count], atol=2e-6
+    )
+
+
+def test_threads_do_not_change_a_bit():
+    points, found = network(70, 12), []
+    for count in (1, 3):
+        with hmle.num_threads(count):
+            factor = solver(points).factorize(GNEITING)
+            found.append([factor.logdet, *factor.solve(points[:, 0]), *factor.trace_slopes()[0]])
+    assert found[0] == found[1]
+
+
+def test_only_regular_series_that_pay_go_to_it():
+    points, hours = network(100, 200), pd.date_range("2024-01-01", periods=202, freq="h")
+    days = (hours - pd.Timestamp("1970-01-01")).total_seconds().to_numpy() / 86_400
+    points[:, 2] = days[points[:, 2].astype(int)]
+    assert make_solver(points, timed=True).name == "station"
+    late, moving = points.copy(), points.copy()
+    late[0, 2] += 1e-4
+    moving[:, 0] += 1e-3 * moving[:, 2]
+    for other in (make_solver(points), make_solver(points, "hierarchical", timed=True)):
+        assert other.name == "hierarchical"
+    for other in (late, moving, network(100, 200, 0.02), network(3000, 3), points * [1, 1, 0]):
+        assert make_solver(other, timed=True).name != "station"
+
+
+def test_factors_beyond_the_memory_limit_go_to_the_solver_that_can_spill(monkeypatch):
+    points = network(30, 30)
+    wanted = solver(points).factorize(GNEITING).logdet
+    monkeypatch.setattr(stations, "attainable", lambda limit: 1e5)
+    factor = solver(points).factorize(GNEITING)
+    assert isinstance(factor, HierarchicalFactorization) and factor.logdet == pytest.approx(wanted, abs=0.01)
+    assert solver(points).whiten(GNEITING, points[:, 0]).logdet == factor.logdet
+
+
+@pytest.mark.parametrize("options", [{"trend": "linear", "method": "reml"}, {"fixed": {"variance": 0.9}}])
+def test_a_fit_and_its_predictions_match_the_dense_solvers(always, options, tmp_path):
+    points = network(30, 45)
+    X, t = points[:, :2], points[:, 2]
+    y = hmle.simulate(X, Matern(0.9, 0.3, 0.8, 0.05, time_scale=2.0), 0, time=t, solver="dense")
+    gp, exact = (GaussianProcess(solver=name, **options).fit(X, y, time=t) for name in ("auto", "dense"))
+    assert "station solver" in gp.summary() and gp.n_evaluations_ <= 8
+    assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
+    np.testing.assert_allclose(*([*one.standard_errors_.values()] for one in (gp, exact)), rtol=0.2)
+    gp.save(tmp_path / "model.hmle")
+    new, when = 0.9 * X[:20], t[:20] + 1.5
+    found = hmle.load(tmp_path / "model.hmle").predict(new, True, time=when)
+    np.testing.assert_allclose(found, gp.set_params(solver="dense").predict(new, True, time=when), atol=1e-4)
+
+
+def test_counts_use_it_and_marks_do_not(always):
+    points, cov = network(20, 15), Matern(0.5, 0.3, 1.5, time_scale=3.0)
+    X, t = points[:, :2], points[:, 2]
+    eta = hmle.simulate(X, cov, 0, time=t)
+    counts, held = np.random.default_rng(0).poisson(3 * np.exp(eta)), ("nu", "nugget")
+    gp, exact = (
+        GaussianProcess(cov, likelihood="poisson", fixed=held, solver=name).fit(X, counts, time=t)
+        for name in ("auto", "dense")
+    )
+    assert "station solver" in gp.summary()
+    assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
+    varying = GaussianProcess(cov, fixed=held, varying="variance").fit(X, eta, time=t)
+    assert "dense solver" in varying.summary()
+    assert np.isfinite(varying.set_params(varying=None).sample_y(X[:3], time=t[:3] + 1)).all()
