@@ -23,7 +23,7 @@ KAUST_TRUTH = Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)
 
 
 def accuracy(n: int = 12_000) -> str:
-    """The hierarchical solver against dense SciPy: the log-likelihood, and kriging in standard deviations."""
+    """The default solver against dense SciPy: the log-likelihood, and kriging in standard deviations."""
     rng, rows = np.random.default_rng(0), []
     for layout, make in TIMED_LAYOUTS.items():
         (X, t), options = make(rng, n), {"metric": "sphere", "radius": 0.5} if layout == "tracks" else {}
@@ -40,17 +40,17 @@ def accuracy(n: int = 12_000) -> str:
                 lower, dense_space_time(cov, P, t, Q, when), lower=True, check_finite=False
             )
             wanted, y = np.array([white @ half, np.sqrt(cov.variance - (half**2).sum(axis=0))]), lower @ white
-            value, seconds = timed(hmle.log_likelihood, X, y, cov, time=t, **options)
+            value = hmle.log_likelihood(X, y, cov, time=t, **options)
             found = (
                 GaussianProcess(cov, fixed="all", trend="zero", **options)
                 .fit(X, y, time=t)
                 .predict(new, True, time=when)
             )
             errors = abs(value - exact), *np.abs((found - wanted) / wanted[1]).max(axis=1)
-            rows.append((layout, name, *(f"{error:.1g}" for error in errors), f"{seconds:.1f}"))
+            rows.append((layout, name, *(f"{error:.1g}" for error in errors)))
             print(rows[-1], flush=True)
     return markdown_table(
-        ("layout", "covariance", "log-likelihood", "mean", "standard deviation", "seconds"), rows
+        ("layout", "covariance", "log-likelihood", "mean", "standard deviation"), rows
     )
 
 

@@ -49,7 +49,7 @@ def argo() -> str:
         (part[["lon", "lat"]].to_numpy(), part.temp100.to_numpy()) for _, part in data.groupby("test")
     )
     models = {"stationary": {"metric": "sphere"}, "varying": {"metric": "sphere", "varying": BOTH}}
-    models["varying, quadratic trend"] = models["varying"] | {"trend": "quadratic"}
+    models["varying, two structures"] = models["varying"] | {"n_structures": 2}
     return _compare(train, test, np.digitize(test[0][:, 1], [-45, -10, 10, 45]), models)
 
 

@@ -1,4 +1,4 @@
-"""The guide's gradient and information by the heights of surfaces, without an evaluation for each.
+"""The guide's information by the heights of surfaces, without an evaluation for each.
 
 A surface acts on a point's prediction mostly through its value there. But a variance also multiplies the
 field, so where that lies far from its trend, the surface's slope bends the field between neighbours.
@@ -27,7 +27,7 @@ class Anchors(NamedTuple):
 
 def linearise_surfaces(
     guide: Vecchia, data: Observations, chart: Chart, point: np.ndarray, columns: list[int], anchors: Anchors
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, float]:
     """By the chart's coordinates, then the heights of these surfaces; and the excess of the errors' tails."""
     here, slope = guide(chart.candidate(point), False), linearise(guide, chart, point)
     assert here
@@ -35,14 +35,17 @@ def linearise_surfaces(
     for row, k in zip(local, columns, strict=True):
         if there := guide(chart.raised(k, _STEP).candidate(point), False):
             row[:] = roots * np.append(there.errors - here.errors, there.log_stds - here.log_stds) / _STEP
-    plain = np.column_stack([roots * np.append(here.errors, np.ones(len(here.errors))), slope.jacobian])
+    plain = slope.jacobian
     bumps, nearest = anchors.bumps, np.tile(anchors.nearest, 2)
 
     def gathered(values: np.ndarray) -> np.ndarray:
         return np.bincount(nearest, values, len(bumps))
 
-    # The products of the columns: the residuals, the coordinates, then the heights.
-    cross = np.array([np.concatenate([gathered(one * other) @ bumps for one in local]) for other in plain.T])
+    # The products of the columns: the coordinates, then the heights.
+    cross = np.reshape(
+        [[gathered(one * other) @ bumps for one in local] for other in plain.T],
+        (len(point), len(local) * bumps.shape[1]),
+    )
     own = np.block([[(bumps.T * gathered(one * other)) @ bumps for one in local] for other in local])
     products = np.block([[plain.T @ plain, cross], [cross.T, own]])
     variances = [np.sum(term.variance) for term in chart.candidate(point).cov.components]
@@ -50,7 +53,7 @@ def linearise_surfaces(
         first = plain.shape[1] + columns.index(largest) * bumps.shape[1]
         products += _bending(guide, data, chart, point, plain, local, slice(first, first + bumps.shape[1]))
     excess = np.average((here.errors**2 - 1) ** 2, weights=guide.weights) / 2
-    return np.append(slope.gradient, products[0, plain.shape[1] :]), products[1:, 1:], max(float(excess), 1.0)
+    return products, max(float(excess), 1.0)
 
 
 def _bending(

@@ -5,7 +5,7 @@ of the evidence (MacKay, 1992). The steps are Fisher scoring on exact gradients,
 """
 
 import logging
-from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,17 @@ from hmle.inference.likelihood import Likelihood
 from hmle.inference.surface_slopes import Anchors, linearise_surfaces
 from hmle.inference.vecchia import Vecchia, sample_blocks
 from hmle.models.surfaces import Surfaces, spread_out
-from hmle.optimize.quadratic import newton_step
+from hmle.optimize.quadratic import model_change, newton_step
 from hmle.optimize.scoring import with_secants
 
 _ANCHORS = 2500  # places at which the information is gathered
 _FIRST_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.3, 1e-4, 2.0  # of a bump's height
 _LONGEST_STEP = 1.5  # in a coordinate or a log variance
-_ITERATIONS, _TUNED_ITERATIONS = 40, 6
+_REVIVED_SPREAD = 0.003  # From the least, it would take too many steps to grow again.
+_ITERATIONS, _TUNING_STEPS = 40, 30
+_FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of the information and the priors
+_FAR, _VERY_FAR = 20.0, 500.0  # gains of a step that put those out of date, and earlier gradients too
+_BELOW_LEVEL = 1e-3
 _log = logging.getLogger(__name__)
 
 
@@ -41,7 +45,7 @@ def fit_surfaces(likelihood: Likelihood, kinds: tuple[str, ...], stationary: Opt
 
 
 class SurfaceSearch:
-    """Starts from the stationary optimum, on a cheap likelihood and then on the exact one."""
+    """Starts from the stationary optimum. The guide cannot lead: the surfaces would fit its own errors."""
 
     def __init__(self, likelihood: Likelihood, stationary: Optimum, kinds: tuple[str, ...]) -> None:
         data, parameters = likelihood.data, stationary.chart.parameters
@@ -52,9 +56,12 @@ class SurfaceSearch:
             else np.ones(data.frame.d)
         )
         flat = Surfaces.flat(data.places, stretch, count + 1)
+        knee, nugget = stationary.chart.knee * stationary.scale, stationary.estimates["nugget"]
+        if "nugget" in kinds and nugget > _BELOW_LEVEL * knee:
+            knee = _BELOW_LEVEL * nugget  # its level trades against the heights, so it needs their log scale
         self._chart = (
             Chart(parameters, data, profile=False)
-            .adjusted(knee=stationary.chart.knee * stationary.scale, jitter=stationary.chart.jitter)
+            .adjusted(knee=knee, jitter=stationary.chart.jitter)
             .varied(flat)
         )
         self._flat, self._p = flat, len(self._chart.names)
@@ -74,14 +81,8 @@ class SurfaceSearch:
 
     def run(self) -> Optimum:
         large = self._data.n > LARGE
-        here, loose = (
-            self._climb(self._start, self._cheap_cost, None, 1.0, 0.0)[0],
-            large and not self._likelihood.tol,
-        )
-        with self._likelihood.searching(loose):
-            here, information, converged = self._climb(
-                here.vector, self._cost, self._gradient, 0.5 if large else 0.02, 0.2 * loose
-            )
+        with self._likelihood.searching(loose := large and not self._likelihood.tol):
+            here, information, converged = self._climb(0.5 if large else 0.02, 0.2 * loose)
         p, (chart, point) = self._p, self._split(here.vector)
         inverse = linalg.inv(information[p:, p:] + np.diag(self._precisions))
         hessian = information[:p, :p] - information[:p, p:] @ inverse @ information[p:, :p]
@@ -100,11 +101,6 @@ class SurfaceSearch:
         heights[:, self._columns] = vector[self._p :].reshape(len(self._columns), -1).T
         return self._chart.varied(self._flat._replace(heights=heights)), vector[: self._p]
 
-    def _cheap_cost(self, vector: np.ndarray) -> float:
-        chart, point = self._split(vector)
-        terms = self._guide(chart.candidate(point), False)
-        return terms.cost if terms else np.inf
-
     def _cost(self, vector: np.ndarray) -> float:
         chart, point = self._split(vector)
         return self._likelihood([chart.candidate(point)], False, True)[0].cost
@@ -114,8 +110,8 @@ class SurfaceSearch:
         heights = gradient[self._p :].reshape(self._flat.heights.shape)
         return np.append(gradient[: self._p], heights[:, self._columns].T)
 
-    def _linearise(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The guide's gradient and information, and how far its errors' tails exceed a normal's."""
+    def _linearise(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
+        """The guide's information, and how far its errors' tails exceed a normal's."""
         return linearise_surfaces(self._guide, self._data, *self._split(vector), self._columns, self._anchors)
 
     def _tune(
@@ -126,7 +122,8 @@ class SurfaceSearch:
         through = information[p:, :p] @ np.linalg.inv(information[:p, :p] + np.eye(p))  # p may be 0
         own = information[p:, p:] - through @ information[:p, p:]
         pull = own @ heights - gradient[p:] + through @ gradient[:p]
-        for _ in range(10):
+        self._spreads = np.maximum(self._spreads, _REVIVED_SPREAD)
+        for _ in range(_TUNING_STEPS):
             inverse = linalg.cho_solve(
                 linalg.cho_factor(own + np.diag(self._precisions + 1e-9 * own.diagonal())), np.eye(len(own))
             )
@@ -152,47 +149,37 @@ class SurfaceSearch:
         step = newton_step(slope, reduced, *room) if p else slope
         return np.append(step, -solved @ np.append(step, 1))
 
-    def _climb(
-        self,
-        start: np.ndarray,
-        cost: Callable[[np.ndarray], float],
-        exact: Callable[[np.ndarray], np.ndarray] | None,
-        enough: float,
-        noise: float,
-    ) -> tuple[Place, np.ndarray, bool]:
-        """Without an `exact` gradient, the guide's serves for as long as it leads uphill."""
-        here, p, previous = Place(start, cost(start)), self._p, None
-        secants: list[tuple[np.ndarray, np.ndarray]] = []
-        for iteration in range(_ITERATIONS):
-            if not exact or iteration % _TUNED_ITERATIONS < 2:
-                gradient, information, excess = self._linearise(here.vector)
-            gradient = exact(here.vector) if exact else gradient
-            if exact and previous:
-                secants.append((here.vector - previous[0], gradient - previous[1]))
-            previous = here.vector, gradient
-            curvature = with_secants(information, secants[-20:], np.inf)
-            if iteration < _TUNED_ITERATIONS:
-                self._tune(here.vector[p:], gradient, curvature, excess)
+    def _climb(self, enough: float, noise: float) -> tuple[Place, np.ndarray, bool]:
+        here, p, renewals, promise = Place(self._start, self._cost(self._start)), self._p, 0, np.inf
+        path: list[tuple[np.ndarray, np.ndarray]] = []
+        for _ in range(_ITERATIONS):
+            gradient = self._gradient(here.vector)
+            if renewals < _FIRST_RENEWALS or (promise > _FAR and renewals < _MOST_RENEWALS):
+                information, excess = self._linearise(here.vector)
+                self._tune(here.vector[p:], gradient, information, excess)
+                renewals += 1
+                path = path if promise < _VERY_FAR else []
+            path.append((here.vector, gradient))
+            secants = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(path[-20:])]
             prior = np.append(np.full(p, 0.01), self._precisions)
-            slope, hessian = (
-                gradient + np.append(np.zeros(p), prior[p:] * here.vector[p:]),
-                curvature + np.diag(prior),
-            )
+            slope = gradient + np.append(np.zeros(p), prior[p:] * here.vector[p:])
+            hessian = with_secants(information, secants, np.inf) + np.diag(prior)
             step = self._step(here.vector, slope, hessian)
-            promise = -(slope @ step + step @ hessian @ step / 2)
+            promise = -model_change(slope, hessian, step)
             _log.info(
                 "surfaces: cost %.2f, %.2f to gain, tails %.2f, spreads %s",
                 here.cost,
                 promise,
                 excess,
-                self._spreads.round(3),
+                self._spreads.round(3).tolist(),
             )
             if promise < enough:
                 return here, information, True
             change = np.abs(self._anchors.bumps @ step[p:].reshape(len(self._columns), -1).T).max()
-            for share in min(1, _LONGEST_STEP / max(change, 1e-300)) * 0.35 ** np.arange(5 if exact else 2):
+            for share in min(1, _LONGEST_STEP / max(change, 1e-300)) * 0.35 ** np.arange(5):
                 vector = here.vector + share * step
-                if self._penalised(there := Place(vector, cost(vector))) < self._penalised(here) + noise:
+                there = Place(vector, self._cost(vector))
+                if self._penalised(there) < self._penalised(here) + noise:
                     here = there
                     break
             else:

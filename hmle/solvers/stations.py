@@ -12,7 +12,7 @@ from hmle.covariance.slopes import Slopes
 from hmle.geometry.series import Series
 from hmle.linalg.state_space.lags import lagged_forms, lagged_product
 from hmle.linalg.state_space.model import StateSpace
-from hmle.linalg.state_space.sweeps import Step, backwards, eliminate, forwards, smooth
+from hmle.linalg.state_space.sweeps import TimeStep, backwards, eliminate, forwards, smooth
 from hmle.runtime.memory import format_size
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 class StationFactorization(Factorization):
     """G is the Cholesky factor in the order of time."""
 
-    def __init__(self, system: System, model: StateSpace, steps: list[Step]) -> None:
+    def __init__(self, system: System, model: StateSpace, steps: list[TimeStep]) -> None:
         pivots = np.empty(len(system.points))
         for step in steps:
             pivots[step.rows] = np.square(step.lower.diagonal())
@@ -109,7 +109,7 @@ class StationSolver(Solver):
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pivots = np.empty(len(columns))
 
-        def noted(step: Step) -> Step:
+        def noted(step: TimeStep) -> TimeStep:
             pivots[step.rows] = np.square(step.lower.diagonal())
             return step
 
@@ -140,7 +140,7 @@ class StationSolver(Solver):
             gains + 8 * counts @ counts
         )
 
-    def _steps(self, system: System, model: StateSpace) -> Iterator[Step]:
+    def _steps(self, system: System, model: StateSpace) -> Iterator[TimeStep]:
         places = pack(self._series.lattice(1))
         still = block(system.kernel, places, places)
 

@@ -116,6 +116,14 @@ def test_a_stationary_field_comes_out_flat():
     assert np.log(gp.local_variance(X)).std(axis=1).max() < 0.2
 
 
+@pytest.mark.slow
+def test_the_surface_does_not_take_over_from_a_noisy_stationary_field(data_dir):
+    table = pd.read_csv(data_dir / "kaust" / "G13_train.csv").to_numpy()
+    gp = GaussianProcess(varying="variance").fit(table[:, :2], table[:, 2])
+    assert gp.converged_ and gp.covariance_.length_scale == pytest.approx(0.063, rel=0.2)
+    assert np.log(gp.local_variance(table[::50, :2])[0]).std() < 0.1
+
+
 @pytest.mark.parametrize(("d", "options"), [(1, {}), (3, {"anisotropic": True}), (2, {"metric": "sphere"})])
 def test_a_nugget_varies_on_a_line_in_a_volume_and_on_the_sphere(d, options):
     rng = np.random.default_rng(0)

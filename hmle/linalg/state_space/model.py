@@ -29,7 +29,7 @@ _WEIGHT = 0.03  # of the change that this makes; a gradient bears larger errors 
 _ROUNDING = 1e-15  # of the variance, in each covariance
 
 
-class Group(NamedTuple):
+class ModeGroup(NamedTuple):
     """Modes with one recurrence. Its states are the first of every mode, then the second, and so on."""
 
     modes: slice
@@ -67,7 +67,7 @@ class StateSpace:
         d = series.places.shape[1] + 1
         self.series, self._kernel = series, cov.kernel(d)
         self.patterns, self._dual, self.persistence = self._modes(noise, cov.variance)
-        self.groups: list[Group] = []
+        self.groups: list[ModeGroup] = []
         sequences = self._sequences(map_structures(cov, _nudged).kernel(d))
         rounding = _ROUNDING * cov.variance * np.square(self._dual).sum(axis=0)
         count, start = series.length - 1, 0
@@ -80,7 +80,7 @@ class StateSpace:
         parts = _groups(len(series.places))
         for modes, (transition, basis) in zip(parts, parallel_map(realise, parts), strict=True):
             states = slice(start, start := start + len(transition) * (modes.stop - modes.start))
-            self.groups.append(Group(modes, states, transition, np.linalg.pinv(basis)))
+            self.groups.append(ModeGroup(modes, states, transition, np.linalg.pinv(basis)))
         self.size, self.first = start, np.r_[tuple(group.first for group in self.groups)]
 
     def advance(self, states: np.ndarray, transpose: bool = False) -> np.ndarray:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle
-from hmle.linalg.state_space.model import Group, StateSpace
+from hmle.linalg.state_space.model import ModeGroup, StateSpace
 from hmle.runtime.threads import parallel_map, spans
 
 _ROWS = 256
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """One time's part of the factor."""
 
     rows: np.ndarray  # of the data
@@ -44,11 +44,14 @@ def _symmetric_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _advance_both_sides(
-    model: StateSpace, matrix: np.ndarray, transpose: bool, add: Callable[[Group, Group, np.ndarray], None]
+    model: StateSpace,
+    matrix: np.ndarray,
+    transpose: bool,
+    add: Callable[[ModeGroup, ModeGroup, np.ndarray], None],
 ) -> None:
     """Overwrite a symmetric P with F·P·Fᵀ or Fᵀ·P·F, and what `add` adds to each block."""
 
-    def update(pair: tuple[Group, Group]) -> None:
+    def update(pair: tuple[ModeGroup, ModeGroup]) -> None:
         a, b = pair
         tile = a.advance(b.advance(matrix[b.states, a.states], transpose).T, transpose)
         add(a, b, tile)
@@ -60,11 +63,11 @@ def _advance_both_sides(
 
 def eliminate(
     model: StateSpace, times: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], precision: type
-) -> Iterator[Step]:
+) -> Iterator[TimeStep]:
     """The factor, from each time's rows, stations and covariance matrix. The gains have this precision."""
     inputs, known = model.inputs(), np.zeros((model.size, model.size))  # the covariance of the state
 
-    def step(rows: np.ndarray, stations: np.ndarray, lower: np.ndarray) -> Step:
+    def step(rows: np.ndarray, stations: np.ndarray, lower: np.ndarray) -> TimeStep:
         patterns = model.patterns[stations]
         gain: np.ndarray = np.empty((model.size, len(rows)), precision)
         linked = np.vstack([known[group.first] for group in model.groups]).T
@@ -77,21 +80,21 @@ def eliminate(
         apply_triangle(lower, patterns, inverse=True)
         white = patterns.T.astype(precision, copy=False)
 
-        def find_gain(group: Group) -> None:
+        def find_gain(group: ModeGroup) -> None:
             news = inputs[group.states] - group.advance(linked[group.states])
             np.matmul(news.astype(precision, copy=False), white, out=gain[group.states])
 
-        def add(a: Group, b: Group, tile: np.ndarray) -> None:
+        def add(a: ModeGroup, b: ModeGroup, tile: np.ndarray) -> None:
             tile += gain[a.states] @ gain[b.states].T
 
         parallel_map(find_gain, model.groups)
         _advance_both_sides(model, known, False, add)
-        return Step(rows, stations, lower, gain)
+        return TimeStep(rows, stations, lower, gain)
 
     return (step(*time) for time in times)
 
 
-def forwards(model: StateSpace, steps: Iterable[Step], columns: np.ndarray, inverse: bool) -> None:
+def forwards(model: StateSpace, steps: Iterable[TimeStep], columns: np.ndarray, inverse: bool) -> None:
     """Overwrite the columns with G or G⁻¹ times them."""
     state = np.zeros((model.size, columns.shape[1]))
     for rows, stations, lower, gain in steps:
@@ -102,7 +105,7 @@ def forwards(model: StateSpace, steps: Iterable[Step], columns: np.ndarray, inve
         state = model.advance(state) + gain @ (found if inverse else given)
 
 
-def backwards(model: StateSpace, steps: Sequence[Step], columns: np.ndarray, inverse: bool) -> None:
+def backwards(model: StateSpace, steps: Sequence[TimeStep], columns: np.ndarray, inverse: bool) -> None:
     """Overwrite the columns with Gᵀ or G⁻ᵀ times them."""
     state = np.zeros((model.size, columns.shape[1]))
     for rows, stations, lower, gain in reversed(steps):
@@ -114,7 +117,7 @@ def backwards(model: StateSpace, steps: Sequence[Step], columns: np.ndarray, inv
         state[model.first] += model.patterns[stations].T @ (found if inverse else given)
 
 
-def smooth(model: StateSpace, steps: Sequence[Step]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def smooth(model: StateSpace, steps: Sequence[TimeStep]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The diagonal of C⁻¹, and the derivatives of log|C| by N and by the modes' covariances at one time."""
     count, diagonal = len(model.patterns), np.empty(sum(len(step.rows) for step in steps))
     by_inputs, by_variances = np.zeros((model.size, count)), np.zeros((count, count))
@@ -133,7 +136,7 @@ def smooth(model: StateSpace, steps: Sequence[Step]) -> tuple[np.ndarray, np.nda
         by_variances[:] += own
         linked = model.advance(linked, transpose=True)
 
-        def add(a: Group, b: Group, tile: np.ndarray) -> None:
+        def add(a: ModeGroup, b: ModeGroup, tile: np.ndarray) -> None:
             corner = own[a.modes, b.modes]
             tile[:, : corner.shape[1]] -= linked[a.states, b.modes]
             tile[: len(corner)] -= linked[b.states, a.modes].T
