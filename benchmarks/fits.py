@@ -37,7 +37,7 @@ def _gpboost(name: str, optimizer: str) -> tuple[float, hmle.Matern, np.ndarray,
     return seconds, hmle.Matern.from_sklearn(variance, length, 1.5, nugget=nugget), found["mu"], predicting
 
 
-def peers(optimizers: tuple[str, ...] = ("lbfgs", "nelder_mead")) -> str:
+def peers(optimizers: tuple[str, ...] = ("lbfgs",)) -> str:
     """The log-likelihood is the exact one at each estimate, less that at the truth."""
     rows = []
     for name in ("G13", "G5"):
