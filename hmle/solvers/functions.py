@@ -48,16 +48,19 @@ def make_solver(
         from hmle.solvers.hmatrix import HMatrixSolver
 
         return HMatrixSolver(points, memory_limit, rank)
+    general: Solver
+    if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
+        general = DenseSolver(points, memory_limit)
+    else:
+        from hmle.solvers.hierarchical import HierarchicalSolver
+
+        general = HierarchicalSolver(points, memory_limit, client)
     if solver == "auto" and timed and client is None and (series := find_series(points)):
         from hmle.solvers.stations import StationSolver, is_fastest
 
         if is_fastest(series):
-            return StationSolver(points, series, memory_limit)
-    if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
-        return DenseSolver(points, memory_limit)
-    from hmle.solvers.hierarchical import HierarchicalSolver
-
-    return HierarchicalSolver(points, memory_limit, client)
+            return StationSolver(general, series)
+    return general
 
 
 def _dense_is_better(points: np.ndarray, memory_limit: float | str | None) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +13,12 @@ from hmle.covariance.slopes import Slopes
 from hmle.geometry.series import Series
 from hmle.linalg.state_space.lags import lagged_forms, lagged_product
 from hmle.linalg.state_space.model import StateSpace
+from hmle.linalg.state_space.recurrence import NoRecurrence
 from hmle.linalg.state_space.sweeps import TimeStep, backwards, eliminate, forwards, smooth
-from hmle.runtime.memory import format_size
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.factorization import Factorization, System
-from hmle.solvers.hierarchical import HierarchicalSolver
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 
 _SHARE = 0.25  # of `tol`, for the covariances of each mode
@@ -75,16 +75,17 @@ class StationFactorization(Factorization):
 class StationSolver(Solver):
     """Exact to a tolerance, in time proportional to the times and to the cube of the stations.
 
-    It takes covariances without marks.
+    It takes covariances without marks. A `general` solver of the same points steps in where the state would
+    be too large, or the factors exceed the memory.
     """
 
     name = "station"
     loosens = multiplies = True
 
-    def __init__(self, points: np.ndarray, series: Series, memory_limit: float | str | None = None) -> None:
-        super().__init__(points, memory_limit)
-        self._series = series
-        self._last: tuple[tuple, StateSpace] | None = None
+    def __init__(self, general: Solver, series: Series) -> None:
+        super().__init__(general.points, general.memory_limit)
+        self._general, self._series = general, series
+        self._last: tuple[tuple, StateSpace | None] | None = None
 
     @property
     def checked_tol(self) -> float:
@@ -94,19 +95,18 @@ class StationSolver(Solver):
         return lagged_product(self._series, cov.kernel(self.points.shape[1]), columns)
 
     def _gradient_bytes(self, system: System) -> float:
-        with serial_blas():
-            return sum(self._bytes(system, self._model(system)))
+        model = self._model(system)
+        return self._bytes(system, model, keep=True) if model else self._general._gradient_bytes(system)
 
     def _factorize(self, system: System) -> Factorization:
+        if not (model := self._reserved(system, keep=True)):
+            return self._general._factorize(system)
         with serial_blas():
-            model = self._model(system)
-            if (need := sum(self._bytes(system, model))) > attainable(self.memory_limit):
-                _log.info("the factors would take %s, so the hierarchical solver steps in", format_size(need))
-                return HierarchicalSolver(self.points, self.memory_limit)._factorize(system)
-            make_room(need, self.memory_limit)
             return StationFactorization(system, model, list(self._steps(system, model)))
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not (model := self._reserved(system, keep=False)):
+            return self._general._whiten(system, columns)
         pivots = np.empty(len(columns))
 
         def noted(step: TimeStep) -> TimeStep:
@@ -114,31 +114,37 @@ class StationSolver(Solver):
             return step
 
         with serial_blas():
-            model = self._model(system)
-            if (need := self._bytes(system, model)[0]) > attainable(self.memory_limit):
-                return HierarchicalSolver(self.points, self.memory_limit)._whiten(system, columns)
-            make_room(need, self.memory_limit)
             forwards(model, map(noted, self._steps(system, model)), columns, inverse=True)
         return pivots, columns
 
-    def _model(self, system: System) -> StateSpace:
+    def _model(self, system: System) -> StateSpace | None:
         """The last one is kept, as a check of the memory often comes just before a factorisation."""
         noise = np.full(len(self._series.places), np.inf)
         np.minimum.at(noise, self._series.station, system.diagonal)
-        key, last = (system.cov, system.tol, noise.tobytes()), self._last
-        if last is None or last[0] != key:
-            self._last = last = key, StateSpace(self._series, system.cov, noise, _SHARE * system.tol)
-            _log.debug("%d states for %d stations", last[1].size, len(noise))
-        return last[1]
+        key, last, model = (system.cov, system.tol, noise.tobytes()), self._last, None
+        if last and last[0] == key:
+            return last[1]
+        with serial_blas(), suppress(NoRecurrence):
+            model = StateSpace(self._series, system.cov, noise, _SHARE * system.tol)
+        self._last = key, model
+        return model
 
-    def _bytes(self, system: System, model: StateSpace) -> tuple[float, float]:
-        """Of the work arrays, and of the factors."""
-        counts, size = np.bincount(self._series.tick), model.size
-        work = 8 * (size**2 + _WORK * size * max(len(self._series.places), counts.max()))
+    def _reserved(self, system: System, keep: bool) -> StateSpace | None:
+        """The model, if there is one and room for its work."""
+        model = self._model(system)
+        if not model or (need := self._bytes(system, model, keep)) > attainable(self.memory_limit):
+            _log.info("the state is too large, so the %s solver steps in", self._general.name)
+            return None
+        _log.debug("%d states for %d stations", model.size, len(self._series.places))
+        make_room(need, self.memory_limit)
+        return model
+
+    def _bytes(self, system: System, model: StateSpace, keep: bool) -> float:
+        """Of the work arrays, and of the factors if they are kept."""
+        counts, size, stations = np.bincount(self._series.tick), model.size, len(self._series.places)
+        work = 8 * size * (size + _WORK * max(stations, counts.max())) + _CHECKING * len(counts) * stations
         gains = np.dtype(_precision(system, model)).itemsize * size * counts.sum()
-        return float(work + _CHECKING * len(counts) * len(self._series.places)), float(
-            gains + 8 * counts @ counts
-        )
+        return float(work + keep * (gains + 8 * counts @ counts))
 
     def _steps(self, system: System, model: StateSpace) -> Iterator[TimeStep]:
         places = pack(self._series.lattice(1))

@@ -13,8 +13,7 @@ from hmle import GaussianProcess, Gneiting, Matern, SquaredExponential
 from hmle.geometry.series import find_series
 from hmle.linalg.state_space.recurrence import recurrence
 from hmle.solvers import make_solver, stations
-from hmle.solvers.dense import DenseSolver
-from hmle.solvers.hierarchical import HierarchicalFactorization
+from hmle.solvers.dense import DenseFactorization, DenseSolver
 
 GNEITING = Gneiting(0.9, 0.25, 1.0, 0.4, 0.6, 0.6)
 COVARIANCES = [
@@ -34,8 +33,8 @@ def network(count, length, share=0.85, d=2, seed=0):
     return np.column_stack([rng.random((count, d))[which], tick + 2.0 * (tick > 4)])
 
 
-def solver(points, **options):
-    return stations.StationSolver(points, find_series(points), **options)
+def solver(points):
+    return stations.StationSolver(DenseSolver(points), find_series(points))
 
 
 def dense(cov, points):
@@ -141,13 +140,13 @@ def test_only_regular_series_that_pay_go_to_it():
         assert make_solver(other, timed=True).name != "station"
 
 
-def test_factors_beyond_the_memory_limit_go_to_the_solver_that_can_spill(monkeypatch):
-    points = network(30, 30)
-    wanted = solver(points).factorize(GNEITING).logdet
-    monkeypatch.setattr(stations, "attainable", lambda limit: 1e5)
-    factor = solver(points).factorize(GNEITING)
-    assert isinstance(factor, HierarchicalFactorization) and factor.logdet == pytest.approx(wanted, abs=0.01)
-    assert solver(points).whiten(GNEITING, points[:, 0]).logdet == factor.logdet
+@pytest.mark.parametrize(("cov", "room"), [(GNEITING, 1e5), (hmle.Spherical(1, 0.5, time_scale=70), 1e9)])
+def test_the_general_solver_takes_a_state_that_is_too_large(monkeypatch, cov, room):
+    points = network(8, 90)
+    monkeypatch.setattr(stations, "attainable", lambda limit: room)
+    factor = solver(points).factorize(cov)
+    assert isinstance(factor, DenseFactorization)
+    assert solver(points).whiten(cov, points[:, 0]).logdet == factor.logdet
 
 
 @pytest.mark.parametrize("options", [{"trend": "linear", "method": "reml"}, {"fixed": {"variance": 0.9}}])
