@@ -14,6 +14,7 @@ MODELS = {
     "one": {},
     "two": {"n_structures": 2, "anisotropic": True},
     "three": {"n_structures": 3, "anisotropic": True},
+    "varying": {"n_structures": 3, "anisotropic": True, "varying": ("variance", "nugget")},
 }
 
 

@@ -1,6 +1,6 @@
 """Variance that varies: held-out scores on public data, recovery, and the check of an ordinary fit.
 
-python -m benchmarks.varying [argo] [nonstationary] [stationary] [recovery] [alarms] [satellite]
+python -m benchmarks.varying [argo] [nonstationary] [stationary] [recovery] [alarms]
 """
 
 from typing import Any
@@ -97,16 +97,5 @@ def alarms(fields: int = 300) -> str:
     return f"{count} of {fields} fits"
 
 
-def satellite() -> str:
-    """The model of the lowest BIC among the stationary ones, with surfaces."""
-    tables = (
-        np.loadtxt(data_dir() / "heaton" / f"satellite_{part}.csv", delimiter=",", skiprows=1)
-        for part in ("train", "test")
-    )
-    train, test = ((table[:, :2], table[:, 2]) for table in tables)
-    options = {"n_structures": 3, "anisotropic": True, "trend": "quadratic", "varying": BOTH}
-    return _compare(train, test, 0 * test[1], {"varying": options})
-
-
 if __name__ == "__main__":
-    run_parts(argo, nonstationary, stationary, recovery, alarms, satellite)
+    run_parts(argo, nonstationary, stationary, recovery, alarms)
