@@ -3,6 +3,7 @@
 python -m benchmarks.counts [accuracy] [surveys] [large] [censored] [rain] [outliers]
 """
 
+import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -117,30 +118,35 @@ def _log_score(name: str, y: np.ndarray, mean: np.ndarray, variance: np.ndarray)
     return -float(special.logsumexp(logs, axis=1, b=weights / weights.sum()).mean())
 
 
-def large(n: int = 90_000) -> str:
-    """hmle estimates ν too. GPBoost has Vecchia's approximation with 20 neighbours, and the true ν."""
-    rng, rows = np.random.default_rng(0), []
-    X = hmle.datasets.competition_sites(n + 10_000, random_state=0)
-    eta, new = hmle.simulate(X, FIELD, 0), np.ascontiguousarray(X[n:])
-    for name, theirs, y in (
-        ("poisson", "poisson", 1.0 * rng.poisson(np.exp(eta))),
-        ("binomial", "bernoulli_logit", 1.0 * rng.binomial(1, special.expit(eta))),
-    ):
-        gp, seconds = timed(GaussianProcess(likelihood=name).fit, X[:n], y[:n])
-        rows.append((name, "hmle", f"{seconds:.0f}", f"{-gp.predict_log_density(new, y[n:]).mean():.5f}"))
-        print(rows[-1], gp.summary(), flush=True)
-        model, seconds = timed(
-            _gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, gp_approx="vecchia", num_neighbors=20
-        )
-        print(f"GPBoost's fit took {seconds:.0f} s", flush=True)
-        found = model.predict(
-            gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True, predict_response=False
-        )
-        rows.append(
-            (name, "GPBoost", f"{seconds:.0f}", f"{_log_score(name, y[n:], found['mu'], found['var']):.5f}")
-        )
-        print(rows[-1], flush=True)
-    return markdown_table(("values", "package", "seconds", "log score"), rows)
+def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
+    """The seconds of GPBoost's fit and its log score. Of its four ways to solve, none beat Cholesky's."""
+    options = {"gp_approx": "vecchia", "num_neighbors": 20, "matrix_inversion_method": "cholesky"}
+    theirs, new = {"binomial": "bernoulli_logit"}.get(name, name), np.ascontiguousarray(X[n:])
+    model, seconds = timed(_gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, **options)
+    found = model.predict(
+        gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True, predict_response=False
+    )
+    return seconds, _log_score(name, y[n:], found["mu"], found["var"])
+
+
+def large(cases: tuple[tuple[int, int], ...] = ((10_000, 150), (90_000, 75))) -> str:
+    """hmle estimates ν too. GPBoost is given it, and is stopped after each case's number of seconds."""
+    rows = []
+    for n, patience in cases:
+        rng, X = np.random.default_rng(0), hmle.datasets.competition_sites(n + n // 9, random_state=0)
+        eta = hmle.simulate(X, FIELD, 0)
+        draws = {"poisson": rng.poisson(np.exp(eta)), "binomial": rng.binomial(1, special.expit(eta))}
+        for name, y in draws.items():
+            gp, seconds = timed(GaussianProcess(likelihood=name).fit, X[:n], y[:n])
+            true = GaussianProcess(FIELD, fixed="all", trend="zero", likelihood=name).fit(X[:n], y[:n])
+            scores = (f"{-one.predict_log_density(X[n:], y[n:]).mean():.5f}" for one in (gp, true))
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                job = pool.apply_async(_vecchia_laplace, (name, X, 1.0 * y, n))
+                job.wait(patience)
+                peer = "{:.0f} s, {:.5f}".format(*job.get()) if job.ready() else f"over {patience} s"
+            rows.append((n, name, f"{seconds:.0f}", *scores, peer))
+            print(rows[-1], flush=True)
+    return markdown_table(("n", "values", "seconds", "log score", "at the truth", "GPBoost"), rows)
 
 
 def censored(fields: int = 60) -> str:

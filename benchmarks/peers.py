@@ -88,7 +88,8 @@ def plot(rows: list[tuple[str, int, str, float, float, float]], path: str) -> No
             for n, *place in points:
                 axes.annotate(f"{n // 1000}k", place, xytext=(4, -9), textcoords="offset points", fontsize=7)
         axes.set(
-            title=f"{'Noisy' if cov.nugget else 'Smooth'}: ν = {cov.nu}, nugget {cov.nugget}", xlabel="seconds for one likelihood"
+            title=f"{'Noisy' if cov.nugget else 'Smooth'}: ν = {cov.nu}, nugget {cov.nugget}",
+            xlabel="seconds for one likelihood",
         )
     figure.axes[0].set_ylabel("error of the log-likelihood (at least 1e-6)")
     figure.axes[0].legend(fontsize=8)

@@ -49,9 +49,7 @@ def accuracy(n: int = 12_000) -> str:
             errors = abs(value - exact), *np.abs((found - wanted) / wanted[1]).max(axis=1)
             rows.append((layout, name, *(f"{error:.1g}" for error in errors)))
             print(rows[-1], flush=True)
-    return markdown_table(
-        ("layout", "covariance", "log-likelihood", "mean", "standard deviation"), rows
-    )
+    return markdown_table(("layout", "covariance", "log-likelihood", "mean", "standard deviation"), rows)
 
 
 def _scored(gp: GaussianProcess, data: pd.DataFrame, value: str, clock: str, test: np.ndarray) -> tuple:
