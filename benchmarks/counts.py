@@ -3,7 +3,6 @@
 python -m benchmarks.counts [accuracy] [surveys] [large] [censored] [rain] [outliers]
 """
 
-import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -119,7 +118,7 @@ def _log_score(name: str, y: np.ndarray, mean: np.ndarray, variance: np.ndarray)
 
 
 def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
-    """The seconds of GPBoost's fit and its log score. Of its four ways to solve, none beat Cholesky's."""
+    """The seconds of GPBoost's fit and its log score. Its default, iterative, solver is slower."""
     options = {"gp_approx": "vecchia", "num_neighbors": 20, "matrix_inversion_method": "cholesky"}
     theirs, new = {"binomial": "bernoulli_logit"}.get(name, name), np.ascontiguousarray(X[n:])
     model, seconds = timed(_gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, **options)
@@ -129,10 +128,10 @@ def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int) -> tuple[f
     return seconds, _log_score(name, y[n:], found["mu"], found["var"])
 
 
-def large(cases: tuple[tuple[int, int], ...] = ((10_000, 150), (90_000, 75))) -> str:
-    """hmle estimates ν too. GPBoost is given it, and is stopped after each case's number of seconds."""
+def large(sizes: tuple[int, ...] = (10_000, 90_000)) -> str:
+    """hmle estimates ν too. GPBoost has Vecchia's approximation with 20 neighbours, and the true ν."""
     rows = []
-    for n, patience in cases:
+    for n in sizes:
         rng, X = np.random.default_rng(0), hmle.datasets.competition_sites(n + n // 9, random_state=0)
         eta = hmle.simulate(X, FIELD, 0)
         draws = {"poisson": rng.poisson(np.exp(eta)), "binomial": rng.binomial(1, special.expit(eta))}
@@ -140,10 +139,7 @@ def large(cases: tuple[tuple[int, int], ...] = ((10_000, 150), (90_000, 75))) ->
             gp, seconds = timed(GaussianProcess(likelihood=name).fit, X[:n], y[:n])
             true = GaussianProcess(FIELD, fixed="all", trend="zero", likelihood=name).fit(X[:n], y[:n])
             scores = (f"{-one.predict_log_density(X[n:], y[n:]).mean():.5f}" for one in (gp, true))
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                job = pool.apply_async(_vecchia_laplace, (name, X, 1.0 * y, n))
-                job.wait(patience)
-                peer = "{:.0f} s, {:.5f}".format(*job.get()) if job.ready() else f"over {patience} s"
+            peer = "{:.0f} s, {:.5f}".format(*_vecchia_laplace(name, X, 1.0 * y, n))
             rows.append((n, name, f"{seconds:.0f}", *scores, peer))
             print(rows[-1], flush=True)
     return markdown_table(("n", "values", "seconds", "log score", "at the truth", "GPBoost"), rows)
