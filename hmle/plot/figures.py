@@ -1,5 +1,6 @@
 """Figures that leave pyplot's state alone, and saving them."""
 
+import io
 from typing import TYPE_CHECKING, Any
 
 from hmle.runtime.files import PathLike, atomic_path, output_format
@@ -46,7 +47,10 @@ def save(figure: "Figure", path: PathLike, *, dpi: float = 130) -> None:
     """
     check_picture(path)
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=dpi)
+        # Pillow writes JPEG past Python, and does not notice when its last write is cut short.
+        content = io.BytesIO()
+        figure.savefig(content, format=output_format(path, _FORMATS, "a picture")[1:], dpi=dpi)
+        temporary.write_bytes(content.getbuffer())
 
 
 def literal(text: str) -> str:

@@ -1,11 +1,10 @@
 """Safe output: paths are checked before the work, and a file appears whole or not at all."""
 
-import itertools
 import os
 import secrets
 import shutil
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from hmle.errors import InputError
@@ -72,12 +71,22 @@ def _new_folder(parent: Path) -> Path:
     return folder
 
 
+def companion_paths(path: PathLike, companions: Iterable[str]) -> list[Path]:
+    """The files, named as in "{name}.ovr" or "{stem}.prj", that a new file at this path does away with."""
+    target = Path(os.path.realpath(path))
+    # A name that shares only the stem may belong to another file, unless there was one of ours.
+    forms = [form for form in companions if target.exists() or "{name}" in form]
+    # A program looks for them beside the name that it is given, which may be a link.
+    places = dict.fromkeys([Path(os.path.realpath(Path(path).parent), Path(path).name), target])
+    return [one.with_name(form.format(name=one.name, stem=one.stem)) for one in places for form in forms]
+
+
 @contextmanager
 def atomic_path(path: PathLike, companions: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a temporary path with the same name, which replaces `path` if the block succeeds.
 
-    Files that the block leaves beside it go along. Earlier `companions`, such as "{name}.ovr" or
-    "{stem}.prj", are removed, as they describe the earlier file.
+    Files that the block leaves beside it go along. Earlier `companions` are removed, as they describe the
+    earlier file.
     """
     given, target = check_output(path), Path(os.path.realpath(path))
     folder = None
@@ -88,18 +97,30 @@ def atomic_path(path: PathLike, companions: Iterable[str] = ()) -> Iterator[Path
         for written in folder.iterdir():
             with written.open("rb+") as file:
                 os.fsync(file.fileno())
-        # A name that shares only the stem may belong to another file, unless there was one of ours.
-        stale = [form for form in companions if target.exists() or "{name}" in form]
         if target.exists():
             shutil.copymode(target, temporary)
-        for place, form in itertools.product({given, target}, stale):
-            place.with_name(form.format(name=place.name, stem=place.stem)).unlink(missing_ok=True)
-        for written in sorted(set(folder.iterdir()) - {temporary}):
-            ending = written.name.removeprefix(given.stem).replace(temporary.suffix, target.suffix, 1)
-            written.replace(target.with_name(target.stem + ending))
-        temporary.replace(target)
+        _move_into_place(temporary, target, companion_paths(path, companions))
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         if folder:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def _move_into_place(temporary: Path, target: Path, stale: list[Path]) -> None:
+    """Move a file and those beside it. If one move fails, those before it are undone."""
+    arrivals = {}
+    for written in sorted(set(temporary.parent.iterdir()) - {temporary}):
+        ending = written.name.removeprefix(temporary.stem).replace(temporary.suffix, target.suffix, 1)
+        arrivals[written] = target.with_name(target.stem + ending)
+    with ExitStack() as undo:
+        for number, earlier in enumerate(dict.fromkeys([*stale, *arrivals.values()])):
+            if earlier.is_file():
+                aside = temporary.with_name(f"earlier-{number}")
+                shutil.move(earlier, aside)
+                undo.callback(shutil.move, aside, earlier)
+        for written, place in arrivals.items():
+            written.replace(place)
+            undo.callback(place.unlink)
+        temporary.replace(target)
+        undo.pop_all()

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def _read_npz(source: Source, request: Request) -> Grid:
                 return np.lib.format.read_array(part, allow_pickle=False)
 
         shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
-        grid = _one_of_several(shapes, load, source, request)
+        grid = one_of_several(shapes, load, source, request)
         has_crs = "crs" in headers and headers["crs"][1].kind == "U"
         return replace(grid, crs=str(load("crs"))) if has_crs else grid
 
@@ -89,12 +90,12 @@ def _read_matlab(source: Source, request: Request) -> Grid:
                     f"{name} in {source.name} is a sparse matrix, whose zeros may be values or gaps. Save it "
                     "as a full one, with NaN in any gaps"
                 )
-        return _one_of_several(
+        return one_of_several(
             shapes, lambda name: loadmat(file, variable_names=[name])[name], source, request
         )
 
 
-def _one_of_several(shapes: Shapes, load: Callable[[str], Any], source: Source, request: Request) -> Grid:
+def one_of_several(shapes: Shapes, load: Callable[[str], Any], source: Source, request: Request) -> Grid:
     """The chosen array, placed by any others that are named as its coordinates."""
     places = {name: _COLUMNS[kind] for name in shapes if (kind := role(name)) in _COLUMNS}
     meshes = [name for name, column in places.items() if column < 2 and name != request.variable]
@@ -127,14 +128,20 @@ def _along(places: np.ndarray | None, axis: int, shape: tuple[int, ...]) -> Any:
     return places if places is not None and places.shape == (shape[axis],) else None
 
 
+def write_array(path: Path, array: np.ndarray) -> None:
+    """As `np.save`, which hands a real file to the C library and never learns that its last write failed."""
+    with path.open("wb") as file:
+        np.lib.format.write_array(SimpleNamespace(write=file.write), array, allow_pickle=False)
+
+
 def _write_table(path: Path, rows: Rows) -> None:
     fields = [cells.astype(str) if cells.dtype == object else cells for cells in rows.columns.values()]
-    np.save(path, np.rec.fromarrays(fields, names=list(rows.columns)), allow_pickle=False)  # type: ignore[call-overload]
+    write_array(path, np.rec.fromarrays(fields, names=list(rows.columns)))  # type: ignore[call-overload]
 
 
 def _write_npy(path: Path, grid: Layers) -> None:
     stack = list(grid.layers.values())
-    np.save(path, stack[0] if len(stack) == 1 else np.stack(stack))
+    write_array(path, stack[0] if len(stack) == 1 else np.stack(stack))
 
 
 def _write_npz(path: Path, grid: Layers) -> None:
