@@ -1,6 +1,7 @@
 """Predictions on a regular grid."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Integral
@@ -13,20 +14,26 @@ from numpy.typing import ArrayLike
 
 from hmle import placement
 from hmle.arguments import ModelSites, read_times
-from hmle.errors import InputError, require
-from hmle.geometry.crs import as_wkt, crs_metric, crs_name, is_geographic, reproject, same_crs
+from hmle.errors import InputError, require, warn
+from hmle.geometry.crs import as_wkt, axis_names, crs_metric, crs_name, is_geographic, reproject, same_crs
 from hmle.geometry.grid import Grid
 from hmle.io.dates import from_days, is_date, to_days
 from hmle.io.formats.base import Arrays
+from hmle.io.gap_codes import as_codes
 from hmle.io.grid_writer import check_crs, to_xarray
-from hmle.io.overlay import Mask, as_mask, grid_crs, placed_grid, sample
-from hmle.names import fold
+from hmle.io.overlay import Mask, as_mask, grid_crs, placed_grid, sample, template_grid
+from hmle.io.table import Table
+from hmle.names import GEOGRAPHIC, fold
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import spans
 from hmle.validation import as_finite, as_level
 
 MAX_CELLS = 100_000_000
 _CHUNK = 1_000_000
+_CHUNK_BYTES = 250e6  # of working memory; larger chunks are no faster
+_FEWEST_IN_CHUNK = 1000  # smaller ones would spend their time on setting up
+# Bytes that kriging takes at each site: for the site itself, and for the copies of each term of the trend.
+_BYTES_PER_SITE, _BYTES_PER_TERM = 200, 48
 _SAMPLE = 20_000  # cells that stand for a whole map
 
 
@@ -38,6 +45,7 @@ class Canvas(NamedTuple):
     mask: Mask | None = None
     grids: Mapping[str, Grid] = {}  # for the model's covariates, in their order
     times: np.ndarray | None = None  # numbers or dates; several give the layers a first axis
+    layers: int = 2  # results for each cell, over all variables and times
 
 
 def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float | str | None = None) -> None:
@@ -56,7 +64,20 @@ def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float |
         )
     # The writers hold a second copy.
     need = 2 * 8 * layers * cells
-    require_memory(need, memory_budget(memory_limit), f"a grid of {cells:,} cells", "Make it coarser.")
+    job = f"a grid of {cells:,} cells" + f" and {layers:,} layers" * (layers > 2)
+    require_memory(need, memory_budget(memory_limit), job, "Make it coarser.")
+
+
+def site_bytes(gp: Any) -> float:
+    """The working memory for each site that is kriged. A category has a term for each of its levels."""
+    return _BYTES_PER_SITE + _BYTES_PER_TERM * len(gp._schema.terms) * max(len(gp.variables_), 1) ** 2
+
+
+def sites_at_once(gp: Any, layers: int) -> int:
+    """How many sites to krige in one go, so that the work takes a small part of the memory limit."""
+    room = _CHUNK_BYTES if gp.memory_limit is None else min(_CHUNK_BYTES, memory_budget(gp.memory_limit) / 4)
+    each = site_bytes(gp) + 8 * layers * max(len(gp.variables_), 1)
+    return min(_CHUNK, max(int(room / each), _FEWEST_IN_CHUNK))
 
 
 def data_extent(X: np.ndarray, metric: str = "euclidean") -> np.ndarray:
@@ -114,8 +135,11 @@ def grid_sites(axes: Arrays, part: slice = slice(None)) -> np.ndarray:
     return np.column_stack([axis[index] for axis, index in zip(axes.values(), indices, strict=True)][::-1])
 
 
-def lattice_axes(grid: Grid, names: Sequence[str]) -> Arrays:
-    """A grid's own cell centres under these names, which start with x's."""
+def lattice_axes(grid: Grid, names: Sequence[str] | None = None) -> Arrays:
+    """A grid's own cell centres under these names, which start with x's; by default those of its system."""
+    if names is None:
+        horizontal = axis_names(grid.crs) if grid.crs else GEOGRAPHIC
+        names = (*horizontal, "z") if grid.geographic else "xyz"
     centres = dict(zip(grid.lattice.columns, grid.lattice.coordinates(), strict=True))
     return {names[column]: centres[column] for column in sorted(centres, reverse=True)}
 
@@ -131,11 +155,12 @@ def make_canvas(
     crs: Any = None,
     layers: int = 2,
     times: Any = None,
+    missing: Sequence[str] = (),
 ) -> Canvas:
     """The cells for a fitted model: those of a raster, or so many over an extent or over the data."""
     order, crs, layers = placement.map_order(gp), as_wkt(crs), layers * (len(gp.variables_) or 1)
     names, sites = [placement.coordinate_names(gp)[k] for k in order], gp.X_train_[:, order]
-    grids = _match_grids(gp, covariate_grids or {})
+    grids = _match_grids(gp, covariate_grids or {}, missing)
     if times is not None:
         times = [times] if np.ndim(times) == 0 else times
         times, layers = read_times(gp, times, len(times))[:, 0], layers * len(times)
@@ -145,7 +170,7 @@ def make_canvas(
     if like is not None and (shape is not None or extent is not None):
         raise InputError("like= sets the cells, so give neither a number of cells nor extent= with it")
     if like is not None:
-        like = placed_grid(like, "like=", gp.memory_limit, values=False)
+        like = template_grid(like, "like=", gp.memory_limit)
     elif shape is None and extent is None and grids:
         like = next(iter(grids.values()))
     elif shape is None:
@@ -165,8 +190,8 @@ def make_canvas(
         crs = crs or (None if own_globe else grid_crs(like))
     crs = crs or gp._schema.crs or next((grid.crs for grid in grids.values() if gp.metric_ != "sphere"), None)
     own = placement.working_crs(gp)
-    if crs and own and is_geographic(crs) != is_geographic(own):
-        names[:2] = ("lon", "lat") if is_geographic(crs) else ("x", "y")
+    if crs and own and axis_names(crs) != axis_names(own):
+        names[:2] = axis_names(crs)
     degrees = is_geographic(crs) if crs else gp.metric_ == "sphere"
     if like is not None:
         axes = lattice_axes(like, names)
@@ -175,13 +200,13 @@ def make_canvas(
         axes = grid_axes(shape, box if extent is None else extent, names, degrees)
     if crs:
         check_crs(axes, crs)
-    return Canvas(axes, crs, mask, grids, times)
+    return Canvas(axes, crs, mask, grids, times, layers)
 
 
-def _match_grids(gp: Any, given: Mapping[str, Any]) -> dict[str, Grid]:
+def _match_grids(gp: Any, given: Mapping[str, Any], missing: Sequence[str]) -> dict[str, Grid]:
     if not isinstance(given, Mapping):
         raise InputError("covariate_grids must be a dict from each covariate's name to its raster")
-    names = [name or f"covariate {k}" for k, name in enumerate(placement.covariate_names(gp), 1)]
+    names = [name for name in placement.covariate_labels(gp) if name != placement.time_covariate(gp)]
     keys: dict[Any, Any] = {fold(str(key)): key for key in given} | {key: key for key in given}
     found: dict[str, Any] = {name: keys.get(name, keys.get(fold(name))) for name in names}
     if absent := [name for name, key in found.items() if key is None]:
@@ -190,25 +215,60 @@ def _match_grids(gp: Any, given: Mapping[str, Any]) -> dict[str, Grid]:
             f"covariate_grids={{'{absent[0]}': 'FILE'}}, or predict at a table of sites"
         )
     if unknown := [key for key in given if key not in found.values()]:
+        if unknown[0] == placement.time_covariate(gp):
+            raise InputError(f"the covariate {unknown[0]} is the model's time, so it needs no raster")
         raise InputError(f"the model has no covariate {unknown[0]}; it has {', '.join(names) or 'none'}")
     return {
-        name: placed_grid(given[key], f"the grid of {name}", gp.memory_limit) for name, key in found.items()
+        name: placed_grid(given[key], f"the grid of {name}", gp.memory_limit, missing)
+        for name, key in found.items()
     }
 
 
-def open_cells(gp: Any, canvas: Canvas, part: slice = slice(None)) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Which of some cells can have a value; their sites as the model has them; and their covariates."""
+class Cells(NamedTuple):
+    """Those of some cells that can have a value."""
+
+    kept: np.ndarray  # which they are
+    sites: np.ndarray  # as the model has them
+    covariates: Any
+    unseen: Counter[tuple[str, str]]  # the others that have a new class, by covariate and class
+
+
+def open_cells(gp: Any, canvas: Canvas, part: slice = slice(None)) -> Cells:
+    """Of this part of the flattened grid."""
     places, crs = grid_sites(canvas.axes, part), canvas.crs
     if crs is None and (canvas.mask or canvas.grids):
         crs = placement.working_crs(gp)
     sites = placement.into_model_crs(gp, places[:, placement.map_order(gp)], canvas.crs)
-    values = pd.DataFrame({name: sample(grid, places, crs) for name, grid in canvas.grids.items()})
     kept = ~np.isnan(sites).any(axis=1) & (canvas.mask(places, crs) if canvas.mask else True)
-    if not canvas.grids:
-        return kept, sites[kept], None
+    index = pd.RangeIndex(*part.indices(math.prod(grid_shape(canvas.axes))), name="cell")
+    values, unseen = pd.DataFrame(index=index), Counter[tuple[str, str]]()
+    for name, grid in canvas.grids.items():
+        values[name], new = known_classes(gp, name, np.where(kept, sample(grid, places, crs), np.nan))
+        unseen += new
     kept &= values.notna().all(axis=1).to_numpy()
-    values.index = pd.RangeIndex(*part.indices(math.prod(grid_shape(canvas.axes))), name="cell")
-    return kept, sites[kept], values[kept]
+    return Cells(kept, sites[kept], values[kept], unseen)
+
+
+def known_classes(gp: Any, name: str, values: Any) -> tuple[Any, Counter[tuple[str, str]]]:
+    """A covariate's values, with a gap for each class that the fit never saw; and a count of those."""
+    levels = gp._schema.covariates[placement.covariate_labels(gp).index(name)].levels
+    if not levels:
+        return values, Counter()
+    classes = Table(name, {name: values}, np.arange(len(values))).categories(name)
+    new = [label for label in classes.categories if label not in levels]
+    counts = classes.value_counts()
+    return classes.remove_categories(new), +Counter({(name, label): int(counts[label]) for label in new})
+
+
+def warn_of_classes(unseen: Counter[tuple[str, str]], places: str) -> None:
+    """Tell what `known_classes` has counted among these `places`, such as "cells"."""
+    for name in dict.fromkeys(name for name, _ in unseen):
+        own = {label: count for (other, label), count in unseen.items() if other == name}
+        labels = ", ".join(list(own)[:9]) + ", …" * (len(own) > 9)
+        warn(
+            f"The fit never saw the class{'es' * (len(own) > 1)} {labels} of {name}, so "
+            f"{sum(own.values()):,} {places} stay empty."
+        )
 
 
 def fill_canvas(
@@ -216,26 +276,34 @@ def fill_canvas(
 ) -> Arrays:
     """``compute(X, covariates, time)`` on a grid, with NaN outside the mask and where a covariate lacks."""
     layers, count, cells = {}, 0, math.prod(grid_shape(canvas.axes))
-    repeats = 1 if canvas.times is None else len(canvas.times)
-    for part in spans(cells, chunk or max(_CHUNK // repeats, 1)):
-        kept, sites, covariates = open_cells(gp, canvas, part)
-        count, rows = count + len(sites), np.tile(np.arange(len(sites)), repeats)
+    repeats, unseen = 1 if canvas.times is None else len(canvas.times), Counter[tuple[str, str]]()
+    for part in spans(cells, chunk or max(sites_at_once(gp, canvas.layers // repeats) // repeats, 1)):
+        kept, sites, covariates, new = open_cells(gp, canvas, part)
+        count, unseen = count + len(sites), unseen + new
+        if not len(sites):
+            continue
+        rows = np.tile(np.arange(len(sites)), repeats)
         time = None if canvas.times is None else canvas.times.repeat(len(sites))
-        X, covariates = (
-            ModelSites(sites[rows], whole=False),
-            None if covariates is None else covariates.iloc[rows],
-        )
-        for name, column in compute(X, covariates, time).items() if len(sites) else ():
+        covariates = _with_time(gp, covariates.iloc[rows], time)
+        for name, column in compute(ModelSites(sites[rows], whole=False), covariates, time).items():
             if name not in layers:
                 layers[name] = np.full(layer_shape(canvas), np.nan)
             layers[name].reshape(repeats, -1)[:, part][:, kept] = column.reshape(repeats, -1)
+    warn_of_classes(unseen, "cells")
     if not count:
         raise InputError(
             "no cell of the grid lies inside the mask and has every covariate. Are they all in one "
             "coordinate system?"
         )
-    placement.check_reach(gp, open_cells(gp, canvas, slice(None, None, cells // _SAMPLE | 1))[1])
+    placement.check_reach(gp, open_cells(gp, canvas, slice(None, None, cells // _SAMPLE | 1)).sites)
     return layers
+
+
+def _with_time(gp: Any, covariates: pd.DataFrame, time: np.ndarray | None) -> pd.DataFrame | None:
+    """All the model's covariates in their order, or None: those from rasters, and one that is the time."""
+    if (name := placement.time_covariate(gp)) is not None and time is not None:
+        covariates = covariates.assign(**{name: time})[placement.covariate_labels(gp)]
+    return covariates if len(covariates.columns) else None
 
 
 def predict_columns(
@@ -328,6 +396,7 @@ def predict_grid(
     block_points: Any = None,
     times: Any = None,
     exceeds: Sequence[float] = (),
+    missing: Sequence[float | str] = (),
 ) -> Any:
     """Krige onto a regular grid.
 
@@ -349,7 +418,8 @@ def predict_grid(
     mask : path, GeoDataFrame, shapely polygon, Grid or DataArray, optional
         Cells whose centres lie outside these polygons, or where this raster is 0 or empty, get NaN.
     covariate_grids : dict, optional
-        A raster for each of the model's covariates, by name. Cells that one does not cover get NaN.
+        A raster for each of the model's covariates, by name. Cells that one does not cover get NaN, and so
+        do those of a class that the fit never saw.
     crs : str or pyproj.CRS, optional
         The grid's coordinate system; by default the model's.
     block, block_points
@@ -358,6 +428,8 @@ def predict_grid(
         For a model with times. Several add the dimension ``time`` in front.
     exceeds : sequence of float
         Thresholds, each of which adds the probability of lying above it, as a layer such as ``above_500``.
+    missing : float or sequence of float
+        Codes for gaps in the covariates' rasters and in the mask, beside those that their files declare.
 
     Returns
     -------
@@ -375,9 +447,12 @@ def predict_grid(
     require("xarray", "netcdf")
     placement.model_sites(gp)
     quantiles = as_finite(quantiles, "quantiles").ravel().tolist()
-    mask = None if mask is None else as_mask(mask, memory_limit=gp.memory_limit)
+    exceeds, codes = as_finite(exceeds, "exceeds").ravel().tolist(), as_codes(missing)
+    mask = None if mask is None else as_mask(mask, memory_limit=gp.memory_limit, missing=codes)
     options = {"like": like, "mask": mask, "covariate_grids": covariate_grids, "crs": crs, "times": times}
-    canvas = make_canvas(gp, shape, extent, layers=2 + len(quantiles), **options)
+    canvas = make_canvas(
+        gp, shape, extent, layers=2 + len(quantiles) + len(exceeds), missing=codes, **options
+    )
     layers = predict_layers(
         gp,
         canvas,
@@ -385,6 +460,6 @@ def predict_grid(
         include_noise=include_noise,
         block=block,
         block_points=block_points,
-        exceeds=as_finite(exceeds, "exceeds").ravel().tolist(),
+        exceeds=exceeds,
     )
     return to_xarray(layers, dated_axes(gp, canvas), crs=canvas.crs)

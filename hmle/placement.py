@@ -30,6 +30,17 @@ def covariate_names(gp: Any) -> list[str]:
     return _listed(gp, "covariates", [one.name or "" for one in gp._schema.covariates])
 
 
+def covariate_labels(gp: Any) -> list[str]:
+    """Their names, with a number for one that had none."""
+    return [name or f"covariate {k}" for k, name in enumerate(covariate_names(gp), 1)]
+
+
+def time_covariate(gp: Any) -> str | None:
+    """The covariate that is the column of times too, as the year of a trend is."""
+    time = gp._schema.time
+    return time.name if time and time.name and time.name in covariate_names(gp) else None
+
+
 def _listed(gp: Any, key: str, own: list[str]) -> list[str]:
     """The command line keeps its table's names in the metadata."""
     listed = gp.metadata_.get(key)

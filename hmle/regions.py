@@ -11,6 +11,7 @@ from hmle import placement
 from hmle.arguments import read_sites
 from hmle.errors import InputError, require
 from hmle.geometry.crs import as_wkt, is_geographic
+from hmle.geometry.polygons import covered_area, polygon_parts
 from hmle.geometry.regions import Box, Outline, Region, Rule, SiteList, square_cells
 from hmle.validation import as_count, as_finite
 
@@ -77,9 +78,9 @@ def _read_region(gp: Any, region: Any, crs: str | None, name: str) -> Region:
     shapely = require("shapely", "gis")
     if region.is_empty:
         raise InputError(f"{name} is an empty {region.geom_type}")
-    if not region.is_valid:
+    if faulty := [part for part in polygon_parts(region) if not part.is_valid]:
         raise InputError(
-            f"{name} is not a valid {region.geom_type} ({shapely.is_valid_reason(region)}); "
+            f"{name} is not a valid {region.geom_type} ({shapely.is_valid_reason(faulty[0])}); "
             "shapely.make_valid can mend it"
         )
     if not region.area:
@@ -90,6 +91,8 @@ def _read_region(gp: Any, region: Any, crs: str | None, name: str) -> Region:
         raise InputError(
             f"a polygon needs a model with 2 coordinates, but this one has {gp.X_train_.shape[1]}"
         )
+    if region.geom_type == "GeometryCollection" or not region.is_valid:  # its parts may overlap
+        region = covered_area(region)
     return Outline(region, partial(_convert, gp, crs, name))
 
 

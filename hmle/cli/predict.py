@@ -9,6 +9,9 @@ from hmle.cli.options import add_solver_options, count, given, numbers, probabil
 from hmle.cli.surveys import add_effort_options
 from hmle.errors import InputError
 
+# Held at once: the results in parts, whole and beside the table; and the terms of a conditional covariance.
+_COPIES_OF_COLUMNS, _COPIES_OF_MATRIX = 3, 4
+
 
 def _sides(text: str) -> Any:
     sides = numbers(re.sub("[x×]", ",", text.lower()))
@@ -56,8 +59,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
+    from hmle.io.jobs import check_job
     from hmle.plot.figures import check_picture
-    from hmle.runtime.files import check_outputs, output_format
+    from hmle.runtime.files import output_format
 
     others = (
         "block",
@@ -83,16 +87,34 @@ def _check(args: argparse.Namespace) -> None:
         output_format(args.covariance, [".npy"], "a covariance matrix")
         if targets.is_grid(args):
             raise InputError("--covariance needs a table of sites, not a grid")
-    check_outputs([args.output, args.plot, args.covariance], [*targets.inputs(args), args.zones])
+    check_job([args.output, args.plot, args.covariance], [*targets.inputs(args), args.zones])
     check_picture(args.plot)
-    targets.check_target(args, 2 + len(args.quantiles))
+    targets.check_target(args, _count_layers(args))
+
+
+def _count_layers(args: argparse.Namespace) -> int:
+    """The results at each place, for one variable."""
+    return 2 - args.no_std + len(args.quantiles) + len(args.exceeds) + 2 * args.local_variance
+
+
+def _check_memory(gp: Any, args: argparse.Namespace, count: int, places: str) -> None:
+    """Refuse results that cannot be held for so many sites or zones, before any is computed."""
+    from hmle.runtime.memory import memory_budget, require_memory
+
+    budget, size = memory_budget(gp.memory_limit), count * max(len(gp.variables_), 1)
+    layers = _count_layers(args)
+    job = f"a table of {count:,} {places} and {layers:,} results"
+    require_memory(_COPIES_OF_COLUMNS * 8 * size * layers, budget, job, "Split it.")
+    if args.covariance:
+        job = f"the joint covariance of {count:,} {places}"
+        require_memory(_COPIES_OF_MATRIX * 8 * size**2, budget, job, "Leave out --covariance, or give fewer.")
 
 
 def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.maps import dated_axes, predict_layers
     from hmle.placement import working_crs
 
-    canvas = targets.model_canvas(gp, args, 2 + len(args.quantiles))
+    canvas = targets.model_canvas(gp, args, _count_layers(args))
     layers = predict_layers(gp, canvas, **wanted)
     results.write_layers(layers, dated_axes(gp, canvas), args.output, canvas.crs, working_crs(gp))
     if args.plot:
@@ -104,10 +126,10 @@ def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
 
 def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.arguments import ModelSites
-    from hmle.maps import predict_columns
     from hmle.placement import working_crs
 
     sites = targets.model_table(gp, args)
+    _check_memory(gp, args, len(sites.table), "sites")
     sides = {
         key: sites.table.numbers(name)[sites.rows]
         for key, name in given(exposure=args.exposure, trials=args.trials).items()
@@ -118,7 +140,7 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
             ModelSites(sites.X), return_cov=True, covariates=sites.covariates, time=sites.time, **options
         )[1]
         _write_covariance(joint, sites.rows, len(sites.table), args.covariance)
-    columns = predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, sides=sides, **wanted)
+    columns = _in_parts(gp, sites, _count_layers(args), sides, wanted)
     results.write_beside(sites, columns, args.output, working_crs(gp))
     if args.plot:
         from hmle.plot import save
@@ -127,11 +149,37 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
         save(sites_figure(gp, columns, sites.X), args.plot)
 
 
+def _in_parts(
+    gp: Any, sites: targets.Sites, layers: int, sides: dict[str, Any], wanted: dict[str, Any]
+) -> dict[str, Any]:
+    """`predict_columns`, for as many sites at a time as memory allows."""
+    import numpy as np
+
+    from hmle.arguments import ModelSites
+    from hmle.maps import predict_columns, sites_at_once
+    from hmle.placement import check_reach
+    from hmle.runtime.threads import spans
+
+    size = sites_at_once(gp, layers)
+    if len(sites.X) <= size:
+        return predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, sides=sides, **wanted)
+    check_reach(gp, sites.X)
+    parts = []
+    for part in spans(len(sites.X), size):
+        covariates = None if sites.covariates is None else sites.covariates.iloc[part]
+        time = None if sites.time is None else sites.time[part]
+        efforts = {key: cells[part] for key, cells in sides.items()}
+        X = ModelSites(sites.X[part], whole=False)
+        parts.append(predict_columns(gp, X, covariates, time, sides=efforts, **wanted))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def _over_zones(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.cli.zones import Zones
     from hmle.maps import average_columns
 
     zones = Zones(gp, args)
+    _check_memory(gp, args, len(zones.table), "zones")
     if args.covariance:
         _write_covariance(
             zones.predict(False, True)[1], range(len(zones.table)), len(zones.table), args.covariance
@@ -143,10 +191,11 @@ def _write_covariance(joint: Any, rows: Any, count: int, path: str) -> None:
     """The matrix follows the rows of the table, so a site without coordinates gets NaN."""
     import numpy as np
 
+    from hmle.io.formats.arrays import write_array
     from hmle.runtime.files import atomic_path
 
     p = len(joint) // max(len(rows), 1) or 1
     matrix, places = np.full((count * p,) * 2, np.nan), np.add.outer(np.multiply(rows, p), range(p)).ravel()
     matrix[np.ix_(places, places)] = joint
     with atomic_path(path) as temporary:
-        np.save(temporary, matrix)
+        write_array(temporary, matrix)

@@ -90,8 +90,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
+    from hmle.io.jobs import check_job
     from hmle.io.table_writer import check_table_output
-    from hmle.runtime.files import check_outputs
     from hmle.runtime.memory import memory_budget, require_memory
 
     if sum(map(bool, (args.sites, targets.is_grid(args), args.n))) != 1:
@@ -104,7 +104,7 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--mask needs a table of sites or a grid, and --covariate-grid needs --model")
     if (args.time or args.times) and not args.model:
         raise InputError("--time and --times need --model")
-    check_outputs([args.output], targets.inputs(args))
+    check_job([args.output], targets.inputs(args))
     targets.check_target(args, args.samples)
     if args.n:
         need = 8 * args.n * (args.samples + 20)
@@ -136,9 +136,13 @@ class _Conditional:
 
     def draw(self, X: Any, covariates: Any = None, time: Any = None) -> "np.ndarray":
         from hmle.arguments import ModelSites
+        from hmle.maps import site_bytes
+        from hmle.runtime.memory import memory_budget, require_memory
 
         options = {"covariates": covariates, "time": time, "include_noise": self.args.include_noise}
         X = X if isinstance(X, ModelSites) else ModelSites(X)
+        need = len(X.sites) * (site_bytes(self.gp) + 8 * self.args.samples)
+        require_memory(need, memory_budget(self.gp.memory_limit), f"drawing at {len(X.sites):,} sites")
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
@@ -198,15 +202,15 @@ class _Free:
 
     def canvas(self, corners: bool = False) -> "Canvas":
         from hmle.geometry.crs import as_wkt
-        from hmle.io.overlay import placed_grid
+        from hmle.io.overlay import template_grid
         from hmle.maps import Canvas, check_grid_size, grid_axes, lattice_axes
 
         args, crs = self.args, as_wkt(self.args.crs)
         if args.like:
-            like = placed_grid(args.like, "--like", memory_limit(args), values=False)
+            like = template_grid(args.like, "--like", memory_limit(args))
             check_grid_size(like.values.shape, args.samples, args.memory_limit)
             self.metric = self.metric or ("sphere" if like.geographic else None)
-            axes = lattice_axes(like, ("lon", "lat", "z") if like.geographic else "xyz")
+            axes = lattice_axes(like)
             crs = like.crs or crs
         elif self.metric == "sphere":
             axes = grid_axes(args.grid or (2, 2), args.extent or (-180, 180, -90, 90), ("lon", "lat"), True)

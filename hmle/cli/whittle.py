@@ -32,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
         description="Fit a covariance to a grid, with standard errors and a test of the model.",
     )
     parser.add_argument(
-        "grid", help="GeoTIFF or another raster, NetCDF, .npy, .npz, .mat or a matrix as text"
+        "grid", help="GeoTIFF or another raster, NetCDF, Zarr, .npy, .npz, .mat or a matrix as text"
     )
     _add_grid_options(parser.add_argument_group("grid").add_argument)
     _add_model_options(parser.add_argument_group("model").add_argument)
@@ -64,12 +64,12 @@ def _add_grid_options(add: Any) -> None:
     )
     add("--north-up", action="store_true", help="the first row has the largest y, as in an image")
     add("--km", action="store_true", help="convert a grid of longitude and latitude to kilometres")
-    add("--radius", type=float, help="of the planet for --km (default: the Earth's)")
-    add("--variable", metavar="NAME", help="the array in a NetCDF, .mat or .npz file")
+    add("--radius", type=float, help="of the planet for --km (default: the file's, or the Earth's)")
+    add("--variable", metavar="NAME", help="the array in a NetCDF, Zarr, .mat or .npz file")
     add(
         "--band", type=_counts, metavar="N[,M]", help="the band, or the place along each leading axis, from 1"
     )
-    layer = "a layer of a NetCDF file, as in time=2020-06-01,level=500"
+    layer = "a layer of NetCDF or Zarr, as in time=2020-06-01,level=500"
     add("--select", type=_selection, action="extend", default=[], metavar="AXIS=VALUE", help=layer)
     add(
         "--nodata",
@@ -135,11 +135,13 @@ def _sizes(text: str) -> int | list[int]:
 
 def run(args: argparse.Namespace) -> None:
     from hmle.geometry.grid import as_grid
+    from hmle.io.gap_codes import as_codes
     from hmle.io.overlay import read_overlay
 
     _check_flags(args)
     spacing = args.spacing[0] if args.spacing and len(args.spacing) == 1 else args.spacing
     source, limit = _read(args, spacing), memory_limit(args)
+    codes = as_codes(args.nodata)
     grid = as_grid(source, spacing, north_up=args.north_up)
     # Maps keep the file's own coordinates, whatever units the fit uses.
     placed = source if source.lattice.is_placed else grid
@@ -149,10 +151,10 @@ def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in names}
     options |= {"covariance": args.covariance, "bounds": dict(args.bounds)}
     options |= {"fixed": dict(args.fix), "n_simulations": args.simulations, "random_state": args.seed}
-    options["mask"] = None if args.mask is None else read_overlay(args.mask, source, limit)
+    options["mask"] = None if args.mask is None else read_overlay(args.mask, source, limit, codes)
     with solver_settings(args) as solving:
         if args.tile or args.labels:
-            labels = None if args.labels is None else read_overlay(args.labels, source, limit)
+            labels = None if args.labels is None else read_overlay(args.labels, source, limit, codes)
             _fit_patches(args, grid, options | {"labels": labels, "client": solving.get("client")})
         else:
             _fit_whole(args, grid, placed, options, solving)
@@ -176,9 +178,9 @@ def _read(args: argparse.Namespace, spacing: Any) -> "Grid":
 
 
 def _check_flags(args: argparse.Namespace) -> None:
+    from hmle.io.jobs import check_job
     from hmle.io.table_writer import check_table_output
     from hmle.plot.figures import check_picture
-    from hmle.runtime.files import check_outputs
 
     patches = args.tile or args.labels
     for wrong, message in (
@@ -200,7 +202,7 @@ def _check_flags(args: argparse.Namespace) -> None:
     ):
         if wrong:
             raise InputError(message)
-    check_outputs([args.plot, args.plot_model, args.fill, args.output], [args.grid, args.mask, args.labels])
+    check_job([args.plot, args.plot_model, args.fill, args.output], [args.grid, args.mask, args.labels])
     check_picture(args.plot)
     check_picture(args.plot_model)
     if args.output:
@@ -241,7 +243,7 @@ def _fit_whole(
         mean, std = fit.fill(refit=args.refit, **solving)
         # Grid files have x along the last axis.
         order = sorted(range(mean.ndim), key=lambda axis: -placed.lattice.columns[axis])
-        axes = lattice_axes(placed, ("lon", "lat", "z") if placed.geographic else "xyz")
+        axes = lattice_axes(placed)
         globe = sphere_crs(args.radius or EARTH_RADIUS) if placed.geographic else None
         write_layers(
             {"mean": mean.transpose(order), "std": std.transpose(order)}, axes, args.fill, placed.crs, globe

@@ -1,6 +1,7 @@
 """The polygons of ``hmle predict --zones``."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import pandas as pd
 from hmle import placement
 from hmle.cli import results
 from hmle.cli.options import memory_limit
-from hmle.cli.targets import table_times
+from hmle.cli.targets import Sites, table_covariates, table_times
+from hmle.errors import InputError
 from hmle.geometry.crs import as_wkt
-from hmle.io.columns import read_covariates
 from hmle.io.formats.base import Arrays, Rows
-from hmle.io.overlay import outlines, read_polygons
-from hmle.io.points import geometry_column
-from hmle.io.schema import match_covariates
+from hmle.io.outlines import find_outlines, read_polygons
+from hmle.io.source import Source
+from hmle.io.table import Table
+from hmle.io.table_reader import text_request
 from hmle.regions import Polygons
 
 
@@ -23,16 +25,20 @@ class Zones:
     """A file's polygons. Its columns give any covariates, and stand beside the results."""
 
     def __init__(self, gp: Any, args: argparse.Namespace) -> None:
-        self._gp, self.table = gp, read_polygons(args.zones, args.layer, memory_limit(args))
-        table, fitted = self.table, placement.covariate_names(gp)
-        labels = [table.place(row) for row in range(len(table))]
-        self._polygons = Polygons(outlines(table), table.crs or as_wkt(args.crs), labels)
-        columns = match_covariates(table, fitted, args.covariates)
-        levels = [name for name, one in zip(columns, gp._schema.covariates, strict=True) if one.levels]
-        values = read_covariates(table, columns, levels, {}, np.empty(0), None).values()
+        self._gp, self.table = gp, _read(args)
+        table, rows = self.table, np.arange(len(self.table))
+        if (outlines := find_outlines(table)) is None:
+            raise InputError(f"{table.source} holds no polygons")
+        self._spelled = outlines.column
+        labels = [table.place(row) for row in rows]
+        self._polygons = Polygons(outlines.shapes, outlines.crs or as_wkt(args.crs), labels)
         self._time = table_times(gp, table, args)
+        nowhere = np.empty((len(table), 0))
+        values = table_covariates(
+            gp, Sites(table, rows, nowhere, None, (), nowhere, None, self._time), {}, args
+        )
         index = pd.Index(table.lines, name=table._row_word)
-        self._covariates = pd.DataFrame(dict(zip(fitted, values, strict=True)), index) if fitted else None
+        self._covariates = pd.DataFrame(values, index) if values else None
 
     def predict(self, std: bool, joint: bool = False) -> Any:
         """As `GaussianProcess.predict_average`."""
@@ -44,7 +50,15 @@ class Zones:
         """A vector file keeps the polygons."""
         shapes, crs, _ = self._polygons
         columns = results.beside(self.table, np.arange(len(shapes)), found, path)
-        implied = (geometry_column(self.table) or "",)
-        results.write(
-            Rows(columns, None, crs or placement.working_crs(self._gp), implied, shapes=shapes), path
-        )
+        crs = crs or placement.working_crs(self._gp)
+        results.write(Rows(columns, None, crs, (self._spelled or "",), shapes=shapes), path)
+
+
+def _read(args: argparse.Namespace) -> Table:
+    """As the flags for tables say."""
+    decimal = {"point": ".", "comma": ","}.get(args.decimal, args.decimal)
+    request = text_request(args.delimiter, decimal, args.encoding)._replace(
+        header_row=args.header_row, sheet=args.sheet, layer=args.layer, missing=tuple(args.missing)
+    )
+    table = read_polygons(Source(args.zones, memory_limit(args)), request)
+    return replace(table, date_format=args.date_format)

@@ -1,13 +1,18 @@
 """What the CF conventions say of an xarray DataArray: its gaps, its axes and its coordinate system."""
 
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmle.errors import InputError, MissingExtraError, warn
 from hmle.geometry.crs import from_cf
+from hmle.geometry.units import metres_in
+from hmle.names import is_depth
 
+# For xarray. Its own decoding knows neither valid ranges nor default fills, and stops at one odd time.
+AS_STORED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
 _NAMES = (
     {
         "x",
@@ -17,13 +22,27 @@ _NAMES = (
         "easting",
         "east",
         "rlon",
+        "grid_longitude",
         "projection_x_coordinate",
         "nav_lon",
         "xlong",
     },
-    {"y", "lat", "latitude", "northing", "north", "rlat", "projection_y_coordinate", "nav_lat", "xlat"},
+    {
+        "y",
+        "lat",
+        "latitude",
+        "northing",
+        "north",
+        "rlat",
+        "grid_latitude",
+        "projection_y_coordinate",
+        "nav_lat",
+        "xlat",
+    },
 )
 _DEGREE_NAMES = {"lon", "long", "longitude", "lat", "latitude"}
+_ROTATED_NAMES = {"rlon", "rlat", "grid_longitude", "grid_latitude"}
+_HEIGHT_NAMES = {"z", "height", "alt", "altitude", "elevation"}
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "proj4text", "proj4", "crs")
 # What NetCDF leaves in cells that were never written. Bytes have no such value.
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535}
@@ -51,7 +70,7 @@ def unpacked(array: Any) -> np.ndarray:
         for key in ("_FillValue", "missing_value", "nodata", "nodatavals")
         for m in np.ravel(attrs.get(key, []))
     ]
-    markers = [float(marker) for marker in markers if marker is not None]
+    markers = [float(marker) for marker in markers if _is_number(marker)]
     if stored.kind == "f" or ("dtype" in encoding and "_FillValue" not in {*attrs, *encoding}):
         markers += [fill for kind, fill in _DEFAULT_FILLS.items() if kind == stored.str[1:]]
     # xarray may have scaled the values already, but leaves the limits as they are stored.
@@ -79,6 +98,46 @@ def unpacked(array: Any) -> np.ndarray:
     return values
 
 
+def _is_number(marker: Any) -> bool:
+    """Some files give their marker as text, and some as a word."""
+    try:
+        float(marker)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def as_text(cells: np.ndarray) -> np.ndarray:
+    """Labels as Python's text. The classic format keeps them as bytes, filled up with blanks."""
+    texts = (
+        cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells.tolist()
+    )
+    return np.array([text.strip(" \0") for text in texts], object)
+
+
+def decoded_times(values: np.ndarray, attrs: Any) -> Any:
+    """Times as a DataArray of dates in their own calendar; None if their unit, such as months, gives none."""
+    import xarray
+
+    about = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of dates that NumPy's calendar lacks
+            times = xarray.decode_cf(xarray.Dataset({"t": ("n", values, about)}))["t"].load()
+    except (ValueError, OverflowError):
+        return None
+    return times if times.dtype.kind == "M" or hasattr(times.values[0], "calendar") else None
+
+
+def is_regular(array: Any) -> bool:
+    """Whether the cells are evenly spaced along straight axes."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            placement(array, check_steps=True)
+    except InputError:
+        return False
+    return True
+
+
 def placement(array: Any, check_steps: bool) -> Placement:
     """Where the cells lie. Without `check_steps`, a spacing is given and the axes may be uneven."""
     axes = [_axis(array, dim, check_steps) for dim in array.dims]
@@ -104,7 +163,9 @@ def placement(array: Any, check_steps: bool) -> Placement:
         left, dx, shear, top, tilt, dy = map(float, mapping["GeoTransform"].split())
         if not (shear or tilt):
             origin, steps, columns = (top + dy / 2, left + dx / 2), (dy, dx), (1, 0)
-    crs = _crs(mapping or array.attrs, str(axes[columns.index(0)].attrs.get("units")))
+    crs = system_of(mapping or array.attrs, axes[columns.index(0)])
+    if geographic and not crs and _labels(axes[columns.index(0)]) & _ROTATED_NAMES:
+        warn("The grid's axes are about a rotated pole that it does not give, so they are no true degrees.")
     return Placement(steps, columns, origin, geographic or bool(crs and re.match(r"GEOG", crs)), crs)
 
 
@@ -128,6 +189,34 @@ def column_of(variable: Any) -> int | None:
     units = re.fullmatch(r"degrees?_?(e|n)(ast|orth)?", str(variable.attrs.get("units")).lower())
     named = (column for column, names in enumerate(_NAMES) if _labels(variable) & names)
     return "en".index(units[1]) if units else next(named, None)
+
+
+def is_time(variable: Any) -> bool:
+    """Whether a variable is named or described as time."""
+    is_described = " since " in str(variable.attrs.get("units")) or variable.attrs.get("axis") == "T"
+    return is_described or variable.dtype.kind == "M" or "time" in _labels(variable)
+
+
+def is_vertical(variable: Any) -> bool:
+    """Whether a variable is named or described as a height, a depth or a level."""
+    is_named = _labels(variable) & _HEIGHT_NAMES or is_depth(str(variable.name))
+    return bool(is_named) or "positive" in variable.attrs
+
+
+def in_true_degrees(variable: Any) -> bool:
+    """Whether a variable is a longitude or a latitude, and not one about a rotated pole."""
+    is_angle = _in_degrees(variable) or is_angle_in_radians(variable)
+    return is_angle and not _labels(variable) & _ROTATED_NAMES
+
+
+def is_angle_in_radians(variable: Any) -> bool:
+    """Whether a variable is a longitude or a latitude in radians, as some models write them."""
+    return bool(_labels(variable) & _DEGREE_NAMES) and str(variable.attrs.get("units")).startswith("rad")
+
+
+def mapping_name(variable: Any) -> str:
+    """The variable with the grid mapping. The attribute may go on to name the coordinates that it is for."""
+    return re.split(r"[:\s]", variable.attrs.get("grid_mapping", "crs").strip())[0]
 
 
 def _axis(array: Any, dim: str, check: bool) -> Any:
@@ -155,15 +244,40 @@ def _axis(array: Any, dim: str, check: bool) -> Any:
     return own
 
 
-def _crs(attrs: Any, unit: str) -> str | None:
-    text = next((str(attrs[key]) for key in _CRS_KEYS if key in attrs), None)
-    if text and "[" in text and unit != "km":  # well-known text needs no library
+def system_of(mapping: Any, x: Any) -> str | None:
+    """The system that a grid mapping's attributes give, in the unit of the variable x."""
+    text = next((str(mapping[key]) for key in _CRS_KEYS if key in mapping), None)
+    if not text and "grid_mapping_name" not in mapping:
+        return None
+    is_plain = x.attrs.get("units") is None or _in_degrees(x) or _matches_transform(mapping, x)
+    if text and "[" in text and is_plain:  # well-known text needs no library
         return text
     try:
-        return from_cf(text, attrs, unit == "km") if text or "grid_mapping_name" in attrs else None
+        return from_cf(text, mapping, None if is_plain else _metres_per_step(mapping, x))
     except (InputError, MissingExtraError) as error:
         warn(f"The grid's coordinate system was not kept: {error}")
         return None
+
+
+def _matches_transform(mapping: Any, x: Any) -> bool:
+    """GDAL's transform is in the system's own unit, whatever unit it gives the axes."""
+    if "GeoTransform" not in mapping or x.ndim != 1 or x.size < 2:
+        return False
+    return bool(
+        np.isclose(abs(float(x[1] - x[0])), abs(float(mapping["GeoTransform"].split()[1])), rtol=0.01)
+    )
+
+
+def _metres_per_step(mapping: Any, x: Any) -> float | None:
+    """The length of x's unit; None if it states none."""
+    unit = str(x.attrs["units"]).strip()
+    if unit.startswith("rad") and "perspective_point_height" in mapping:  # a satellite's angle of view
+        return float(mapping["perspective_point_height"])
+    if unit.lower() in ("", "1", "unknown") or "degree" in unit or is_angle_in_radians(x):
+        return None
+    if (metres := metres_in(unit)) is None:
+        raise InputError(f"the unit {unit!r} of {x.name} is no length that PROJ knows")
+    return metres
 
 
 def _labels(axis: Any) -> set[str]:

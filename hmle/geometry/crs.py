@@ -1,5 +1,6 @@
 """Coordinate reference systems, through pyproj. x is always east, whatever order a system declares."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -10,9 +11,13 @@ import numpy as np
 
 from hmle.errors import InputError, require
 from hmle.geometry.metric import EARTH_RADIUS, could_be_degrees
+from hmle.geometry.route import Route
+from hmle.geometry.units import unit_name
+from hmle.names import GEOGRAPHIC, PLANE
 
 _UNITS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US ft"}
 _KM_IN_UNITS = {"km": 1.0, "m": 1000.0, "miles": 0.621371}
+_KINDS_OF_FOOT = 1e-5  # by less than this they differ, and axes in "feet" do not say which they mean
 
 
 def as_crs(crs: Any) -> Any:
@@ -29,26 +34,37 @@ def as_wkt(crs: Any) -> str | None:
     return None if crs is None else as_crs(crs).to_wkt()
 
 
-def from_cf(text: str | None, mapping: Mapping[str, Any], in_km: bool) -> str:
-    """The system of a CF grid mapping, from its text if it has one. The grid's axes may be in km."""
+def from_cf(text: str | None, mapping: Mapping[str, Any], metres: float | None) -> str:
+    """The system of a CF grid mapping, from its text if it has one, for axes whose unit is so many metres."""
     pyproj = require("pyproj", "gis")
-    offsets = {key: 1000 * value for key, value in mapping.items() if in_km and key.startswith("false_")}
+    offsets = {key: (metres or 1) * value for key, value in mapping.items() if key.startswith("false_")}
     try:
         system = as_crs(text) if text else pyproj.CRS.from_cf({**mapping, **offsets})
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise InputError(f"its grid mapping is not understood ({error})") from error
-    if in_km and system.is_projected:
-        plain = system.to_json_dict()
-        plain.pop("id", None)
-        for axis in plain.get("source_crs", plain)["coordinate_system"]["axis"]:
-            axis["unit"] = {"type": "LinearUnit", "name": "kilometre", "conversion_factor": 1000}
-        return as_crs(plain).to_wkt()
+    if metres and system.is_projected:
+        own = system.axis_info[0].unit_conversion_factor
+        if not np.isclose(metres, own, rtol=_KINDS_OF_FOOT, atol=0):
+            return _in_unit(system, metres)
     # A mapping often gives just the shape of WGS 84, and a GIS is happier with a code.
-    if not text and system.ellipsoid == as_crs("EPSG:4326").ellipsoid:
+    if not text and system.ellipsoid == as_crs("EPSG:4326").ellipsoid and not is_rotated(system):
         with warnings.catch_warnings(action="ignore"):
             code = as_crs(re.sub(r"\+(ellps|a|b|rf)=\S+", "", system.to_proj4()) + " +datum=WGS84").to_epsg()
         system = as_crs(code) if code else system
     return system.to_wkt()
+
+
+def _in_unit(system: Any, metres: float) -> str:
+    """A projected system whose coordinates count in a unit of this length."""
+    plain = part = system.to_json_dict()
+    while True:  # down to the projection, past any shift of datum and any heights
+        part.pop("id", None)
+        if "coordinate_system" in part:
+            break
+        part = part.get("source_crs") or part["components"][0]
+    for axis in part["coordinate_system"]["axis"][:2]:
+        axis["unit"] = {"type": "LinearUnit", "name": unit_name(metres), "conversion_factor": metres}
+    return as_crs(plain).to_wkt()
 
 
 def crs_name(crs: Any) -> str:
@@ -61,6 +77,23 @@ def crs_name(crs: Any) -> str:
 def is_geographic(crs: Any) -> bool:
     """Whether the system is one of longitude and latitude."""
     return crs is not None and bool(as_crs(crs).is_geographic)
+
+
+def is_rotated(crs: Any) -> bool:
+    """Whether its longitude and latitude are about another pole, as in regional climate models."""
+    return is_geographic(crs) and bool(as_crs(crs).is_derived)
+
+
+def degrees_per_unit(crs: Any) -> float:
+    """Of a system of longitude and latitude: 0.9 for one in grads, and 1 without a system."""
+    return 1.0 if crs is None else round(math.degrees(as_crs(crs).axis_info[0].unit_conversion_factor), 9)
+
+
+def axis_names(crs: Any) -> tuple[str, str]:
+    """What a map in this system calls its axes. Those about a rotated pole must not pass for true ones."""
+    if is_rotated(crs):
+        return "rlon", "rlat"
+    return GEOGRAPHIC if is_geographic(crs) else PLANE
 
 
 def same_crs(first: Any, second: Any) -> bool:
@@ -76,7 +109,7 @@ def crs_metric(crs: Any, sites: np.ndarray, metric: str | None = None) -> str:
                 f"the sphere needs longitude and latitude, but {crs_name(crs)} is a projected system"
             )
         return "euclidean"
-    if not np.isclose(as_crs(crs).axis_info[0].unit_conversion_factor, np.radians(1)):
+    if not np.isclose(degrees_per_unit(crs), 1):
         raise InputError(f"{crs_name(crs)} is not in degrees; transform the sites to EPSG:4326")
     if not could_be_degrees(sites):
         raise InputError(
@@ -109,24 +142,42 @@ def crs_unit(crs: Any) -> str:
 
 
 def reproject(sites: np.ndarray, source: Any, target: Any) -> np.ndarray:
-    """Sites in another system; as they are if either is unknown. One that has no place there gets NaN."""
+    """Sites in another system; as they are if either is unknown. One that has no place there gets NaN.
+
+    A third column changes too, if both systems say what it is.
+    """
     if source is None or target is None or sites.shape[1] < 2:
         return sites
-    if (transformer := _transformer(as_wkt(source), as_wkt(target))) is None:
-        return sites
-    moved = sites.astype(float)
-    moved[:, :2] = np.transpose(transformer.transform(sites[:, 0], sites[:, 1]))
-    moved[~np.isfinite(moved[:, :2]).all(axis=1)] = np.nan
-    return moved
+    has_heights = sites.shape[1] > 2 and not np.isnan(sites[:, 2]).all()
+    route = _find_route(as_wkt(source), as_wkt(target), 3 if has_heights else 2)
+    return sites if route is None else route.move(sites)
+
+
+def unrotated(sites: np.ndarray, crs: Any) -> np.ndarray:
+    """The true longitude and latitude of sites under a rotated pole."""
+    return reproject(sites, crs, as_crs(crs).source_crs)
 
 
 @lru_cache(16)
-def _transformer(source: str, target: str) -> Any:
+def _find_route(source: str, target: str, dimensions: int) -> Route | None:
+    """None if sites of so many dimensions need not move."""
     import pyproj
 
-    if same_crs(source, target):
+    systems = [as_crs(source), as_crs(target)]
+    if same_crs(*systems):
         return None
+    if geocentric := next((one for one in systems if one.is_geocentric), None):
+        if dimensions < 3:
+            raise InputError(
+                f"{crs_name(geocentric)} counts x, y and z from the Earth's centre, so a site needs all "
+                "three. Transform the sites to a map's system, as with crs='EPSG:4326'"
+            )
+        systems = [one.to_3d() for one in systems]
+    elif dimensions < 3 or any(len(one.axis_info) < 3 for one in systems):
+        systems, dimensions = [one.to_2d() for one in systems], 2
+    names = f"from {crs_name(source)} to {crs_name(target)}"
     try:
-        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+        transformer = pyproj.Transformer.from_crs(systems[0], systems[1], always_xy=True)
     except pyproj.exceptions.ProjError as error:
-        raise InputError(f"there is no way from {crs_name(source)} to {crs_name(target)}: {error}") from error
+        raise InputError(f"there is no way {names}: {error}") from error
+    return Route(transformer, systems, dimensions, names)

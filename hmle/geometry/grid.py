@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
 from hmle.geometry import cf
+from hmle.geometry.crs import crs_radius, degrees_per_unit
 from hmle.geometry.metric import EARTH_RADIUS
 from hmle.validation import as_positive
 
@@ -90,7 +91,7 @@ class Grid:
     values : ndarray
         In the layout of the source, with NaN in the gaps.
     geographic : bool
-        Whether x and y are longitude and latitude in degrees.
+        Whether x and y are longitude and latitude: in degrees, unless `crs` has another unit.
     crs : str or None
         The coordinate reference system that the file names.
     """
@@ -107,8 +108,9 @@ class Grid:
 
     @property
     def latitude(self) -> float:
-        """The y of the grid's middle."""
-        return float(self.lattice.coordinates()[self.lattice.columns.index(1)].mean())
+        """The y of the grid's middle; in degrees, if it is a latitude."""
+        middle = float(self.lattice.coordinates()[self.lattice.columns.index(1)].mean())
+        return middle * degrees_per_unit(self.crs) if self.geographic else middle
 
     def sites(self) -> np.ndarray:
         """The x, y and z of every cell: the X of a `hmle.GaussianProcess`.
@@ -154,7 +156,7 @@ class Grid:
         Parameters
         ----------
         radius : float
-            Of the sphere; the Earth's in km by default.
+            Of the sphere, in km. By default that of the planet in the grid's system, or else the Earth's.
 
         Returns
         -------
@@ -168,8 +170,10 @@ class Grid:
         """
         if self.lattice.ndim != 2 or not self.geographic:
             raise InputError("only a 2-D grid whose file gives longitude and latitude converts to kilometres")
-        degree = math.radians(as_positive(radius, "radius"))
-        scale = np.array([degree * math.cos(math.radians(self.latitude)), degree])[list(self.lattice.columns)]
+        if self.crs and radius == EARTH_RADIUS:
+            radius = crs_radius(self.crs)
+        unit = math.radians(as_positive(radius, "radius")) * degrees_per_unit(self.crs)
+        scale = np.array([unit * math.cos(math.radians(self.latitude)), unit])[list(self.lattice.columns)]
         steps, origin = (tuple((scale * part).tolist()) for part in (self.lattice.steps, self.lattice.origin))
         return Grid(self.values, dataclasses.replace(self.lattice, steps=steps, origin=origin))
 

@@ -1,6 +1,6 @@
 """Reading a grid, in any format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
 from hmle.geometry.grid import Grid, as_grid
-from hmle.io import formats
+from hmle.io import formats, gap_codes
 from hmle.io.formats.base import Request
 from hmle.io.source import Source
 from hmle.io.table_reader import text_request
@@ -28,24 +28,25 @@ def read_grid(
     select: Mapping[str, Any] | None = None,
     spacing: ArrayLike | None = None,
     memory_limit: float | str | None = None,
+    missing: Iterable[str | float] = (),
 ) -> Grid:
     """Read a grid in double precision, with the spacing, directions, gaps and system that the file gives.
 
     Parameters
     ----------
     path : path
-        NetCDF, GeoTIFF or another raster that GDAL knows, .npy, .npz, .mat, GSLIB or a matrix as text. Its
-        content tells which, and it may be packed by gzip, xz, bzip2 or zip.
+        NetCDF, Zarr, GeoTIFF or another raster that GDAL knows, .npy, .npz, .mat, GSLIB or a matrix as
+        text. Its content tells which, and it may be packed by gzip, xz, bzip2 or zip.
     variable : str, optional
         The array to take from a file that holds several.
     band : int or sequence of int, optional
         A raster's band, or a layer's place along each of an array's first axes, counted from 1.
-    nodata : float or sequence of float
-        Further values that mark gaps.
+    nodata, missing : float or sequence of float
+        Further values that mark gaps, under either name. A likely one, such as −9999, gets a warning.
     delimiter, decimal, encoding : str, optional
         For text, where the file leaves a doubt.
     select : dict, optional
-        A layer of a NetCDF file by its coordinates, as in ``{"time": "2020-06-01", "level": 500}``.
+        A layer of NetCDF or Zarr by its coordinates, as in ``{"time": "2020-06-01", "level": 500}``.
     spacing : float or sequence of float, optional
         One value, or one for each array axis. It overrides the file's, which may then be uneven.
     memory_limit : float or str, optional
@@ -65,16 +66,18 @@ def read_grid(
     bands = () if band is None else tuple(np.ravel(band).tolist())
     if not all(isinstance(one, Integral) for one in bands) or not isinstance(select, Mapping | None):
         raise InputError("band= must be whole numbers, and select= a dict such as {'level': 500}")
-    if (codes := np.ravel(nodata)).dtype.kind not in "iuf":
+    if np.ravel(nodata).dtype.kind not in "iuf":
         raise InputError(f"nodata= must be numbers, not {nodata!r}")
+    codes = gap_codes.as_codes(np.ravel(nodata).tolist()) + gap_codes.as_codes(missing)
     request = text_request(delimiter, decimal, encoding, variable=variable)
     request = request._replace(variable=variable, bands=bands, select=select or {}, spacing=spacing)
-    grid = formats.read(Source(path, memory_limit), request, "read_grid")
-    for code in codes:  # codes often pass through single precision
-        grid.values[np.isclose(grid.values, code, rtol=1e-7, atol=0)] = np.nan
+    grid = formats.read(Source(path, memory_limit), request._replace(missing=codes), "read_grid")
+    gap_codes.screen(grid.values, codes, str(path))
     return as_grid(grid, spacing)
 
 
-def read_geometry(path: PathLike, memory_limit: float | str | None = None) -> Grid:
+def read_geometry(
+    path: PathLike, memory_limit: float | str | None = None, variable: str | None = None
+) -> Grid:
     """A grid of which only the place of its cells matters, so that any of its layers will do."""
-    return formats.read(Source(path, memory_limit), Request(values=False), "read_grid")
+    return formats.read(Source(path, memory_limit), Request(variable=variable, values=False), "read_grid")

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError, require
-from hmle.geometry.crs import as_wkt, crs_metric
+from hmle.geometry.crs import as_wkt, crs_metric, degrees_per_unit, is_geographic
 from hmle.io import formats
 from hmle.io.formats.base import Arrays, Format, Layers, Rows
-from hmle.io.formats.netcdf import axis_attributes, mapping_attributes
+from hmle.io.formats.netcdf_writer import DEGREES, axis_attributes, mapping_attributes, true_degrees
 from hmle.io.table_writer import whole_file, write_rows
 from hmle.names import GEOGRAPHIC, is_north_first, is_pair
 from hmle.runtime.files import PathLike
@@ -53,6 +53,8 @@ def write_grid(
         columns = {name: a.ravel() for name, a in (*reversed(mesh.items()), *grid.layers.items())}
         places = [cells for cells in list(columns.values())[: len(mesh)] if cells.dtype.kind == "f"]
         points = np.column_stack(places) if len(places) > 1 and (form.placed or grid.crs) else None
+        shape = tuple(map(len, grid.axes.values()))
+        columns |= {name: np.broadcast_to(a, shape).ravel() for name, a in true_degrees(grid).items()}
         return write_rows(path, Rows(columns, points, grid.crs, degrees=degrees))
     if form.placed and degrees and not grid.crs:
         grid = grid._replace(crs=as_wkt("EPSG:4326"))
@@ -78,7 +80,11 @@ def to_xarray(layers: Mapping[str, ArrayLike], axes: Mapping[str, ArrayLike], *,
     2.0
     """
     grid, xarray = _checked(layers, axes, crs), require("xarray", "netcdf")
-    coordinates = {name: (name, grid.axes[name], about) for name, about in axis_attributes(grid).items()}
+    coordinates: dict[str, Any] = {
+        name: (name, grid.axes[name], about) for name, about in axis_attributes(grid).items()
+    }
+    for name, cells in true_degrees(grid).items():
+        coordinates[name] = (tuple(grid.axes)[-2:], cells, DEGREES[name])
     mapping = {"spatial_ref": ((), 0, mapping_attributes(grid.crs))} if grid.crs else {}
     about = {"grid_mapping": "spatial_ref"} if grid.crs else {}
     variables = {name: (tuple(grid.axes), layer, about) for name, layer in grid.layers.items()}
@@ -110,6 +116,8 @@ def check_crs(axes: Arrays, crs: Any) -> None:
     if len(names) < 2 or any(axes[name].dtype.kind != "f" for name in names):
         raise InputError("a coordinate system needs a map, with two axes of distance")
     corners = np.column_stack([axes[name][[0, -1]] for name in names])
+    if is_geographic(crs) and degrees_per_unit(crs) != 1:  # a map may be in grads, though a model may not
+        crs, corners = "EPSG:4326", corners * degrees_per_unit(crs)
     crs_metric(crs, corners, "sphere" if is_pair(names, GEOGRAPHIC) else None)
 
 

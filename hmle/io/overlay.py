@@ -2,21 +2,23 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hmle.errors import InputError, require
-from hmle.geometry.crs import is_geographic, reproject
+from hmle.errors import InputError
+from hmle.geometry.crs import degrees_per_unit, is_geographic, is_rotated, reproject
 from hmle.geometry.grid import Grid, as_grid
-from hmle.io import formats
-from hmle.io.formats.base import Request
+from hmle.geometry.polygons import covered_area
+from hmle.io import formats, gap_codes
+from hmle.io.formats import geopackage
+from hmle.io.formats.base import Request, SeveralGridsError
 from hmle.io.frames import as_table
 from hmle.io.grid_reader import read_geometry, read_grid
-from hmle.io.points import with_geometry_column
+from hmle.io.outlines import POLYGON, find_outlines, read_polygons
 from hmle.io.source import Source
-from hmle.io.table import Table
 from hmle.runtime.files import PathLike
 
 # Which of some sites, given with x first and in a coordinate system or None, are to be kept.
@@ -24,33 +26,70 @@ Mask = Callable[[np.ndarray, Any], np.ndarray]
 
 
 def split_layer(path: PathLike) -> tuple[str, dict[str, Any]]:
-    """A raster's file, and the band or variable after its name, as in stack.tif:2 or climate.nc:rain."""
-    file, _, layer = os.fspath(path).rpartition(":")
-    if os.path.exists(path) or not os.path.isfile(file):
-        return os.fspath(path), {}
-    return file, {"band": int(layer)} if layer.isdecimal() else {"variable": layer}
+    """A raster's file, and the variable or band after its name: stack.tif:2, climate.nc:rain or both."""
+    file, choice = os.fspath(path), dict[str, Any]()
+    for key, pattern in (("band", r"\d+(?:,\d+)*"), ("variable", r"[^:/\\]+")):
+        if not os.path.exists(file) and (found := re.fullmatch(rf"(.+):({pattern})", file)):
+            file = found[1]
+            choice[key] = list(map(int, found[2].split(","))) if key == "band" else found[2]
+    return (file, choice) if os.path.exists(file) else (os.fspath(path), {})
 
 
-def placed_grid(given: Any, what: str, memory_limit: float | str | None = None, values: bool = True) -> Grid:
+def placed_grid(
+    given: Any, what: str, memory_limit: float | str | None = None, missing: Sequence[str] = ()
+) -> Grid:
     """A grid from a path, a `Grid` or a DataArray, which must say where its cells are."""
     if isinstance(given, str | os.PathLike):
-        what, choice = split_layer(given)
-        try:
-            grid = (
-                read_grid(what, memory_limit=memory_limit, **choice)
-                if values
-                else read_geometry(what, memory_limit)
-            )
-        except InputError as error:
-            advice = f"; name its band or variable after it, as in {what}:1"
-            raise InputError(re.sub(r"; choose .*", lambda _: advice, str(error))) from None
-    elif isinstance(given, Grid) or (hasattr(given, "dims") and hasattr(given, "dtype")):
-        grid = as_grid(given)
-    else:
+        return _check_placed(_read_layer(given, memory_limit, missing), given, os.fspath(given))
+    grid = _as_grid(given, what)
+    if not isinstance(given, Grid):
+        gap_codes.screen(grid.values, missing, what)
+    elif missing:  # it had its warning when it was read
+        grid = replace(grid, values=grid.values.copy())
+        gap_codes.blank(grid.values, missing)
+    return _check_placed(grid, given, what)
+
+
+def template_grid(given: Any, what: str, memory_limit: float | str | None = None) -> Grid:
+    """As `placed_grid`, for a grid whose values do not matter."""
+    if not isinstance(given, str | os.PathLike):
+        return _check_placed(_as_grid(given, what), given, what)
+    file, choice = split_layer(given)
+    return _check_placed(read_geometry(file, memory_limit, choice.get("variable")), given, file)
+
+
+def _as_grid(given: Any, what: str) -> Grid:
+    if not (isinstance(given, Grid) or (hasattr(given, "dims") and hasattr(given, "dtype"))):
         raise InputError(f"{what} must be a path, a Grid or a DataArray, not {type(given).__name__}")
+    return as_grid(given)
+
+
+def _check_placed(grid: Grid, given: Any, what: str) -> Grid:
     if not (grid.lattice.is_placed or grid.crs or len(getattr(given, "coords", ()))):
         raise InputError(f"{what} does not say where its cells lie; give a georeferenced raster")
     return grid
+
+
+def _read_layer(path: PathLike, memory_limit: float | str | None, missing: Sequence[str]) -> Grid:
+    """`read_grid` for a name that may carry its layer. Its advice names keywords that do not apply here."""
+    file, choice = split_layer(path)
+    try:
+        return read_grid(file, memory_limit=memory_limit, missing=missing, **choice)
+    except SeveralGridsError as error:
+        place, *others = choice.get("band", [0])
+        if not others and 1 <= place <= len(error.names):
+            return _read_layer(f"{file}:{error.names[place - 1]}", memory_limit, missing)
+        problem = str(error).partition("; choose ")[0]
+        advice = f"give one's name or place after the file, as in {file}:{error.names[0]} or {file}:1"
+    except InputError as error:
+        problem, asks, keywords = str(error).partition("; choose ")
+        if not asks:
+            problem = re.sub(r", or give spacing=$", "", problem)
+            raise InputError(re.sub(r"give spacing=.*", "resample it to a regular grid", problem)) from None
+        places = re.search(r"band=(\d+(?:,\d+)*)", keywords)
+        layer = ":".join([file, *filter(None, [choice.get("variable")]), places[1] if places else "1"])
+        advice = f"give the layer's place after the file, as in {layer}"
+    raise InputError(f"{problem}; {advice}")
 
 
 def grid_crs(grid: Grid) -> str | None:
@@ -64,32 +103,42 @@ def sample(grid: Grid, sites: np.ndarray, crs: Any) -> np.ndarray:
     if lattice.ndim > sites.shape[1]:
         raise InputError(f"a grid of {lattice.ndim} dimensions has no value at a site with {sites.shape[1]}")
     # Degrees without a named system are on the sites' own globe.
-    sites = sites if is_geographic(crs) and not grid.crs else reproject(sites, crs, grid_crs(grid))
+    is_own_globe = not grid.crs and is_geographic(crs) and not is_rotated(crs)
+    sites = sites if is_own_globe else reproject(sites, crs, grid_crs(grid))
     inside, indices = np.ones(len(sites), bool), []
     for centres, step, column in zip(lattice.coordinates(), lattice.steps, lattice.columns, strict=True):
         sign = -1 if column == 1 else 1
         offset = sign * sites[:, column] - (sign * centres).min() + abs(step) / 2 + 1e-9 * abs(step)
-        cells = (offset % 360 if grid.geographic and column == 0 else offset) / abs(step)
+        cells = (offset % _full_turn(grid.crs) if grid.geographic and column == 0 else offset) / abs(step)
         inside &= (cells >= 0) & (cells <= len(centres) + 2e-9)
         index = np.clip(np.nan_to_num(cells), 0, len(centres) - 1).astype(int)
         indices.append(index if sign * step > 0 else len(centres) - 1 - index)
     return np.where(inside, grid.values[tuple(indices)], np.nan)
 
 
-def as_mask(given: Any, layer: str | None = None, memory_limit: float | str | None = None) -> Mask:
+def _full_turn(crs: Any) -> float:
+    """In the unit of a system's longitudes."""
+    return 360 / degrees_per_unit(crs)
+
+
+def as_mask(
+    given: Any, layer: str | None = None, memory_limit: float | str | None = None, missing: Sequence[str] = ()
+) -> Mask:
     """A mask from polygons, or from a raster that is 0 or empty where sites are not wanted."""
     outline = _outline(given, layer, memory_limit)
     if outline is not None:
         return outline
-    grid = placed_grid(given, "mask=", memory_limit)
+    grid = placed_grid(given, "mask=", memory_limit, missing)
     return lambda sites, crs: np.nan_to_num(sample(grid, sites, crs)) != 0
 
 
-def read_overlay(path: PathLike, grid: Grid, memory_limit: float | str | None = None) -> np.ndarray:
+def read_overlay(
+    path: PathLike, grid: Grid, memory_limit: float | str | None = None, missing: Sequence[str] = ()
+) -> np.ndarray:
     """Polygons, a mask or a label raster on this grid's cells. A raster with coordinates is turned to fit."""
     if (outline := _outline(path, None, memory_limit)) is not None:
         return outline(grid.sites(), grid_crs(grid)).reshape(grid.values.shape)
-    other = read_grid(path, memory_limit=memory_limit)
+    other = _read_layer(path, memory_limit, missing)
     values, ours, theirs = np.nan_to_num(other.values), grid.lattice, other.lattice
     if theirs.ndim != ours.ndim or not (ours.is_placed and theirs.is_placed):
         return values
@@ -102,49 +151,39 @@ def read_overlay(path: PathLike, grid: Grid, memory_limit: float | str | None = 
     return np.flip(values.transpose(order), tuple(flipped))
 
 
-def read_polygons(path: PathLike, layer: str | None, memory_limit: float | str | None) -> Table:
-    """A vector file, or a table with a column of well-known text."""
-    request = Request(layer=layer, shapes="Polygon")
-    return with_geometry_column(formats.read(Source(path, memory_limit), request, "read_table"))
-
-
-def outlines(table: Table) -> np.ndarray:
-    """Each row's shapely object, or None."""
-    shapely = require("shapely", "gis")
-    if table._outlines is None:
-        raise InputError(f"{table.source} holds no polygons")
-    shapes = np.empty(len(table._outlines), object)
-    shapes[:] = [
-        shapely.from_wkt(s.split(";")[-1], "ignore") if isinstance(s, str) else s for s in table._outlines
-    ]
-    return shapes
+def _is_raster(source: Source) -> bool:
+    """Some formats can hold either a raster or polygons."""
+    if source.head.startswith(geopackage.MAGIC):
+        with source.on_disk() as path:
+            return geopackage.holds_only_rasters(path)
+    form = formats.identify(source)
+    return form.read_table is None or bool(form.read_grid and not POLYGON.search(source.start))
 
 
 def _outline(given: Any, layer: str | None, memory_limit: float | str | None) -> Mask | None:
     """The mask of a file, a frame or a shape with polygons; None for a raster."""
     if isinstance(given, str | os.PathLike):
-        source = Source(given, memory_limit)
-        form = formats.identify(source)
-        if form.read_table is None or (form.read_grid and not form.placed and "POLYGON" not in source.start):
+        if split_layer(given)[1] or _is_raster(source := Source(given, memory_limit)):
             return None
-        table = read_polygons(given, layer, memory_limit)
+        table = read_polygons(source, Request(layer=layer))
     elif hasattr(given, "geom_type"):
         table = as_table(given if hasattr(given, "crs") else {"shape": [given]}, "mask=")
     else:
         return None
-    shapely = require("shapely", "gis")
-    shapes: Any = [] if table._outlines is None else outlines(table)
-    shapes = [shapely.make_valid(shape) for shape in shapes if shapely.get_dimensions(shape) == 2]
-    if (area := shapely.union_all(shapes)).area == 0:
+    outlines = find_outlines(table)
+    if outlines is None or (area := covered_area(outlines.shapes)).area == 0:
         raise InputError(f"{table.source} holds no polygons, so it cannot be a mask")
+    import shapely
+
     shapely.prepare(area)
 
     def holds(sites: np.ndarray, crs: Any) -> np.ndarray:
         if sites.shape[1] < 2:
             raise InputError("polygons cannot mask sites on a line")
         # The sites move, as a polygon's straight edges would bend in another system.
-        x, y = reproject(sites[:, :2], crs, table.crs).T
-        turns = (0, -360, 360) if is_geographic(table.crs or crs) else (0,)
+        x, y = reproject(sites[:, :2], crs, outlines.crs).T
+        own = outlines.crs or crs
+        turns = (0, -_full_turn(own), _full_turn(own)) if is_geographic(own) else (0,)
         return np.any([shapely.intersects_xy(area, x + turn, y) for turn in turns], axis=0)
 
     return holds

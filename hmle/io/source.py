@@ -28,11 +28,14 @@ _PACKERS: dict[bytes, tuple[str, Any]] = {
     rb"BZh\d1AY&SY": ("bzip2", bz2.open),
 }
 # A zip archive with one of these is a format of its own, not a wrapping.
-_WHOLE = re.compile(r"\[Content_Types\]\.xml|mimetype|model\.json|[^/]*\.npy")
+_WHOLE = re.compile(
+    r"\[Content_Types\]\.xml|mimetype|model\.json|[^/]*\.npy|(.*/)?(\.zgroup|\.zarray|zarr\.json)"
+)
 _ATTENDANT = re.compile(
     r"(?i)(.*/)?(\.|__macosx/|readme|licen[cs]e).*|.*(/|\.(prj|qpj|dbf|shx|cpg|qix|sbn|sbx|xml|qmd|hdr|stx|"
-    r"tfw|ovr|sgrd|mgrd|pdf|md|html))"
+    r"tfw|ovr|sgrd|mgrd|gri|rdc|pdf|md|html))"
 )
+_PICTURE = re.compile(r"(?i).*\.(png|jpe?g|gif|bmp|ico|svg)")  # an icon or a preview, if there are data too
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -78,12 +81,22 @@ class Source:
         if any(map(_WHOLE.fullmatch, sizes)):
             self.members, self.size = list(sizes), sum(sizes.values())
             return
-        if len(main := [name for name in sizes if not _ATTENDANT.fullmatch(name)]) != 1:
+        main = [name for name in sizes if not _ATTENDANT.fullmatch(name)]
+        main = [name for name in main if not _PICTURE.fullmatch(name)] or main
+        # Whatever else a KMZ file holds is there for its one document to show.
+        documents = [name for name in main if name.lower().endswith(".kml")]
+        if len(documents) == 1 and (self.suffix == ".kmz" or documents == ["doc.kml"]):
+            main = documents
+        if len(main) != 1:
             raise InputError(
                 f"{self.name} is an archive of {', '.join(main[:9]) or 'no data'}; unpack it first"
             )
         self._member, self.size, self.suffix = main[0], sizes[main[0]], PurePosixPath(main[0]).suffix.lower()
         self._read_head()
+
+    def beside(self, path: Path) -> "Source":
+        """Another file, under the same memory limit."""
+        return Source(path, self._budget)
 
     @property
     def is_plain(self) -> bool:
@@ -168,11 +181,18 @@ class Source:
                     file.writelines(self.chunks(1) if content is None else [content])
             yield main
 
+    def companions(self) -> list[Path]:
+        """The files beside it that `on_disk` takes along with a copy."""
+        if self._member:
+            return []
+        inner = PurePosixPath(self.path.stem if self._packer else self.path.name)
+        names = (f"{inner.stem}.prj", f"{inner.stem}.hdr", f"{inner.name}.aux.xml")
+        return [path for path in map(self.path.with_name, names) if path.is_file()]
+
     def _copy_companions(self, inner: PurePosixPath, main: Path) -> None:
         if not self._member:
-            for name in (f"{inner.stem}.prj", f"{inner.stem}.hdr", f"{inner.name}.aux.xml"):
-                if self.path.with_name(name).is_file():
-                    shutil.copy(self.path.with_name(name), main.with_name(name))
+            for path in self.companions():
+                shutil.copy(path, main.with_name(path.name))
             return
         with self._open_outer() as file, zipfile.ZipFile(file) as archive:
             for member in archive.infolist():

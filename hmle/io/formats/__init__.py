@@ -2,19 +2,33 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from hmle.errors import HmleError, InputError
-from hmle.io.formats import arrays, delimited, excel, foreign, gslib, las, netcdf, parquet, raster, vector
-from hmle.io.formats.base import Format, Request
+from hmle.io.formats import (
+    arrays,
+    delimited,
+    excel,
+    foreign,
+    gslib,
+    las,
+    netcdf,
+    parquet,
+    raster,
+    vector,
+    zarr_store,
+)
+from hmle.io.formats.base import Format, Request, other_kind
 from hmle.io.source import Source
-from hmle.runtime.files import PathLike, as_path, output_format
+from hmle.runtime.files import PathLike, as_path, companion_paths, output_format, same_file
 
 # The first whose signature matches is taken, so the general ones come last.
 FORMATS = (
     *foreign.FORMATS,
     *arrays.FORMATS,
     netcdf.FORMAT,
+    zarr_store.FORMAT,
     excel.FORMAT,
     parquet.FORMAT,
     *vector.FORMATS,
@@ -26,10 +40,6 @@ FORMATS = (
     raster.ANY_OTHER,
 )
 _CHOICES = {"sheet": "sheet", "layer": "layer", "variable": "variable", "bands": "band", "select": "select"}
-_OTHER_KIND = {
-    "read_table": "not a table of points; hmle.whittle reads grids",
-    "read_grid": "not a grid; hmle.GaussianProcess fits points",
-}
 
 
 def identify(source: Source) -> Format:
@@ -41,8 +51,10 @@ def read(source: Source, request: Request, job: str) -> Any:
     """The result of the format's `read_table` or `read_grid`, or an error that names the cause."""
     form = identify(source)
     reader: Callable[[Source, Request], Any] | None = getattr(form, job)
+    if reader is None and form.advice:
+        raise InputError(f"{source.name} is {form.name}; {form.advice}")
     if reader is None:
-        raise InputError(f"{source.name} is {form.name}; {form.advice or f'it is {_OTHER_KIND[job]}'}")
+        raise other_kind(source, form.name, job)
     for field, keyword in _CHOICES.items():
         # One sheet or layer may be named for two inputs, of which only one has any.
         if getattr(request, field) and field not in form.choices and job == "read_grid":
@@ -66,4 +78,38 @@ def for_output(path: PathLike, kind: str, shape: tuple[int, ...]) -> Format:
     form.require(form.write_needs)
     if form.check:
         form.check(as_path(path), shape)
+    _check_shared_companions(as_path(path), form)
     return form
+
+
+def companions_of(path: PathLike) -> tuple[str, ...]:
+    """Those of the format that a name's ending asks for; none for a model or a picture."""
+    name = os.fspath(path).lower()
+    return next((form.companions for form in FORMATS if name.endswith(form.suffixes)), ())
+
+
+def is_part(part: Path, path: Path) -> bool:
+    """Whether the file at `path` is read together with this other one."""
+    if not path.is_file():  # a pipe can be read only once
+        return False
+    try:
+        source = Source(path)
+    except InputError:
+        return False
+    parts = identify(source).parts
+    return parts is not None and any(same_file(part, one) for one in parts(source))
+
+
+def _check_shared_companions(path: Path, form: Format) -> None:
+    """Refuse to replace dem.prj for the sake of dem.shp, while dem.asc depends on it too."""
+    companions = companion_paths(path, form.companions)
+    if not (shared := [one for one in companions if one.exists() and path.name not in one.name]):
+        return
+    for other in sorted(path.resolve().parent.iterdir()):
+        is_own = other.suffix.lower() in {one.suffix for one in companions} or same_file(other, path)
+        if is_own or not other.name.startswith(f"{path.resolve().stem}."):
+            continue
+        if used := next((one for one in shared if is_part(one, other)), None):
+            raise InputError(
+                f"writing {path} would replace {used.name}, which {other.name} needs; choose another name"
+            )

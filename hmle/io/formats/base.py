@@ -1,6 +1,6 @@
 """What a format is, what its readers are asked for, and what its writers are given."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,16 @@ from hmle.io.table import Table
 
 Arrays = dict[str, np.ndarray]
 BYTES_PER_CELL = 32  # of a grid while it is read: the stored value, its mask, and copies in double precision
+_OTHER_KIND = {
+    "read_table": "not a table of points; hmle.whittle reads grids",
+    "read_grid": "not a grid; hmle.GaussianProcess fits points",
+}
+
+
+class SeveralGridsError(InputError):
+    """A file's grids, of which none was chosen."""
+
+    names: Sequence[str] = ()
 
 
 class Request(NamedTuple):
@@ -48,9 +58,10 @@ class Rows(NamedTuple):
     def geometry(self) -> tuple[np.ndarray, list[str]]:
         """Each row's well-known binary, and the names of their types."""
         if self.shapes is not None:
-            return np.array([shape.wkb for shape in self.shapes], object), sorted(
-                {s.geom_type for s in self.shapes}
-            )
+            import shapely
+
+            kinds = {shape.geom_type + " Z" * shape.has_z for shape in self.shapes}
+            return shapely.to_wkb(self.shapes, flavor="iso"), sorted(kinds)
         assert self.points is not None
         return as_wkb(self.points), ["Point Z" if self.points.shape[1] == 3 else "Point"]
 
@@ -79,6 +90,7 @@ class Format(NamedTuple):
     choices: tuple[str, ...] = ()  # which of sheet, layer, variable, bands and select apply
     check: Callable[[Path, tuple[int, ...]], None] | None = None  # refuses an output of this shape
     companions: tuple[str, ...] = ()  # files that belong to an output, as "{name}.ovr" or "{stem}.prj"
+    parts: Callable[[Source], Iterable[Path]] | None = None  # the other files that an input is read from
     placed: bool = False  # whether an output is of little use without a coordinate system
     typed: bool = True  # whether it tells numbers from text
     advice: str = ""  # for a format that is only recognised
@@ -92,6 +104,11 @@ class Format(NamedTuple):
 def starts_with(*magic: bytes) -> Callable[[Source], bool]:
     """The signature of a format whose files begin in one of these ways."""
     return lambda source: source.head.startswith(magic)
+
+
+def other_kind(source: Source, what: str, job: str) -> InputError:
+    """The error for points where `job` is "read_grid", or for a grid where it is "read_table"."""
+    return InputError(f"{source.name} is {what}; it is {_OTHER_KIND[job]}")
 
 
 def unique_names(names: Sequence[str] | None, empty: Sequence[bool]) -> dict[str, int]:
@@ -133,7 +150,11 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], source: Source, request:
         raise InputError(f"{source.name} holds no array of numbers")
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     if request.variable is None and len(best) > 1 and request.values:
-        raise InputError(f"{source.name} holds several grids ({', '.join(best)}); choose one with variable=")
+        error = SeveralGridsError(
+            f"{source.name} holds several grids ({', '.join(best)}); choose one with variable="
+        )
+        error.names = best
+        raise error
     if request.variable is not None and request.variable not in ranks:
         raise InputError(f"{source.name} has no variable {request.variable!r}; it holds {', '.join(ranks)}")
     return request.variable or best[0]

@@ -4,15 +4,16 @@ import errno
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hmle.errors import InputError, require
+from hmle.errors import InputError, MissingExtraError, require
 from hmle.geometry.grid import Grid, Lattice, as_cells, as_grid
-from hmle.io.formats.base import Format, Layers, Request, reserve_cells, starts_with
+from hmle.io import gap_codes
+from hmle.io.formats.base import Format, Layers, Request, choose_array, reserve_cells, starts_with
 from hmle.io.numerals import is_missing, parse_number
 from hmle.io.source import Source
 from hmle.io.text import decode
@@ -42,6 +43,9 @@ _OTHER_TEXT = re.compile(
     r"\s*DSAA\s|(?:\s*!.*\n)*\s*@.*, *GRID *,|(?s:.*)^#POINTS\b|(?s:.*)^begin_of_head", re.M
 )
 _ROWS = 256
+# The text beside a binary raster: of ENVI and ESRI, SAGA, IDRISI, R's raster package, ER Mapper and PDS.
+_HEADER_ENDINGS = (".hdr", ".sgrd", ".rdc")
+_HEADER_WORDS = re.compile(r"(?im)^\s*(\[georeference\]|DatasetHeader Begin|PDS_VERSION_ID *=)")
 
 
 @contextmanager
@@ -55,19 +59,38 @@ def _gdal() -> Iterator[Any]:
 
 def read(source: Source, request: Request, content: bytes | None = None) -> Grid:
     """One band, in double precision, with its geometry."""
-    with source.on_disk(content) as path, _gdal() as open_raster, open_raster(str(path)) as file:
-        band, *others = request.bands or (1,)
-        if (
-            others or not 1 <= band <= file.count or (file.count > 1 and not request.bands)
-        ) and request.values:
-            raise InputError(f"{source.name} has {file.count} bands; choose one of them with band=")
-        values = np.broadcast_to(np.nan, file.shape)
-        if request.values:
-            reserve_cells(source, file.shape)
-            values = as_cells(file.read(band, masked=True))
-            values *= file.scales[band - 1]
-            values += file.offsets[band - 1]
-        affine, crs, tied = file.transform, file.crs, file.gcps[0] or file.rpcs
+    with source.on_disk(content) as path, _gdal() as open_raster:
+        return _read_file(open_raster, str(path), source, request)
+
+
+def _read_file(open_raster: Any, path: str, source: Source, request: Request) -> Grid:
+    with open_raster(path) as file:
+        inner = {name.rpartition(":")[2]: name for name in file.subdatasets if not file.count}
+        if not inner:
+            return _placed(file, _read_band(file, source, request), source, request)
+    chosen = choose_array(dict.fromkeys(inner, (2, 2)), source, request)  # any shape tells that it is a grid
+    with open_raster(inner[chosen]) as file:
+        return _placed(file, _read_band(file, source, request), source, request)
+
+
+def _read_band(file: Any, source: Source, request: Request) -> np.ndarray:
+    if not request.values:
+        return np.broadcast_to(np.nan, file.shape)
+    band, *others = request.bands or (1,)
+    if others or not 1 <= band <= file.count or (file.count > 1 and not request.bands):
+        raise InputError(f"{source.name} has {file.count} bands; choose one of them with band=")
+    reserve_cells(source, file.shape)
+    stored = file.read(band, masked=True)
+    values, scale, offset = as_cells(stored), file.scales[band - 1], file.offsets[band - 1]
+    if (scale, offset) != (1, 0):
+        values *= scale
+        values += offset
+        gap_codes.screen_packed(values, stored.data, request.missing, source.name)
+    return values
+
+
+def _placed(file: Any, values: np.ndarray, source: Source, request: Request) -> Grid:
+    affine, crs, tied = file.transform, file.crs, file.gcps[0] or file.rpcs
     if request.spacing is not None and (tied or affine.b or affine.d):
         return as_grid(values, north_up=True)
     if affine.b or affine.d or (tied and affine.is_identity):
@@ -130,7 +153,44 @@ def _read_unknown(source: Source, request: Request) -> Grid:
     try:
         return read(source, request)
     except rasterio.errors.RasterioIOError as error:
+        with suppress(InputError):  # the cells of R's rasters, which open by their header
+            return _read_by_header(source, request)
         raise InputError(f"{source.name} is not text, nor a raster that GDAL can read: {error}") from error
+
+
+def _is_header(source: Source) -> object:
+    return source.start and (source.suffix in _HEADER_ENDINGS or _HEADER_WORDS.search(source.start[:2000]))
+
+
+def _read_by_header(source: Source, request: Request) -> Grid:
+    """GDAL opens some rasters by their header and some by their cells. Either name will do here."""
+    with source.on_disk() as path, _gdal() as open_raster:
+        siblings = sorted(one for one in path.parent.iterdir() if one.name.startswith(f"{path.stem}."))
+        for candidate in (path, *siblings, path.with_suffix("")):
+            if path in _files(open_raster, candidate):
+                return _read_file(open_raster, str(candidate), source, request)
+    raise InputError(
+        f"{source.name} is the header of a raster, but no file of cells that fits it lies beside it"
+    )
+
+
+def _files(open_raster: Any, path: Path) -> list[Path]:
+    """All the files of a raster; none if GDAL cannot open it."""
+    import rasterio
+
+    try:
+        with open_raster(str(path)) as file:
+            return list(map(Path, file.files))
+    except rasterio.errors.RasterioError:
+        return []
+
+
+def _parts(source: Source) -> list[Path]:
+    """What GDAL reads beside a raster, the sources of a virtual one included."""
+    with suppress(MissingExtraError), _gdal() as open_raster:
+        if source.is_plain and (files := _files(open_raster, source.path.resolve())):
+            return files
+    return source.companions()
 
 
 def _check(_: Path, shape: tuple[int, ...]) -> None:
@@ -163,6 +223,7 @@ def _write(path: Path, grid: Layers) -> None:
         try:
             with open_raster(str(path)) as file:
                 whole = bool(file.crs) == bool(grid.crs) and file.descriptions == tuple(grid.layers)
+                whole &= file.transform.almost_equals(transform) and np.isnan(file.nodata or 0)
                 whole &= all(_reads_back(file, band, layer) for band, layer in enumerate(layers, 1))
         except rasterio.errors.RasterioError:
             whole = False
@@ -177,7 +238,7 @@ def _reads_back(file: Any, band: int, layer: np.ndarray) -> bool:
 
 def _format(name: str, signature: Any, reader: Any = read, **others: Any) -> Format:
     needs: dict[str, Any] = {"extra": "geotiff", "read_needs": ("rasterio",), "choices": ("bands",)}
-    return Format(name, signature, read_grid=reader, **needs | others)
+    return Format(name, signature, read_grid=reader, parts=_parts, **needs | others)
 
 
 FORMATS = (
@@ -198,6 +259,7 @@ FORMATS = (
         ),
         placed=True,
     ),
+    _format("the header of a raster", _is_header, _read_by_header),
     _format("an ESRI or GRASS ASCII grid", lambda source: _HEADER.match(source.start), _read_ascii),
     _format(
         "a Surfer, ZMap, GXF or ISG grid", lambda source: _OTHER_TEXT.match(source.start[:4000]), _read_text

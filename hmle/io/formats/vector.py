@@ -1,19 +1,18 @@
 """Vector files, through GDAL: GeoPackage, shapefile, GeoJSON and others."""
 
-import errno
 import re
 import warnings
-from functools import partial
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hmle.errors import InputError, warn
-from hmle.geometry.crs import as_crs, crs_name, reproject
-from hmle.io.formats import raster
-from hmle.io.formats.base import Format, Request, Rows, make_table, starts_with
+from hmle.errors import InputError, require, warn
+from hmle.geometry.grid import Grid
+from hmle.io.formats import geopackage, plain_paths, raster, shapefile, vector_writer
+from hmle.io.formats.base import Arrays, Format, Request, make_table, other_kind, starts_with
 from hmle.io.points import with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
@@ -22,36 +21,63 @@ from hmle.names import fold
 
 _NEEDS = ("pyogrio", "shapely", "pyproj")
 _BYTES_PER_FEATURE, _BYTES_PER_FIELD = 400, 40
+_EXACT_IN_FLOATS = 2**53  # whole numbers below this survive a float
+# GDAL gives every KML file these columns, which say only how to draw it.
+_KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
 
 
 def _read(source: Source, request: Request) -> Table:
-    import pyogrio.raw
     import shapely
 
     if source.start:  # text is parsed whole before its features can be counted
         source.reserve(2 * source.size)
     text = decode(source.read(4), source.name, request.encoding) if _is_geojson(source) else ""
-    with source.on_disk(text.encode() or None) as path, warnings.catch_warnings():
+    with (
+        source.on_disk(text.encode() or None) as stored,
+        plain_paths.readable(stored) as path,
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "(?i).*non.conformant")  # said of what it reads all the same
-        if path.suffix.lower() == ".shp" and not any(path.with_suffix(s).exists() for s in (".dbf", ".DBF")):
-            warn(f"{source.name} has no .dbf file beside it, and so no columns.")
-        layer = _choose_layer(dict(pyogrio.list_layers(path).tolist()), source.name, request)
-        info = pyogrio.read_info(path, layer=layer)
-        count = info["features"]
-        source.reserve(
-            count * (_BYTES_PER_FEATURE + _BYTES_PER_FIELD * len(info["fields"])), f"{count:,} features"
-        )
-        about, _, shapes, fields = pyogrio.raw.read(path, layer=layer, datetime_as_string=True)
-    columns = [
-        _dates(f) if str(t).startswith("date") else f for f, t in zip(fields, about["dtypes"], strict=True)
-    ]
-    rows = len(shapes if shapes is not None else columns[0])
+        if source.head.startswith(geopackage.MAGIC) and geopackage.holds_only_rasters(path):
+            raise other_kind(source, "a GeoPackage of rasters", "read_table")
+        columns, shapes, crs = _read_layer(path, source, request)
+    rows = len(shapes if shapes is not None else next(iter(columns.values())))
     if (stated := len(re.findall(r'"geometry"\s*:\s*(?:\{|null)', text))) > rows:
         warn(f"{source.name}: {stated - rows:,} of its {stated:,} features are not valid, and were left out.")
-    table = make_table(source, list(about["fields"]), columns, rows=rows, word="feature")
+    table = make_table(source, list(columns), list(columns.values()), rows=rows, word="feature")
     # GeoPackage has entries that stand for an unknown system.
-    crs = None if re.search(r'^\w+\["Undefined', about["crs"] or "") else about["crs"]
+    crs = None if re.search(r'^\w+\["Undefined', crs or "") else crs
     return table if shapes is None else with_shapes(table, shapely.from_wkb(shapes), crs)
+
+
+def _read_layer(path: Path, source: Source, request: Request) -> tuple[Arrays, Any, str | None]:
+    """The wanted layer's columns, its geometries as well-known binary, and their system."""
+    import pyogrio.raw
+
+    options = {"layer": _choose_layer(dict(pyogrio.list_layers(path).tolist()), source.name, request)}
+    info = pyogrio.read_info(path, **options)
+    count = info["features"]
+    source.reserve(
+        count * (_BYTES_PER_FEATURE + _BYTES_PER_FIELD * len(info["fields"])), f"{count:,} features"
+    )
+    encoding = None
+    if info["driver"] == "ESRI Shapefile":
+        encoding = shapefile.text_encoding(path, source.name, request.encoding)
+        if shapefile.part(path, ".dbf") is None:
+            warn(f"{source.name} has no .dbf file beside it, and so no columns.")
+    about, keys, shapes, fields = pyogrio.raw.read(
+        path, datetime_as_string=True, return_fids=True, encoding=encoding, **options
+    )
+    columns = _key_column(info, keys)
+    for name, cells, dtype in zip(about["fields"], fields, map(str, about["dtypes"]), strict=True):
+        if dtype.startswith("date"):
+            cells = _dates(cells)
+        elif dtype.startswith(("int", "bool")) and cells.dtype.kind == "f":  # floats, for the gaps' sake
+            rounded = (np.abs(cells) >= _EXACT_IN_FLOATS).any()
+            cells = _read_exactly(path, options["layer"], name) if rounded else _with_gaps(cells, dtype)
+        if not (info["driver"] == "LIBKML" and name in _KML_STYLE):
+            columns[name] = cells
+    return columns, shapes, about["crs"]
 
 
 def _choose_layer(layers: dict[str, str | None], source: str, request: Request) -> str:
@@ -60,96 +86,53 @@ def _choose_layer(layers: dict[str, str | None], source: str, request: Request) 
     else:
         found = [name for name, kind in layers.items() if request.shapes in (kind or "")]
         found = found or [name for name, kind in layers.items() if kind] or list(layers)
+    if not layers:
+        raise InputError(f"{source} holds no layer of features")
     if len(found) != 1:
-        raise InputError(f"{source} has the layers {', '.join(layers) or '(none)'}; choose one with layer=")
+        raise InputError(f"{source} has the layers {', '.join(layers)}; choose one with layer=")
     return found[0]
 
 
-def _dates(cells: np.ndarray) -> np.ndarray:
-    if cells.dtype.kind == "M":
-        return cells
-    return pd.to_datetime(cells, format="ISO8601", utc=True).tz_convert(None).to_numpy()
+def _key_column(info: dict[str, Any], keys: np.ndarray) -> Arrays:
+    """The features' keys, which GDAL holds apart from the columns; unless they are only its own numbers."""
+    name, first = (info["fid_column"] or "id", 0) if "JSON" in info["driver"] else (info["fid_column"], 1)
+    counts_rows = np.array_equal(keys, first + np.arange(len(keys)))
+    is_default = info["fid_column"] in ("", "fid", "hmle_fid")
+    if not name or name in info["fields"] or (is_default and counts_rows):
+        return {}
+    return {name: keys}
 
 
-def _field(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """A column in a type that GDAL has, and which of its cells are empty."""
-    if cells.dtype.kind in "fiub":
-        return cells, None
-    gaps, kind = pd.isna(cells), pd.api.types.infer_dtype(cells)
-    if kind in ("datetime", "datetime64", "date"):
-        times = pd.to_datetime(cells, utc=True).tz_convert(None)
-        return times.to_numpy("M8[D]" if (times == times.normalize())[~gaps].all() else "M8[ms]"), None
-    if dtype := {"integer": "i8", "floating": "f8", "mixed-integer-float": "f8", "boolean": "?"}.get(kind):
-        return np.where(gaps, 0, cells).astype(dtype), gaps
-    return np.array([None if gap else str(cell) for cell, gap in zip(cells, gaps, strict=True)], object), None
+def _with_gaps(cells: np.ndarray, dtype: str) -> np.ndarray:
+    """Floats as the whole numbers or truth values that they stand for, with None for NaN."""
+    exact = np.nan_to_num(cells).astype(dtype).astype(object)
+    exact[np.isnan(cells)] = None
+    return exact
 
 
-def _write(driver: str, path: Path, rows: Rows) -> None:
+def _read_exactly(path: Path, layer: str, name: str) -> np.ndarray:
+    """Arrow's whole numbers can have gaps."""
     import pyogrio.raw
 
-    crs = rows.crs
-    if rows.points is None and rows.shapes is None:
-        raise InputError(f"{path.name} needs sites with 2 or 3 coordinates; name them with coords=")
-    options: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17} if driver == "GeoJSON" else {}
-    if driver == "GeoJSON" and crs and not as_crs(crs).to_authority(min_confidence=100):
-        warn(f"GeoJSON cannot name the system {crs_name(crs)}, so the points are written in WGS 84.")
-        rows, crs = _in_degrees(rows), "EPSG:4326"
-    if driver == "GeoJSON" and not crs:
-        warn(f"{path.name} has no coordinate system, so readers will take it for degrees. Set crs=.")
-    if driver == "FlatGeobuf":
-        options["SPATIAL_INDEX"] = "NO"  # it would sort the rows
-    names = [name for name in rows.columns if name not in rows.implied]
-    if driver == "GPKG":
-        taken = set(map(str.lower, names))
-        options = {
-            key: f"hmle_{own}" for key, own in (("FID", "fid"), ("GEOMETRY_NAME", "geom")) if own in taken
-        }
-    fields, masks = zip(*(_field(rows.columns[name]) for name in names), strict=True) if names else ((), ())
-    geometry, kinds = rows.geometry()
-    with warnings.catch_warnings(record=True) as remarks:
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.raw.write(
-            *(path, geometry, list(fields), names, list(masks)),
-            driver=driver,
-            geometry_type=kinds[0],
-            promote_to_multi=len(kinds) > 1,
-            crs=crs,
-            layer_options=options,
-        )
-    # GDAL reports some failed writes only in its log.
-    about, _, shapes, _ = pyogrio.raw.read(path)
-    unindexed = driver == "GPKG" and not pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"]
-    if (
-        unindexed
-        or len(shapes) != len(geometry)
-        or len(about["fields"]) != len(names)
-        or (crs and not about["crs"])
-    ):
-        raise OSError(errno.EIO, "it does not read back whole; is the disk full?")
-    if remarks:  # GDAL has one for every cell that it shortens
-        warn(f"{path.name}: {remarks[0].message}" + f" (and {len(remarks) - 1:,} more)" * (len(remarks) > 1))
+    require("pyarrow", "gis")
+    _, content = pyogrio.raw.read_arrow(path, layer=layer, columns=[name], read_geometry=False)
+    return np.array(content[name].to_pylist(), object)
 
 
-def _in_degrees(rows: Rows) -> Rows:
-    import shapely
-
-    def moved(points: np.ndarray) -> np.ndarray:
-        return reproject(points, rows.crs, "EPSG:4326")
-
-    if rows.points is not None:
-        return rows._replace(points=moved(rows.points))
-    return rows._replace(shapes=shapely.transform(rows.shapes, moved))
+def _dates(cells: np.ndarray) -> np.ndarray:
+    """NumPy's dates have no zone, so times with one stay Python's."""
+    if cells.dtype.kind == "M":
+        return cells
+    if any(cell and re.search(r"T.*[Z+-]", cell) for cell in cells):
+        return np.array([datetime.fromisoformat(cell) if cell else None for cell in cells], object)
+    return pd.to_datetime(cells, format="ISO8601").to_numpy()
 
 
-def _check_layers(path: Path, _: tuple[int, ...]) -> None:
-    import pyogrio
-
-    try:
-        layers = pyogrio.list_layers(path) if path.is_file() else []
-    except pyogrio.errors.DataSourceError:
-        return
-    if len(layers) > 1:
-        raise InputError(f"writing {path} would lose its {len(layers)} layers; choose another name")
+def _read_raster(source: Source, request: Request) -> Grid:
+    with source.on_disk() as path:
+        if "raster" not in geopackage.contents(path).values():
+            raise other_kind(source, "a GeoPackage without rasters", "read_grid")
+    return raster.read(source, request)
 
 
 def _is_geojson(source: Source) -> object:
@@ -157,10 +140,7 @@ def _is_geojson(source: Source) -> object:
     return source.start.lstrip("\x1e \n\r\t").startswith("{") and re.search(kinds, source.start)
 
 
-def _format(
-    name: str, signature: Any, suffixes: tuple[str, ...] = (), driver: str = "", **others: Any
-) -> Format:
-    writer = partial(_write, driver) if driver else None
+def _format(name: str, signature: Any, suffixes: tuple[str, ...] = (), **others: Any) -> Format:
     needs: dict[str, Any] = {
         "extra": "gis",
         "read_needs": _NEEDS,
@@ -168,18 +148,18 @@ def _format(
         "choices": ("layer",),
         "placed": True,
     }
-    return Format(name, signature, suffixes, _read, write_table=writer, **needs | others)
+    return Format(name, signature, suffixes, _read, **needs | others)
 
 
 FORMATS = (
     _format(
         "a GeoPackage or SQLite file",
-        starts_with(b"SQLite format 3\0"),
+        starts_with(geopackage.MAGIC),
         (".gpkg",),
-        "GPKG",
-        read_grid=raster.read,
-        check=_check_layers,
-        choices=("layer", "bands"),
+        read_grid=_read_raster,
+        write_table=vector_writer.write_geopackage,
+        check=geopackage.check_replaceable,
+        choices=("layer", "variable", "bands"),
         companions=("{name}-wal", "{name}-shm", "{name}-journal", "{name}.aux.xml"),
     ),
     _format(
@@ -188,11 +168,15 @@ FORMATS = (
             source.head.startswith(b"\0\0\x27\x0a") or (source.suffix == ".dbf" and not source.start)
         ),
         (".shp",),
-        "ESRI Shapefile",
-        companions=tuple(f"{{stem}}.{end}" for end in ("prj", "qpj", "cpg", "qix", "sbn", "sbx", "shp.xml")),
+        write_table=vector_writer.write_shapefile,
+        check=shapefile.check_free,
+        companions=shapefile.COMPANIONS,
+        parts=shapefile.parts,
     ),
-    _format("a GeoJSON file", _is_geojson, (".geojson",), "GeoJSON"),
-    _format("a FlatGeobuf file", starts_with(b"fgb\x03"), (".fgb",), "FlatGeobuf"),
+    _format("a GeoJSON file", _is_geojson, (".geojson",), write_table=vector_writer.write_geojson),
+    _format(
+        "a FlatGeobuf file", starts_with(b"fgb\x03"), (".fgb",), write_table=vector_writer.write_flatgeobuf
+    ),
     _format("a KML, GML or GPX file", lambda source: re.search(r"<kml|<gpx|xmlns:gml", source.start[:2000])),
     _format("a file geodatabase", lambda source: source.suffix == ".gdb" and source.path.is_dir()),
 )
