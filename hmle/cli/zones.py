@@ -1,7 +1,6 @@
 """The polygons of ``hmle predict --zones``."""
 
 import argparse
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,12 @@ import pandas as pd
 from hmle import placement
 from hmle.cli import results
 from hmle.cli.options import memory_limit
+from hmle.cli.surveys import load_table
 from hmle.cli.targets import Sites, table_covariates, table_times
 from hmle.errors import InputError
 from hmle.geometry.crs import as_wkt
 from hmle.io.formats.base import Arrays, Rows
-from hmle.io.outlines import find_outlines, read_polygons
-from hmle.io.source import Source
-from hmle.io.table import Table
-from hmle.io.table_reader import text_request
+from hmle.io.outlines import find_outlines, polygon_layer
 from hmle.regions import Polygons
 
 
@@ -25,7 +22,8 @@ class Zones:
     """A file's polygons. Its columns give any covariates, and stand beside the results."""
 
     def __init__(self, gp: Any, args: argparse.Namespace) -> None:
-        self._gp, self.table = gp, _read(args)
+        layer = args.layer or polygon_layer(args.zones, memory_limit(args))
+        self._gp, self.table = gp, load_table(args.zones, argparse.Namespace(**vars(args) | {"layer": layer}))
         table, rows = self.table, np.arange(len(self.table))
         if (outlines := find_outlines(table)) is None:
             raise InputError(f"{table.source} holds no polygons")
@@ -52,13 +50,3 @@ class Zones:
         columns = results.beside(self.table, np.arange(len(shapes)), found, path)
         crs = crs or placement.working_crs(self._gp)
         results.write(Rows(columns, None, crs, (self._spelled or "",), shapes=shapes), path)
-
-
-def _read(args: argparse.Namespace) -> Table:
-    """As the flags for tables say."""
-    decimal = {"point": ".", "comma": ","}.get(args.decimal, args.decimal)
-    request = text_request(args.delimiter, decimal, args.encoding)._replace(
-        header_row=args.header_row, sheet=args.sheet, layer=args.layer, missing=tuple(args.missing)
-    )
-    table = read_polygons(Source(args.zones, memory_limit(args)), request)
-    return replace(table, date_format=args.date_format)

@@ -166,7 +166,8 @@ def placement(array: Any, check_steps: bool) -> Placement:
     crs = system_of(mapping or array.attrs, axes[columns.index(0)])
     if geographic and not crs and _labels(axes[columns.index(0)]) & _ROTATED_NAMES:
         warn("The grid's axes are about a rotated pole that it does not give, so they are no true degrees.")
-    return Placement(steps, columns, origin, geographic or bool(crs and re.match(r"GEOG", crs)), crs)
+    geographic |= len(axes) > 1 and bool(crs and re.match(r"GEOG", crs))
+    return Placement(steps, columns, origin, geographic, crs)
 
 
 def origin_and_step(centres: np.ndarray, name: str, degrees: bool, check: bool = True) -> tuple[float, float]:

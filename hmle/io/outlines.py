@@ -1,7 +1,6 @@
 """Polygons from a file or a frame, with their coordinate system."""
 
 import re
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,12 @@ from hmle.errors import InputError, require, warn
 from hmle.geometry.crs import as_wkt, is_geographic
 from hmle.geometry.metric import could_be_degrees
 from hmle.io import formats
-from hmle.io.formats.base import Request
+from hmle.io.formats.base import choose_layer
 from hmle.io.numerals import is_missing
-from hmle.io.points import geometry_column, with_geometry_column
-from hmle.io.source import Source
+from hmle.io.points import geometry_column
+from hmle.io.source import Source, can_read_twice
 from hmle.io.table import Table
+from hmle.runtime.files import PathLike
 
 # Well-known text, or well-known binary in hexadecimal digits as PostGIS exports it.
 POLYGON = re.compile(r"(?i)POLYGON *(Z|M|ZM)? *\(|\b01(0[367]00|E[BEF]03)00[0-9A-F]{100}")
@@ -30,12 +30,17 @@ class Outlines(NamedTuple):
     column: str | None  # that spells them out, in a table without a geometry of its own
 
 
-def read_polygons(source: Source, request: Request) -> Table:
-    """A vector file's layer of polygons, or any other table."""
-    table = formats.read(source, request._replace(shapes="Polygon"), "read_table")
-    return with_geometry_column(
-        replace(table, decimal=request.decimal, missing=table.missing + request.missing)
-    )
+def polygon_layer(path: PathLike, memory_limit: float | str | None) -> str | None:
+    """The layer to read for a file's polygons; None if there is no choice."""
+    if not can_read_twice(path):
+        return None
+    source = Source(path, memory_limit)
+    form = formats.identify(source)
+    if form.layers is None:
+        return None
+    form.require(form.read_needs)
+    with formats.plain_errors(source, form):
+        return choose_layer(form.layers(source), source.name, None, "Polygon")
 
 
 def find_outlines(table: Table) -> Outlines | None:

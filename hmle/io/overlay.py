@@ -14,11 +14,12 @@ from hmle.geometry.grid import Grid, as_grid
 from hmle.geometry.polygons import covered_area
 from hmle.io import formats, gap_codes
 from hmle.io.formats import geopackage
-from hmle.io.formats.base import Request, SeveralGridsError
+from hmle.io.formats.base import SeveralGridsError
 from hmle.io.frames import as_table
 from hmle.io.grid_reader import read_geometry, read_grid
-from hmle.io.outlines import POLYGON, find_outlines, read_polygons
-from hmle.io.source import Source
+from hmle.io.outlines import POLYGON, find_outlines, polygon_layer
+from hmle.io.source import Source, can_read_twice
+from hmle.io.table_reader import read_table
 from hmle.runtime.files import PathLike
 
 # Which of some sites, given with x first and in a coordinate system or None, are to be kept.
@@ -163,9 +164,10 @@ def _is_raster(source: Source) -> bool:
 def _outline(given: Any, layer: str | None, memory_limit: float | str | None) -> Mask | None:
     """The mask of a file, a frame or a shape with polygons; None for a raster."""
     if isinstance(given, str | os.PathLike):
-        if split_layer(given)[1] or _is_raster(source := Source(given, memory_limit)):
+        if split_layer(given)[1] or (can_read_twice(given) and _is_raster(Source(given, memory_limit))):
             return None
-        table = read_polygons(source, Request(layer=layer))
+        layer = layer or polygon_layer(given, memory_limit)
+        table = read_table(given, layer=layer, memory_limit=memory_limit)
     elif hasattr(given, "geom_type"):
         table = as_table(given if hasattr(given, "crs") else {"shape": [given]}, "mask=")
     else:

@@ -39,6 +39,11 @@ _PICTURE = re.compile(r"(?i).*\.(png|jpe?g|gif|bmp|ico|svg)")  # an icon or a pr
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
+def can_read_twice(path: PathLike) -> bool:
+    """Whether it is a file or a folder, and not a pipe."""
+    return as_path(path).is_file() or as_path(path).is_dir()
+
+
 class Source:
     """Its `head` holds the first bytes of the content, and its `members` the names in a zip-based format."""
 

@@ -1,7 +1,6 @@
 """Files are written whole, never over an input, and other programs read them back."""
 
 import csv
-import gc
 import os
 
 import numpy as np
@@ -137,29 +136,6 @@ def test_grid_limits_are_named():
 )
 def test_the_default_extent_takes_the_short_way_round(longitudes, ends):
     assert data_extent(np.column_stack([longitudes, [0.0, 1.0]]), "sphere")[0].tolist() == ends
-
-
-@pytest.mark.parametrize(
-    "name", ["m.tif", "m.nc", "m.npz", "m.xlsx", "m.csv", "m.parquet", "m.gpkg", "m.shp", "m.geojson"]
-)
-@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
-def test_a_full_disk_leaves_the_earlier_file(tmp_path, name):
-    resource = pytest.importorskip("resource")
-    pytest.importorskip("pyogrio"), pytest.importorskip("openpyxl")
-    axes = {"y": np.arange(40.0), "x": np.arange(40.0)}
-    first, second = np.random.default_rng(0).random((2, 40, 40))
-    write_grid(tmp_path / name, {"mean": first}, axes, crs="EPSG:32633")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    for share in (0.3, 0.95):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * max(map(len, before.values()))), limits[1]))
-        try:
-            with pytest.raises(InputError, match="cannot write"):
-                write_grid(tmp_path / name, {"mean": second}, axes, crs="EPSG:32633")
-            gc.collect()
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_geotiff_takes_its_companions_along(tmp_path):

@@ -1,7 +1,8 @@
 """The table of formats. A new one is a file in this folder, and an entry below."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +61,15 @@ def read(source: Source, request: Request, job: str) -> Any:
         if getattr(request, field) and field not in form.choices and job == "read_grid":
             raise InputError(f"{source.name} is {form.name}, to which {keyword}= does not apply")
     form.require(form.read_needs)
-    try:
+    with plain_errors(source, form):
         return reader(source, request)
+
+
+@contextmanager
+def plain_errors(source: Source, form: Format) -> Iterator[None]:
+    """Turn whatever goes wrong in a format's library into an error that names the file."""
+    try:
+        yield
     except (HmleError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file

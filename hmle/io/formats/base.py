@@ -12,6 +12,7 @@ from hmle.io.numerals import is_missing
 from hmle.io.points import as_wkb
 from hmle.io.source import Source
 from hmle.io.table import Table
+from hmle.names import fold
 
 Arrays = dict[str, np.ndarray]
 BYTES_PER_CELL = 32  # of a grid while it is read: the stored value, its mask, and copies in double precision
@@ -37,7 +38,6 @@ class Request(NamedTuple):
     sheet: str | None = None
     layer: str | None = None
     missing: tuple[str, ...] = ()
-    shapes: str = "Point"  # what the wanted layer holds
     variable: str | None = None
     bands: tuple[int, ...] = ()
     select: Mapping[str, Any] = {}
@@ -91,6 +91,7 @@ class Format(NamedTuple):
     check: Callable[[Path, tuple[int, ...]], None] | None = None  # refuses an output of this shape
     companions: tuple[str, ...] = ()  # files that belong to an output, as "{name}.ovr" or "{stem}.prj"
     parts: Callable[[Source], Iterable[Path]] | None = None  # the other files that an input is read from
+    layers: Callable[[Source], dict[str, str | None]] | None = None  # with the geometry that each holds
     placed: bool = False  # whether an output is of little use without a coordinate system
     typed: bool = True  # whether it tells numbers from text
     advice: str = ""  # for a format that is only recognised
@@ -158,6 +159,20 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], source: Source, request:
     if request.variable is not None and request.variable not in ranks:
         raise InputError(f"{source.name} has no variable {request.variable!r}; it holds {', '.join(ranks)}")
     return request.variable or best[0]
+
+
+def choose_layer(layers: Mapping[str, str | None], source: str, name: str | None, shapes: str) -> str:
+    """The named layer, or the only one with such `shapes`, or failing that with any."""
+    if not layers:
+        raise InputError(f"{source} holds no layer of features")
+    if name is not None:
+        found = [layer for layer in layers if fold(layer) == fold(name)]
+    else:
+        found = [layer for layer, kind in layers.items() if shapes in (kind or "")]
+        found = found or [layer for layer, kind in layers.items() if kind] or list(layers)
+    if len(found) != 1:
+        raise InputError(f"{source} has the layers {', '.join(layers)}; choose one with layer=")
+    return found[0]
 
 
 def take_bands(array: Any, bands: Sequence[int]) -> Any:

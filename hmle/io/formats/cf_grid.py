@@ -17,11 +17,9 @@ from hmle.io.source import Source
 
 def read_layer(dataset: Any, source: Source, request: Request) -> Grid:
     """The wanted variable of a dataset that is not decoded, at one time and one level."""
-    array = _choose(dataset, source, request)
-    is_cut = request.select or request.bands or request.spacing is not None
-    if not is_cut and cf_table.is_scattered(dataset, array):
+    if cf_table.is_scattered(dataset, request):
         raise base.other_kind(source, "a file of stations, profiles or tracks", "read_grid")
-    array = _one_layer(array, source.name, request)
+    array = _one_layer(_choose(dataset, source, request), source.name, request)
     base.reserve_cells(source, array.shape)
     if (mapping := cf.mapping_name(array)) in dataset.variables:
         array = array.drop_vars(mapping, errors="ignore")

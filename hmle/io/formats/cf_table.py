@@ -20,15 +20,24 @@ _BYTES_PER_CELL = 24  # a number, its index, and a copy without the padding
 _CALENDARS_WITH_OTHER_DAYS = ("360_day", "all_leap", "366_day")
 
 
-def is_scattered(dataset: Any, array: Any) -> bool:
-    """Whether a variable's values lie at many places that form no grid."""
+def is_scattered(dataset: Any, request: Request) -> bool:
+    """Whether the wanted values, by default the most, lie at many places that form no grid."""
     if any(map(cf_ragged.is_link, dataset.variables.values())):
         return True
+    if request.select or request.bands or request.spacing is not None or not dataset.data_vars:
+        return False  # one station's series, say
+    array = dataset.get(request.variable, max(dataset.data_vars.values(), key=lambda one: one.size))
     along = [_long_axes(one) for one in _horizontal(dataset, array.dims)]
     if not along or along[0] != along[1] or len(along[0]) != 1:
         return False
-    # A single line of values may be an evenly spaced transect.
-    return len(_long_axes(array)) > 1 or "featureType" in dataset.attrs
+    if len(_long_axes(array)) > 1 or "featureType" in dataset.attrs:
+        return True
+    # A single line of values may be a transect, with its distance or its time, or evenly spaced.
+    (dim,) = along[0]
+    has_own_axis = "units" in dataset[dim].attrs or cf.is_time(dataset[dim])
+    places = {one.name: one.variable.squeeze() for one in _horizontal(dataset, array.dims)}
+    line = array.squeeze().drop_vars(dim, errors="ignore").assign_coords(places)
+    return not (has_own_axis or cf.is_regular(line))
 
 
 def read_points(dataset: Any, source: Source, request: Request) -> Table:
@@ -213,4 +222,6 @@ def _placed(table: Table, dataset: Any, main: Any, dims: Sequence[str]) -> Table
     if all(map(cf.in_true_degrees, axes)) and (not is_geographic(crs) or is_rotated(crs)):
         # Without a system, it is the names that tell degrees.
         crs = None if is_pair(names, GEOGRAPHIC) else "EPSG:4326"
-    return replace(table, points=names, crs=as_wkt(crs))
+    # The one depth of a buoy is a part of its place, and no rival to its values.
+    levels = [name for name in table.columns if dataset[name].size == 1 and cf.is_vertical(dataset[name])]
+    return replace(table, points=(*names, *levels[: len(table) > 1]), crs=as_wkt(crs))

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmle.errors import InputError, require, warn
+from hmle.errors import require, warn
 from hmle.geometry.grid import Grid
 from hmle.io.formats import geopackage, plain_paths, raster, shapefile, vector_writer
-from hmle.io.formats.base import Arrays, Format, Request, make_table, other_kind, starts_with
+from hmle.io.formats.base import Arrays, Format, Request, choose_layer, make_table, other_kind, starts_with
 from hmle.io.points import with_shapes
 from hmle.io.source import Source
 from hmle.io.table import Table
 from hmle.io.text import decode
-from hmle.names import fold
 
 _NEEDS = ("pyogrio", "shapely", "pyproj")
 _BYTES_PER_FEATURE, _BYTES_PER_FIELD = 400, 40
@@ -54,8 +53,8 @@ def _read_layer(path: Path, source: Source, request: Request) -> tuple[Arrays, A
     """The wanted layer's columns, its geometries as well-known binary, and their system."""
     import pyogrio.raw
 
-    options = {"layer": _choose_layer(dict(pyogrio.list_layers(path).tolist()), source.name, request)}
-    info = pyogrio.read_info(path, **options)
+    layer = choose_layer(dict(pyogrio.list_layers(path).tolist()), source.name, request.layer, "Point")
+    info = pyogrio.read_info(path, layer=layer)
     count = info["features"]
     source.reserve(
         count * (_BYTES_PER_FEATURE + _BYTES_PER_FIELD * len(info["fields"])), f"{count:,} features"
@@ -66,7 +65,7 @@ def _read_layer(path: Path, source: Source, request: Request) -> tuple[Arrays, A
         if shapefile.part(path, ".dbf") is None:
             warn(f"{source.name} has no .dbf file beside it, and so no columns.")
     about, keys, shapes, fields = pyogrio.raw.read(
-        path, datetime_as_string=True, return_fids=True, encoding=encoding, **options
+        path, datetime_as_string=True, return_fids=True, encoding=encoding, layer=layer
     )
     columns = _key_column(info, keys)
     for name, cells, dtype in zip(about["fields"], fields, map(str, about["dtypes"]), strict=True):
@@ -74,23 +73,17 @@ def _read_layer(path: Path, source: Source, request: Request) -> tuple[Arrays, A
             cells = _dates(cells)
         elif dtype.startswith(("int", "bool")) and cells.dtype.kind == "f":  # floats, for the gaps' sake
             rounded = (np.abs(cells) >= _EXACT_IN_FLOATS).any()
-            cells = _read_exactly(path, options["layer"], name) if rounded else _with_gaps(cells, dtype)
+            cells = _read_exactly(path, layer, name) if rounded else _with_gaps(cells, dtype)
         if not (info["driver"] == "LIBKML" and name in _KML_STYLE):
             columns[name] = cells
     return columns, shapes, about["crs"]
 
 
-def _choose_layer(layers: dict[str, str | None], source: str, request: Request) -> str:
-    if request.layer is not None:
-        found = [name for name in layers if fold(name) == fold(request.layer)]
-    else:
-        found = [name for name, kind in layers.items() if request.shapes in (kind or "")]
-        found = found or [name for name, kind in layers.items() if kind] or list(layers)
-    if not layers:
-        raise InputError(f"{source} holds no layer of features")
-    if len(found) != 1:
-        raise InputError(f"{source} has the layers {', '.join(layers)}; choose one with layer=")
-    return found[0]
+def _layers(source: Source) -> dict[str, str | None]:
+    import pyogrio
+
+    with source.on_disk() as stored, plain_paths.readable(stored) as path:
+        return dict(pyogrio.list_layers(path).tolist())
 
 
 def _key_column(info: dict[str, Any], keys: np.ndarray) -> Arrays:
@@ -158,6 +151,7 @@ FORMATS = (
         (".gpkg",),
         read_grid=_read_raster,
         write_table=vector_writer.write_geopackage,
+        layers=_layers,
         check=geopackage.check_replaceable,
         choices=("layer", "variable", "bands"),
         companions=("{name}-wal", "{name}-shm", "{name}-journal", "{name}.aux.xml"),
@@ -177,6 +171,12 @@ FORMATS = (
     _format(
         "a FlatGeobuf file", starts_with(b"fgb\x03"), (".fgb",), write_table=vector_writer.write_flatgeobuf
     ),
-    _format("a KML, GML or GPX file", lambda source: re.search(r"<kml|<gpx|xmlns:gml", source.start[:2000])),
-    _format("a file geodatabase", lambda source: source.suffix == ".gdb" and source.path.is_dir()),
+    _format(
+        "a KML, GML or GPX file",
+        lambda source: re.search(r"<kml|<gpx|xmlns:gml", source.start[:2000]),
+        layers=_layers,
+    ),
+    _format(
+        "a file geodatabase", lambda source: source.suffix == ".gdb" and source.path.is_dir(), layers=_layers
+    ),
 )

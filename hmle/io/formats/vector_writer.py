@@ -71,13 +71,14 @@ def _write_shapefile(path: Path, rows: Rows) -> None:
     if rows.shapes is not None:
         rows = rows._replace(shapes=np.array([without_lines(shape) for shape in rows.shapes], object))
     rows = rows._replace(columns={name: _long_as_text(cells) for name, cells in rows.columns.items()})
-    _write("ESRI Shapefile", path, path, rows, {})
+    remarks = _write("ESRI Shapefile", path, path, rows, {})
     shapefile.check_whole(path)
     about, _, shapes, _ = pyogrio.raw.read(path)
     if rows.crs and not path.with_suffix(".prj").exists():
         raise InputError(f"a shapefile cannot record the system {crs_name(rows.crs)}; write a .gpkg file")
     if len(shapes) != len(next(iter(rows.columns.values()))) or (rows.crs and not about["crs"]):
         raise OSError(errno.EIO, "it does not read back whole; is the disk full?")
+    _pass_on(remarks, path)  # only now, as GDAL blames a full disk on the cells
 
 
 def _long_as_text(cells: np.ndarray) -> np.ndarray:
@@ -93,11 +94,14 @@ def _long_as_text(cells: np.ndarray) -> np.ndarray:
 def _in_memory(driver: str, path: Path, rows: Rows, options: dict[str, Any]) -> io.BytesIO:
     """The file's content, for Python to write: GDAL does not always report a full disk."""
     content = io.BytesIO()
-    _write(driver, content, path, rows, options)
+    _pass_on(_write(driver, content, path, rows, options), path)
     return content
 
 
-def _write(driver: str, target: Path | io.BytesIO, path: Path, rows: Rows, options: dict[str, Any]) -> None:
+def _write(
+    driver: str, target: Path | io.BytesIO, path: Path, rows: Rows, options: dict[str, Any]
+) -> list[str]:
+    """Write the file `path` to a target, and return GDAL's remarks."""
     import pyogrio.raw
 
     if rows.points is None and rows.shapes is None:
@@ -122,8 +126,12 @@ def _write(driver: str, target: Path | io.BytesIO, path: Path, rows: Rows, optio
             layer_options=options,
             gdal_tz_offsets={name: one.zones for name, one in fields.items() if one.zones is not None},
         )
+    return [str(remark.message) for remark in remarks]
+
+
+def _pass_on(remarks: list[str], path: Path) -> None:
     if remarks:  # GDAL has one for every cell that it shortens
-        warn(f"{path.name}: {remarks[0].message}" + f" (and {len(remarks) - 1:,} more)" * (len(remarks) > 1))
+        warn(f"{path.name}: {remarks[0]}" + f" (and {len(remarks) - 1:,} more)" * (len(remarks) > 1))
 
 
 def _common_kind(kinds: list[str]) -> str:
