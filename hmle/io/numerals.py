@@ -25,15 +25,33 @@ _NUMBER = {
     for mark, group, tail in ((".", ",", "*"), (",", ".", "+"))
 }
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", "), ",": str.maketrans("dD,", "ee.", ". ")}
-_CENSORED = re.compile(
-    r"[<>≤≥]=? ?(\d|[.,]\d|[a-z]{2,3}$).*|[\d.,]+ ?u|"
-    r"b\.?d\.?l?\.?|n\.?d\.?|b?lo[dq]|bql|u?dl|tr(ace)?\.?|(not|non|un)[ -]?detect(ed)?|below .*"
+_AMOUNT = r"[-+−]?[.,]?\d[\d., ]*(?:e[-+]?\d+)?"
+_NOT_FOUND = r"n[./]?d\.?|b\.?d\.?l?\.?|b?lo[dq]|b[qr]l|[mu]?dl|(?:not|non|un)[ -]?detect(?:ed)?"
+# Ways to write a value with its limit, and the side of the limit on which it lies.
+_LIMITS = (
+    (re.compile(rf"(?:{_NOT_FOUND})?[ ,:]*[(\[]?[<≤]=? *({_AMOUNT})[)\]]? *(?:uj?|nd)?"), -1),
+    (re.compile(rf"[<≤]? ?(?:{_NOT_FOUND}) *[(\[@=] *({_AMOUNT})[)\]]?"), -1),
+    (re.compile(rf"({_AMOUNT}) *(?:uj?|nd)"), -1),
+    (re.compile(rf"[>≥]=? *({_AMOUNT})"), 1),
+)
+_CENSORED = re.compile(rf"[<>≤≥]=? ?(\d|[.,]\d|[a-z]{{2,3}}$).*|{_NOT_FOUND}|tr(ace)?\.?|below .*")
+_PRESENCES = (
+    *(("true", "false"), ("t", "f"), ("yes", "no"), ("y", "n"), ("present", "absent")),
+    *(("presence", "absence"), ("wahr", "falsch"), ("vrai", "faux")),
 )
 
-# Codes that real data hardly ever hold, and codes that are suspect only when far from all other values.
-_SURE_CODES = (-9999, -9999.9, -9999.99, -99999, -999999, -999.25, -32768, -32767)
-_POSSIBLE_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, 999, 999.9, 9999, 9999.9, 99999, 32767, 65535)
+# Codes that real data hardly ever hold; codes that are suspect where they stand apart from the other values;
+# and codes that are common as data too, and so must lie far from all the others.
+_SURE_CODES = (-9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -999.25, -32768, -32767, -(2**31))
+_POSSIBLE_CODES = (
+    *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9900, -8888, -7777),
+    *(999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535, 2**31 - 1),
+)
+_WEAK_CODES = (-9, -9.9, -9.99, 99, 99.9, 99.99)
 _FILL_VALUE = 1e20
+_TAIL = 5  # distinct values beside a code, which show how closely the data lie there
+_SPIKE = 3  # times as frequent as any of those, for a code among the data
+_SAMPLE = 200_000  # values, among which a frequent code shows
 
 
 def is_missing(cell: Any) -> bool:
@@ -47,7 +65,21 @@ def is_missing(cell: Any) -> bool:
 
 def is_censored(cell: Any) -> bool:
     """Whether a cell gives a limit in place of a measurement, as <0.5, >100 and BDL do."""
-    return isinstance(cell, str) and bool(_CENSORED.fullmatch(cell.strip().lower()))
+    if not isinstance(cell, str) or is_missing(cell):
+        return False
+    return bool(_CENSORED.fullmatch(cell.strip().lower()) or split_limit(cell))
+
+
+def split_limit(cell: Any) -> tuple[int, str] | None:
+    """The side and the limit of a cell such as <0.5, ND<4, 0.5 U or >100: −1 for below, and +1 for above."""
+    text = cell.strip().lower() if isinstance(cell, str) else ""
+    return next(((side, found[1]) for form, side in _LIMITS if (found := form.fullmatch(text))), None)
+
+
+def presence_words(cells: Iterable[Any]) -> dict[str, float]:
+    """If the cells hold only such a pair of words as TRUE and FALSE, the number of each in lower case."""
+    words = {str(cell).strip().lower() for cell in cells}
+    return next(({yes: 1.0, no: 0.0} for yes, no in _PRESENCES if words and words <= {yes, no}), {})
 
 
 def parse_number(cell: Any, decimal: str) -> float | None:
@@ -76,20 +108,36 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 
 def suspected_codes(values: np.ndarray) -> list[float]:
     """The values that look like codes for missing data."""
-    # Only the outermost values can be codes, which spares a long column the sort.
-    low, high = (ends(values, initial=np.nan) for ends in (np.fmin.reduce, np.fmax.reduce))
-    known = (*_SURE_CODES, *_POSSIBLE_CODES)
-    if not (max(-low, high) >= _FILL_VALUE or np.isclose([[low], [high]], known, rtol=1e-7).any()):
-        return []
-    distinct = np.unique(values[np.isfinite(values)])
-    # Codes often pass through single precision.
-    sure, possible = (
-        np.isclose(distinct[:, None], codes, rtol=1e-7).any(axis=1)
-        for codes in (_SURE_CODES, _POSSIBLE_CODES)
-    )
-    possible |= np.abs(distinct) >= _FILL_VALUE
-    others = distinct[~(sure | possible)]
+    known = (*_SURE_CODES, *_POSSIBLE_CODES, *_WEAK_CODES)
+    ends = np.array([end(values, axis=None, initial=np.nan) for end in (np.fmin.reduce, np.fmax.reduce)])
+    # A code among the data shows only by being frequent, so a sample spares a long column the sort.
+    if not ((np.abs(ends) >= _FILL_VALUE).any() or _is_among(ends, known).any()):
+        values = values.ravel()[:: values.size // _SAMPLE + 1]
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    is_code = _is_among(distinct, known) | (np.abs(distinct) >= _FILL_VALUE)
+    others = distinct[~is_code], counts[~is_code]
+    codes = zip(distinct[is_code].tolist(), counts[is_code], strict=True)
+    return [code for code, count in codes if _stands_out(code, count, *others)]
+
+
+def _is_among(values: Any, codes: Iterable[float]) -> Any:
+    """Codes often pass through single precision."""
+    return np.isin(values, [form for code in codes for form in (code, float(np.float32(code)))])
+
+
+def _stands_out(code: float, count: int, others: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether a code is unlike the other values, which are sorted and occur so many times each."""
+    is_sure = bool(_is_among(code, _SURE_CODES))
     if len(others) < 2:
-        return distinct[sure].tolist()
-    gap = np.maximum(others[0] - distinct, distinct - others[-1]) / (others[-1] - others[0])
-    return distinct[(sure & (gap > 0)) | (possible & (gap > 1))].tolist()
+        return is_sure
+    gap = max(others[0] - code, code - others[-1])
+    if gap > others[-1] - others[0] or (is_sure and gap > 0):
+        return True
+    is_only_negative = bool(code < 0 <= others[0])
+    if _is_among(code, _WEAK_CODES):
+        return is_only_negative and count > 1
+    place = np.searchsorted(others, code)
+    near = slice(max(place - _TAIL, 0), place + _TAIL)
+    if gap <= 0:
+        return bool(len(others) > _TAIL and count >= _SPIKE * counts[near].max())
+    return is_only_negative or bool(gap > np.ptp(others[near]) or count > counts[near].max())
