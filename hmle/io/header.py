@@ -11,7 +11,7 @@ import numpy as np
 from hmle.errors import InputError, warn
 from hmle.io.dates import is_date
 from hmle.io.layout import SAMPLE_LINES, Row, column_names, mostly_numbers
-from hmle.io.numerals import is_censored, is_missing, is_number
+from hmle.io.numerals import is_censored, is_missing, is_number, split_limit
 from hmle.names import fold, role
 
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean", "average", "median"}
@@ -29,7 +29,7 @@ def find_layout(
     rows: list[Row], source: str, header_row: int | None, *, by_blanks: bool = False, remark: Remark = warn
 ) -> Layout:
     """Tell the header and the data from titles, units, comments and footnotes."""
-    rows = [row for row in rows if not _is_furniture(row)]
+    rows = _with_comments_recut([row for row in rows if not _is_furniture(row)])
     if not rows:
         raise InputError(f"{source} is empty")
     if header_row is None:
@@ -47,6 +47,18 @@ def find_layout(
     width = usual if names is None else len(names)
     cells = np.array([_fitted(row, width, source, by_blanks) for row in body], object)
     return Layout(names, list(cells.reshape(len(body), width).T), np.array([row.line for row in body], int))
+
+
+def _with_comments_recut(rows: list[Row]) -> list[Row]:
+    """A header in a comment may have another delimiter than the data, as "# x, y, z" above blanks has."""
+    top = next((k for k, row in enumerate(rows[:SAMPLE_LINES]) if not _is_comment(row)), 0)
+    for k, row in enumerate(rows[:top]):
+        text = " ".join(map(str, row.cells)).lstrip("# ")
+        names = re.split(r"\s*[,;]\s*" if re.search("[,;]", text) else r"\s+", text)
+        is_miscut = len(row.cells) == 1 or any(str(cell).endswith((",", ";")) for cell in row.cells)
+        if is_miscut and len(names) == len(rows[top].cells) > 1:
+            rows[k] = row._replace(cells=(f"# {names[0]}", *names[1:]))
+    return rows
 
 
 def _find_header(rows: list[Row], source: str, remark: Remark) -> tuple[Row | None, list[Row]]:
@@ -89,7 +101,8 @@ def _picked(cells: Sequence[Any], positions: list[int]) -> list[Any]:
 
 def _is_value(cell: Any) -> bool:
     """A number, a date, or a limit such as <0.5; but not ND, which also names an element."""
-    return is_number(cell) or is_date(cell) or (is_censored(cell) and not cell.strip()[0].isalpha())
+    is_limit = is_censored(cell) and (not cell.strip()[0].isalpha() or split_limit(cell) is not None)
+    return is_number(cell) or is_date(cell) or is_limit
 
 
 def _is_data(row: Row, numeric: list[int]) -> bool:
@@ -106,7 +119,8 @@ def _is_wordy(row: Row, numeric: list[int]) -> bool:
 
 
 def _names_coordinates(row: Row, numeric: list[int]) -> bool:
-    roles = {role(name) for name in column_names(row.cells)} - {None}
+    # degrees_east is a unit, in the row that NOAA's ERDDAP puts under the names.
+    roles = {role(name) for name in column_names(row.cells) if not name.startswith("degrees_")} - {None}
     return len(roles) >= 2 and not _is_comment(row) and (not numeric or _could_be_header(row, numeric, True))
 
 
@@ -139,12 +153,15 @@ def _is_furniture(row: Row) -> bool:
         re.fullmatch(r"\d+[sdnSDN]|[-=]{3,}", str(cell).strip()) for cell in row.cells
     ):
         return True
-    return first.startswith(">") and not is_censored(first)
+    return first.startswith(">") and not is_censored(first) and not row.quoted
 
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    return isinstance(first, str) and first.startswith("#") and not is_missing(first)
+    if not (isinstance(first, str) and first.startswith("#")) or is_missing(first):
+        return False
+    # A spreadsheet quotes a comment that holds a comma, but leaves the rest of its row empty.
+    return not (row.quoted and any(row.cells[1:]))
 
 
 def _without_remarks(body: list[Row], header: Row | None, source: str, remark: Remark) -> list[Row]:

@@ -19,7 +19,7 @@ _UNIT = re.compile(r"(?<=[A-Za-z]) (?=[(\[][^\d\s]\S*[)\]])")
 class Row(NamedTuple):
     line: int
     cells: Sequence[Any]
-    quoted: bool = False  # whether its first cell is in quotation marks; known for the first rows only
+    quoted: bool = False  # whether its first cell is in quotation marks
 
 
 def mostly_numbers(cells: Iterable[Any]) -> bool:
@@ -49,9 +49,6 @@ def split_text(text: str, source: str, delimiter: str | None) -> tuple[list[Row]
         if "expected after" not in str(error):
             raise InputError(f"{place}: a quotation mark is never closed ({error})") from error
         rows = list(_split(text, delimiter))
-    starts = [line.lstrip()[:1] for line in text[:100_000].split("\n")]
-    for k, row in enumerate(rows[:SAMPLE_LINES]):
-        rows[k] = row._replace(quoted=starts[row.line - 1 : row.line] == ['"'])
     return rows, delimiter
 
 
@@ -60,8 +57,17 @@ def _split(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
     if delimiter == " ":
         # A unit in brackets belongs to the name before it.
         lines = (_UNIT.sub("", line).replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    return (Row(reader.line_num, tuple(cells)) for cells in reader if "".join(cells).strip())
+    record: list[str] = []
+
+    def noted(line: str) -> str:
+        record.append(line)
+        return line
+
+    reader = csv.reader(map(noted, lines), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    for cells in reader:
+        if "".join(cells).strip():
+            yield Row(reader.line_num, tuple(cells), record[0].lstrip(" ").startswith('"'))
+        record.clear()
 
 
 def _find_delimiter(text: str) -> str:
@@ -69,7 +75,10 @@ def _find_delimiter(text: str) -> str:
     sample = "".join(itertools.islice(io.StringIO(text[:100_000]), SAMPLE_LINES))
 
     def merit(delimiter: str) -> tuple[bool, bool, int, int]:
-        rows = list(_split(sample, delimiter))
+        try:
+            rows = list(_split(sample, delimiter))
+        except csv.Error:  # it cuts a quoted cell, and so lays bare a carriage return
+            return False, False, -1, 0
         counts = [sum(map(is_number, row.cells)) for row in rows]
         if not any(counts):
             return False, False, 0, max((len(row.cells) for row in rows if delimiter != " "), default=0)

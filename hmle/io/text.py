@@ -13,13 +13,16 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_QUOTED = re.compile(r'(?<![^,\t\n])((?:"[^"]*")+)(?![^,\t\r\n])')
 _OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
 
 
 def glimpse(head: bytes) -> str:
     """A file's first bytes as text, with no care for rare letters; "" if they are not text."""
     text = head.decode(_marked_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
-    odd = len(re.findall(r"[\0-\x08\x0e-\x19\x1c\x1d\x1f]", text[:4096]))
+    # A quoted cell may hold any character.
+    bare = re.sub(r'(?<![^,\t\n])"[^\0]*?(?:"(?=[,\t\n])|\Z)', "", text[:4096])
+    odd = len(re.findall(r"[\0-\x08\x0e-\x19\x1c\x1d\x1f]", bare))
     return "" if odd > len(text[:4096]) / 100 or not head else re.sub(r"\r+\n?", "\n", text) or " "
 
 
@@ -36,6 +39,15 @@ def decode(content: bytes, source: str, encoding: str | None = None) -> str:
         raise InputError(f"{source} is not text in a known encoding, or is damaged: it holds zero bytes")
     # Joined files have a byte-order mark at each joint, and DOS ended a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\r" not in text or "\r" in text.partition("\n")[0]:
+        return _with_line_feeds(text)
+    # Where lines end with a line feed, a carriage return in quotation marks is part of a cell.
+    parts = _QUOTED.split(text)
+    parts[::2] = map(_with_line_feeds, parts[::2])
+    return "".join(parts)
+
+
+def _with_line_feeds(text: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -63,6 +63,7 @@ QUIET = {
     "padded title": "Survey,2024,\n,,\n" + CLEAN,
     "title and unknown names": "Soil survey of 2024\na,b,c\n" + BODY,
     "units row": "x,y,zinc\nm,m,ppm\n" + BODY,
+    "ERDDAP's units": "x,y,zinc\ndegrees_east,degrees_north,ppm\n" + BODY,
     "units in names": "X (m),Y [m],Zinc (mg/kg)\n" + BODY,
     "year as a name": "x,y,2024\n" + BODY,
     "no header": BODY,

@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 
 from hmle.errors import InputError, warn
+from hmle.io.escapes import unescaped
 from hmle.io.formats.base import Request, unique_names
 from hmle.io.header import find_layout, is_total
 from hmle.io.layout import SAMPLE_LINES, split_text
 from hmle.io.numerals import MISSING_WORDS, decimal_marks, is_missing, is_number
+from hmle.io.parsed_columns import ParsedColumns
 from hmle.io.source import Source
-from hmle.io.table import ParsedColumns, Table
+from hmle.io.table import Table
 
 _SMALL = 2**17  # bytes, up to which the careful reader is quick
 _COST_AT_ONCE = 2  # the memory of reading a file whole, over that of reading it in blocks
@@ -99,7 +101,7 @@ def _find_dialect(source: Source, request: Request, remarks: list[str]) -> Diale
         raise Irregular
     row_bytes = sum(_BYTES_PER_NUMBER if plain else _BYTES_PER_TEXT for plain in (*numeric, True))
     return Dialect(
-        None if layout.header is None else [*layout.header, *[""] * spare],
+        None if layout.header is None else [*unescaped(layout.header), *[""] * spare],
         numeric + [False] * spare,
         *(delimiter, decimal, encoding, gaps, int(layout.lines[0])),
         cost=row_bytes * len(head) / sum(len(line) + 1 for line in head),
@@ -165,8 +167,9 @@ def _parse(block: bytes, count: int, dialect: Dialect) -> list[np.ndarray]:
     frame = _read_csv(io.BytesIO(dialect.delimiter.join("0" * width).encode() + b"\n" + block), dialect)
     if frame.shape != (count + 1, width) or b"\0" in block:
         raise Irregular
+    restore: Any = unescaped if b"'" in block else np.asarray
     return [
-        cells.to_numpy()[1:] if plain else cells.to_numpy(object, na_value="")[1:]
+        cells.to_numpy()[1:] if plain else restore(cells.to_numpy(object, na_value="")[1:])
         for (_, cells), plain in zip(frame.items(), dialect.numeric, strict=True)
     ]
 

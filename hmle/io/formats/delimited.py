@@ -1,6 +1,5 @@
 """Delimited text: a table, or a matrix with a number in each cell."""
 
-import csv
 import gzip
 import re
 from collections.abc import Iterator, Mapping
@@ -12,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from hmle.geometry.grid import Grid
+from hmle.io.escapes import as_field, unescaped
 from hmle.io.formats.base import Format, Request, Rows, make_table
 from hmle.io.formats.bulk import read_bulk
 from hmle.io.formats.matrix import parse_matrix
 from hmle.io.header import find_layout
 from hmle.io.layout import split_text
-from hmle.io.numerals import is_missing, is_number
+from hmle.io.numerals import is_missing
 from hmle.io.source import Source
 from hmle.io.table import Table
 from hmle.io.text import decode
@@ -40,8 +40,16 @@ def _text(source: Source, request: Request) -> str:
 def _read_table(source: Source, request: Request) -> Table:
     if (table := read_bulk(source, request)) is not None:
         return table
-    rows, delimiter = split_text(_text(source, request), source.name, request.delimiter)
-    return make_table(source, *find_layout(rows, source.name, request.header_row, by_blanks=delimiter == " "))
+    return parse_table(_text(source, request), source, request)
+
+
+def parse_table(text: str, source: Source, request: Request) -> Table:
+    """The table in some delimited text."""
+    rows, delimiter = split_text(text, source.name, request.delimiter)
+    header, columns, lines = find_layout(rows, source.name, request.header_row, by_blanks=delimiter == " ")
+    if "'" in text:
+        header, columns = header and list(unescaped(header)), list(map(unescaped, columns))
+    return make_table(source, header, columns, lines)
 
 
 def _read_grid(source: Source, request: Request) -> Grid:
@@ -60,9 +68,12 @@ def _write(path: Path, rows: Rows) -> None:
 
 def write_delimited(file: IO[str], columns: Mapping[str, np.ndarray], delimiter: str = ",") -> None:
     """Write columns to an open text file, with numbers to full precision and dates as in ISO 8601."""
-    writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-    writer.writerow(map(_inert, columns))
-    writer.writerows(plain_rows({name: _without_midnight(c) for name, c in columns.items()}, _inert))
+    # Not by the csv module, which cannot be told to quote a cell, and leaves a carriage return bare.
+    file.write(delimiter.join(map(as_field, columns)) + "\n")
+    for row in plain_rows({name: _without_midnight(cells) for name, cells in columns.items()}, _field):
+        line = delimiter.join(map(str, row))
+        # Readers skip a row in which every cell is empty.
+        file.write(line + "\n" if line.strip(delimiter) else f"NA{line}\n")
 
 
 def plain_rows(columns: Mapping[str, np.ndarray], convert: Any) -> Iterator[tuple[Any, ...]]:
@@ -88,11 +99,12 @@ def _is_ascii(columns: Mapping[str, np.ndarray]) -> bool:
     return all("".join(map(str, cells)).isascii() for cells in (columns, *texts))
 
 
-def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return None if is_missing(cell) else cell.isoformat() if isinstance(cell, date) else cell
-    formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell) and not is_missing(cell)
-    return "'" + cell if formula else cell
+def _field(cell: Any) -> str:
+    if not isinstance(cell, str) and is_missing(cell):
+        return ""
+    if isinstance(cell, float):
+        return str(cell)
+    return cell.isoformat() if isinstance(cell, date) else as_field(str(cell))
 
 
 FORMAT = Format(
