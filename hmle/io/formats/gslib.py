@@ -49,11 +49,16 @@ def _load(source: Source, request: Request) -> tuple[Preamble, Table]:
 def _read_grid(source: Source, request: Request) -> Grid:
     """x runs fastest, then y from the south, then z, and then the realisations."""
     (title, sizes, names, _), table = _load(source, request)
-    if any(twins(names, pair) for pair in (PLANE, PROJECTED, GEOGRAPHIC)) or (len(names) > 1 and not sizes):
+    if any(twins(names, pair) for pair in (PLANE, PROJECTED, GEOGRAPHIC)):
         raise InputError(f"{source.name} is a table of points, not a grid; hmle.GaussianProcess fits points")
-    values = table.parse(base.choose_array(dict.fromkeys(table.columns, (len(table),)), source, request))
     # SGeMS puts the size in the title.
     sizes = sizes or [float(n) for size in re.findall(r"\((\d+)x(\d+)x(\d+)\)", title) for n in size]
+    if len(sizes) < 2 and len(names) > 1:
+        raise InputError(
+            f"{source.name} does not state the sizes of its grid ({len(table):,} cells). Write nx ny nz "
+            f"after the {len(names)} on its second line, as in '{len(names)} {len(table)} 1 1' for one row"
+        )
+    values = table.parse(base.choose_array(dict.fromkeys(table.columns, (len(table),)), source, request))
     if len(sizes) < 2:
         warn(f"{source.name} does not state the size of its grid, so it was read as one series.")
         return as_grid(values)
