@@ -37,6 +37,16 @@ _PARTS = {
     "northing": r"\bnorth(ing)?|north(ing)?\b|\bn\b",
     **{axis: rf"\b{axis}|{axis}\b" for axis in "xyz"},
 }
+_TIME_PARTS = {
+    "zone": r"(.* )?(tz|time ?zone|utc offset)( .*)?|zone",
+    "day of year": r"doy|day of year|[jy]day|julian day",
+    "year": r"(.* )?year|yr|yy|yyyy",
+    "month": r"(.* )?month|mon?|mm",
+    "day": r"(.* )?day|dy|dd",
+    "hour": r"(?!.*date)((.* )?(hour|time|tm)( (utc|gmt|local|lst))?|hr|hh|hhmm(ss)?|hrmn)",
+    "minute": r"(.* )?minute|mn|min",
+    "second": r"second|sec|ss",
+}
 _UNITS = {"m": r"m|meters?|metres?", "km": r"km|kilomet(er|re)s?", "ft": r"ft|feet"}
 
 
@@ -50,11 +60,16 @@ def _words(name: str) -> str:
     return fold(re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", re.sub(r"[(\[].*?[)\]]|°.*", " ", name)))
 
 
+def words(name: str) -> list[str]:
+    """The words of a name, in lower case and without a unit in brackets."""
+    return _words(name).split()
+
+
 def role(name: str) -> str | None:
     """One of x, y, z, easting, northing, lon, lat and value, if the name is a spelling of it."""
-    words = _words(name)
-    bare = re.sub(rf"\b({_QUALIFIERS})\b", "", words)
-    return _ROLES.get(words.replace(" ", "")) or _ROLES.get(bare.replace(" ", ""))
+    text = _words(name)
+    bare = re.sub(rf"\b({_QUALIFIERS})\b", "", text)
+    return _ROLES.get(text.replace(" ", "")) or _ROLES.get(bare.replace(" ", ""))
 
 
 def stem(name: str, coordinate: str) -> str | None:
@@ -88,12 +103,26 @@ def is_compass_point(name: str) -> bool:
 
 def is_depth(name: str) -> bool:
     """Whether the name is that of a position along a hole, a core or a cast."""
-    return role(name) == "z" or bool(re.match(r"(sample |mid )?(depth|dept|tvd|tvdss)\b", _words(name)))
+    return role(name) == "z" or bool(
+        re.match(r"(sample |mid |measured )?(depth|dept|md|tvd|tvdss)\b", _words(name))
+    )
+
+
+def is_position(name: str) -> bool:
+    """Whether the name is that of a place along a line or an axis."""
+    along = r"\b(dist|distance|offset|chainage|position|along|across|range|[xy])\b"
+    return role(name) not in (None, "value") or bool(re.search(along, _words(name)))
 
 
 def is_date(name: str) -> bool:
     """Whether the name says that the column holds dates."""
-    return bool(re.search(r"\b(date|datum|dt|yyyymmdd|ymd)\b", _words(name)))
+    forms = r"date|datum|dt|datetime|timestamp|yyyymm(dd\w*)?|ymd|ym|year ?mon(th)?"
+    return bool(re.search(rf"\b({forms})\b", _words(name)))
+
+
+def time_part(name: str) -> str | None:
+    """The part of a time that a column is named for: "year", "day of year", "hour", "zone" and so on."""
+    return next((part for part, forms in _TIME_PARTS.items() if re.fullmatch(forms, _words(name))), None)
 
 
 def is_time(name: str) -> bool:

@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-from hmle.io.columns import Survey, select_survey
 from hmle.io.grid_reader import read_grid
 from hmle.io.grid_writer import to_xarray, write_grid
+from hmle.io.selection import select_survey
+from hmle.io.survey import Survey
 from hmle.io.table import Table
 from hmle.io.table_reader import read_table
 from hmle.io.table_writer import write_table

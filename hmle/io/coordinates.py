@@ -9,16 +9,19 @@ import pandas as pd
 from hmle import names as spelling
 from hmle.errors import InputError, warn
 from hmle.geometry.metric import DEGREE_LIMITS, could_be_degrees, embed
+from hmle.io.companions import is_companion
+from hmle.io.row_numbers import counts_rows, is_saved_index
 from hmle.io.table import Table
 from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, is_label, is_pair, role
 
 _SAMPLE = 100_000
+_IN_ORDER = 0.6  # the excess of steps that go one way, in a log that may start anew for each hole
 _UNITS_IN_A_KM = np.array([1, 1000, 3281])
 
 
 def usable_columns(table: Table) -> list[str]:
     """The columns of measurements, without identifiers."""
-    return [name for name in table.numeric_columns if not is_label(name)]
+    return [name for name in table.numeric_columns if not (is_label(name) or is_saved_index(table, name))]
 
 
 def given_coordinates(table: Table, coords: Sequence[str]) -> tuple[str, ...]:
@@ -61,46 +64,20 @@ def site_columns(table: Table, coords: Sequence[str] | None = None) -> tuple[str
     raise InputError(f"cannot tell the coordinates among {', '.join(table.columns)}; name them with coords=")
 
 
-def find_coordinates(table: Table, free: list[str], value: str | None) -> tuple[str, ...]:
-    """The coordinates of a table with values. `free` are the measurements that have no other use yet."""
+def find_coordinates(
+    table: Table, free: list[str], value: str | None, taken: Sequence[str]
+) -> tuple[str, ...]:
+    """The coordinates of a table with values. `free` are the measurements that are not `taken` yet."""
     pair = _evident(table, [name for name in table.columns if name != value])
     # With nothing else beside them, x and y are a position on a line and its value.
     if not pair or not (value or table.points or tuple(map(role, table.columns)) != PLANE):
-        return _unnamed_coordinates(table, free, value)
+        free = [name for name in free if not is_companion(table, name)]
+        return _log_axis(table, free, value, taken) or _unnamed_coordinates(table, free, value)
     if pair == table.points[: len(pair)] or is_pair(pair, GEOGRAPHIC) or not _by_role(table, "value"):
         return pair
     depths = [name for name in free if spelling.is_depth(name) and _stacked(table, pair, name)]
     third = _by_role(table, "z", free) or (depths[0] if len(depths) == 1 else None)
     return (*pair, third) if third else pair
-
-
-def warn_of_unused_time(table: Table, coords: Sequence[str], unused: Sequence[str]) -> bool:
-    """Name a column of times that is left out, where sites repeat; and tell whether there was one."""
-    for name in unused:
-        if (table.kind(name) == "date" or spelling.is_time(name)) and _stacked(table, coords, name):
-            warn(f"{table.source}: {name} is not used, so rows at one place are repeats; add time='{name}'")
-            return True
-    return False
-
-
-def warn_of_unused_axis(table: Table, coords: Sequence[str], unused: Sequence[str]) -> None:
-    """Name a depth that is left out, where it would tell sites apart."""
-    for name in unused:
-        third = spelling.stem(name, "z") is not None and spelling.stem(name, "z") == spelling.stem(
-            coords[0], "x"
-        )
-        is_axis = (
-            (third or spelling.is_depth(name))
-            and name not in table.points
-            and not is_pair(coords, GEOGRAPHIC)
-        )
-        could_be = spelling.is_depth(name) or _is_level(name)
-        if len(coords) < 3 and (is_axis or (could_be and _stacked(table, coords, name))):
-            cure = "so rows at one place count as repeats"
-            if not is_pair(coords, GEOGRAPHIC):
-                cure = f"for {len(coords) + 1}-D add coords='{','.join((*coords, name))}'"
-            warn(f"{table.source}: {name} is not used; {cure}")
-            return
 
 
 def match_coordinates(
@@ -123,7 +100,11 @@ def match_coordinates(
             return same
         return found
     numeric = [name for name in table.columns if name in usable_columns(table) or table.kind(name) == "date"]
-    matches = [table.find(name) or _by_role(table, role(name)) for name in fitted]
+    matches = [table.find(name) for name in fitted]
+    matches = [
+        own if own and not is_saved_index(table, own) else _by_role(table, role(name))
+        for name, own in zip(fitted, matches, strict=True)
+    ]
     if (table.points or table._shapes) and (table.crs or not all(matches)):
         return declared_coordinates(table, fitted)
     if all(matches) and (table.has_header or len(numeric) != len(fitted)):
@@ -188,13 +169,6 @@ def _follows(table: Table, pair: Sequence[str], coords: Sequence[str]) -> bool:
     return bool((misfit.std(axis=0) < 0.1 * given.std(axis=0)).all())
 
 
-def counts_rows(table: Table, name: str) -> bool:
-    """Whether this is a first column that holds 1, 2, 3… or 0, 1, 2…"""
-    if len(table) < 5 or name != next(iter(table.columns)) or (values := _peek(table, name)) is None:
-        return False
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
 def _evident(table: Table, among: Sequence[str]) -> tuple[str, ...] | None:
     """A geometry's coordinates, or a pair of names. A geometry without a system yields to names."""
     own = [name for name in among if name not in table._derived]
@@ -206,7 +180,8 @@ def _evident(table: Table, among: Sequence[str]) -> tuple[str, ...] | None:
 
 def _by_role(table: Table, wanted: str | None, among: Sequence[str] | None = None) -> str | None:
     found = [name for name in (table.columns if among is None else among) if wanted and role(name) == wanted]
-    if len(found) > 1:  # R calls its row numbers X when it reads them back
+    found = [name for name in found if not is_saved_index(table, name)]
+    if len(found) > 1:
         found = [name for name in found if not counts_rows(table, name)]
     if len(found) > 1:
         raise InputError(f"{table.source}: {' and '.join(found)} could each be {wanted}; choose with coords=")
@@ -217,6 +192,7 @@ def _named_pair(
     table: Table, among: Sequence[str], kinds: Sequence[tuple[str, str]] = (PLANE, PROJECTED, GEOGRAPHIC)
 ) -> tuple[str, ...] | None:
     """Plain spellings come before longer names, and of those a plane's before the sphere's."""
+    among = [name for name in among if not is_saved_index(table, name)]
     roles = set(map(role, among))
     loose = {kind: spelling.twins([n for n in among if table.kind(n) != "category"], kind) for kind in kinds}
     degrees = next(iter(loose.get(GEOGRAPHIC, ())), None)
@@ -269,17 +245,24 @@ def _is_projection(table: Table, planar: Sequence[str], degrees: Sequence[str]) 
     return bool(high < 1.5 * low and ((scale > 0.9 * _UNITS_IN_A_KM) & (scale < 3 * _UNITS_IN_A_KM)).any())
 
 
-def _is_level(name: str) -> bool:
-    words = r"elev(ation)?|rl|level|alt(itude)?|height|from|top|pres(sure)?|t|time|day|month|year"
-    return bool(re.fullmatch(rf"({words})( \w{{1,4}})?", spelling.fold(name)))
-
-
 def _stacked(table: Table, coords: Sequence[str], name: str) -> bool:
     """Whether many rows share a site, and this column tells them apart."""
     if (values := _peek(table, *coords, name)) is None or not len(values):
         return False
     places, rows = (len(pd.DataFrame(part).drop_duplicates()) for part in (values[:, :-1], values))
     return places < 0.7 * rows
+
+
+def _log_axis(table: Table, free: list[str], value: str | None, taken: Sequence[str]) -> tuple[str, ...]:
+    """The depth or the date alone, where the rows run along it and no other column is named as a position."""
+    dated = [name for name in table.columns if table.kind(name) == "date" and name not in taken]
+    axes = [name for name in free if spelling.is_depth(name) and role(name) != "z"] or dated
+    others = [name for name in free if name not in axes]
+    if len(axes) != 1 or len(others) < 2 - bool(value) or any(map(spelling.is_position, others)):
+        return ()
+    if (levels := _peek(table, axes[0])) is None or len(levels) < 3:
+        return ()
+    return (axes[0],) if abs(np.nanmean(np.sign(np.diff(levels)))) > _IN_ORDER else ()
 
 
 def _unnamed_coordinates(table: Table, free: list[str], value: str | None) -> tuple[str, ...]:

@@ -2,29 +2,51 @@
 
 import datetime
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hmle.errors import InputError
+from hmle.errors import warn
+from hmle.io.clocks import CLOCK, clock_seconds, zone_of_offsets, zone_of_times
+from hmle.io.day_order import by_pattern, read_days
 from hmle.io.numerals import is_missing
 from hmle.validation import in_days
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = (
-    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|[12]\d{{3}}-(?:0\d|1[0-2])|\d{{8}}(?=T)|"
+    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|[12]\d{{3}}-(?:0\d|1[0-2])|\d{{8}}(?=T| \d\d?:)|"
     rf"(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?(?:\d\d?(?:st|nd|rd|th)?,?[-/ ])?\d{{2,4}}"
 )
-_CLOCK = (
-    r"(?:(?:T|,? +|_)(\d\d?)(:?\d\d(?::?\d\d(?:[.,]\d+)?)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?"
-)
-_DATE = re.compile(rf"^\s*(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({_DAY}){_CLOCK}\s*$", re.IGNORECASE)
-# Of the day's parts, once they are joined by dashes and a month's name is cut to three letters.
-_ORDERS = (
-    *("%Y-%m-%d", "%Y-%m", "%Y%m%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d"),
-    *("%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%b-%Y"),
-)
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
+_DATE = re.compile(rf"^\s*(?:{_WEEKDAY})?(?P<day>{_DAY})(?:(?:T|,? +|_|:){CLOCK})?\s*$", re.IGNORECASE)
+
+
+class Dates(NamedTuple):
+    """Times, and the zone that they were given in."""
+
+    days: np.ndarray  # since 1970 in UTC, which a time without a zone is taken for; NaN in the gaps
+    zone: str | None = None
+
+    def cells(self) -> Any:
+        """As an array of dates, which keeps the zone."""
+        if self.zone is None:
+            return from_days(self.days)
+        return pd.DatetimeIndex(from_days(self.days), tz="UTC").tz_convert(self.zone).array
+
+    def wall_clock(self) -> np.ndarray:
+        """The days that a calendar and a clock in the zone show."""
+        return self.days if self.zone is None else in_days(np.asarray(self.cells().tz_localize(None)))
+
+    @classmethod
+    def from_wall_clock(cls, days: np.ndarray, zone: str | None) -> "Dates":
+        """The inverse of `wall_clock`. An hour that the end of summer time repeats is the later one."""
+        if zone is None:
+            return cls(days)
+        local = pd.DatetimeIndex(from_days(days)).tz_localize(
+            zone, ambiguous=np.zeros(len(days), bool), nonexistent="shift_forward"
+        )
+        return cls(in_days(local.tz_convert(None).to_numpy()), zone)
 
 
 def is_date(cell: Any) -> bool:
@@ -39,20 +61,22 @@ def has_time_type(cells: Any) -> bool:
     return cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype)
 
 
-def to_days(cells: Any, date_format: str | None = None) -> np.ndarray:
-    """Days since 1970, with NaN where a cell is no date. A time without a zone is taken as UTC."""
+def read_dates(cells: Any, date_format: str | None = None) -> Dates:
+    """The dates in an array, with NaN where a cell is no date."""
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.to_timestamp()
     if isinstance(cells.dtype, pd.DatetimeTZDtype):
-        cells = cells.tz_convert(None)
+        return Dates(in_days(np.asarray(cells.tz_convert(None))), zone_of_times(cells))
     if cells.dtype.kind in "mM":
-        return in_days(np.asarray(cells))
+        return Dates(in_days(np.asarray(cells)))
     places, distinct = pd.factorize(np.array([_as_text(cell) for cell in cells], object))
-    texts = pd.Series(distinct, dtype=object)
-    times = _parsed(texts.str.strip(), date_format) if date_format else None
-    if times is None or times.isna().all():
-        times = _guessed(texts)
-    return in_days(times.dt.tz_convert(None).to_numpy())[places]
+    days, zone = _from_text(pd.Series(distinct, dtype=object), date_format)
+    return Dates(days[places], zone)
+
+
+def to_days(cells: Any, date_format: str | None = None) -> np.ndarray:
+    """Days since 1970, with NaN where a cell is no date. A time without a zone is taken as UTC."""
+    return read_dates(cells, date_format).days
 
 
 def from_days(days: np.ndarray) -> np.ndarray:
@@ -60,6 +84,16 @@ def from_days(days: np.ndarray) -> np.ndarray:
     whole = np.floor(days)
     with np.errstate(invalid="ignore"):
         return whole.astype("M8[D]") + np.round((days - whole) * 86_400e6).astype("m8[us]")
+
+
+def at_clock(days: np.ndarray, seconds: np.ndarray, offsets: np.ndarray) -> Dates:
+    """Days of NumPy's type at these seconds since midnight, in zones so many seconds east, or NaN in none."""
+    with np.errstate(invalid="ignore"):
+        times = days + np.round((seconds - np.nan_to_num(offsets)) * 1e6).astype("m8[us]")
+    offsets = offsets[~np.isnat(times)]
+    if np.isnan(offsets).any() and np.nan_to_num(offsets).any():
+        warn("Some times have a zone and others have none. Those were taken as UTC; give each its zone.")
+    return Dates(in_days(times), zone_of_offsets(offsets))
 
 
 def _as_text(cell: Any) -> str:
@@ -70,40 +104,17 @@ def _as_text(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 
-def _parsed(texts: pd.Series, layout: str) -> pd.Series:
-    try:
-        return pd.to_datetime(texts, format=layout, utc=True, errors="coerce")
-    except (ValueError, re.error) as error:
-        raise InputError(f"date_format= must be a pattern such as '%d/%m/%Y': {error}") from error
-
-
-def _guessed(texts: pd.Series) -> pd.Series:
-    """The whole column settles the order of day and month."""
-    parts = texts.str.extract(_DATE).astype(object).fillna("")
-    day, hour, minutes, half, zone = (parts[k].str.lower() for k in range(5))
-    plain = day.str.replace(r"(?<=\d)(st|nd|rd|th)", "", regex=True)
-    plain = plain.str.replace(r"([a-z]{3})[a-z]*", r"-\1-", regex=True)
-    plain = plain.str.replace(r"[-/., ]+", "-", regex=True).str.strip("-")
-    # With dots the day comes first, in every country that writes them.
-    dotted = day[day != ""].str.fullmatch(r"\d\d?\.\d\d?\.\d+").all()
-    orders = [order for order in _ORDERS if not (dotted and order.startswith(("%m", "%y")))]
-    readings = [_parsed(plain.where(_fits(plain, order)), order) for order in orders]
-    most = max(reading.count() for reading in readings)
-    days, *others = (reading for reading in readings if reading.count() == most)
-    for other in others:
-        if (differs := (other != days) & other.notna() & days.notna()).any():
-            row = differs.argmax()
-            raise InputError(
-                f"{texts[row].strip()!r} may be {days[row]:%d %B %Y} or {other[row]:%d %B %Y}. Say which "
-                "with date_format='%d/%m/%Y' or the like"
-            )
-    hours = pd.to_numeric(hour, errors="coerce").fillna(0).astype(int)
-    hours = hours.where(half == "", hours % 12 + 12 * (half == "pm")).astype(str).str.zfill(2)
-    clock = "T" + hours + minutes.str.replace(",", ".") + zone.where(zone.str.contains(r"\d"), "Z")
-    return _parsed(days.dt.strftime("%Y-%m-%d").fillna("").astype(object) + clock, "ISO8601")
-
-
-def _fits(days: pd.Series, order: str) -> pd.Series:
-    """A full year has four digits and a short one two, which the parser does not insist on."""
-    widths = {"%Y": r"\d{4}", "%y": r"\d\d", "%b": "[a-z]{3}"}
-    return days.str.fullmatch(re.sub("%.", lambda code: widths.get(code[0], r"\d\d?"), order))
+def _from_text(texts: pd.Series, date_format: str | None) -> Dates:
+    """A pattern goes first. For the cells that it does not fit as a whole, it gives the order of the day."""
+    parts = texts.str.extract(_DATE)
+    seconds, offsets = clock_seconds(parts)
+    given = (
+        in_days(by_pattern(texts.str.strip(), date_format)) if date_format else np.full(len(texts), np.nan)
+    )
+    fitted = ~np.isnan(given)
+    days = read_days(parts["day"].astype(object).where(parts["day"].notna() & ~fitted, ""), date_format)
+    rest = at_clock(days, seconds, offsets)
+    zone = zone_of_offsets(offsets[fitted]) or rest.zone
+    if zone is None and fitted.any() and "%z" in str(date_format).lower():
+        zone = "UTC"
+    return Dates(np.where(fitted, given, rest.days), zone)

@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 
 from hmle.errors import InputError, warn
-from hmle.io.table import Table
+from hmle.geometry.months import find_month_start, from_even_months, to_even_months
+from hmle.io import times
+from hmle.io.dates import Dates
+from hmle.io.numerals import is_number
+from hmle.io.table import Table, columns_named, with_column
 from hmle.names import fold
 
 _MOST_LEVELS = 200
+_MILLISECONDS = 86_400_000  # in a day
 _KINDS = ("number", "date", "category", "unknown")
 
 
@@ -24,6 +29,8 @@ class Variable:
     kind: str = "number"
     levels: tuple[str, ...] = ()
     reference: bool = True  # whether the first level is the trend's constant, and so has no term
+    zone: str | None = None  # that the dates of the fit had
+    month_start: float | None = None  # for times that lay whole months apart, as `find_month_start` gives it
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", tuple(self.levels))
@@ -33,12 +40,26 @@ class Variable:
     @classmethod
     def of_coordinate(cls, table: Table, column: str) -> Self:
         """A column that must hold numbers or dates."""
-        return cls(column if table.has_header else None, "date" if table.kind(column) == "date" else "number")
+        name = column if table.has_header else None
+        if table.kind(column) != "date":
+            return cls(name)
+        return cls(name, "date", zone=table._dates(column).zone)
+
+    @classmethod
+    def of_time(cls, table: Table, column: str) -> Self:
+        """The times of a fit, whose dates may be packed into numbers, and may lie whole months apart."""
+        table = times.with_packed_dates(table, column)
+        time = cls.of_coordinate(table, column)
+        if time.kind != "date":
+            return time
+        return replace(time, month_start=find_month_start(table._dates(column).wall_clock()))
 
     @classmethod
     def of_covariate(cls, table: Table, column: str) -> Self:
         """A column that may hold categories too."""
-        if table.kind(column) != "category":
+        if not has_levels(table, column):
+            if table.kind(column) == "number":
+                table._warn_of_codes(column, table.parse(column))
             return cls.of_coordinate(table, column)
         levels = tuple(table.categories(column).remove_unused_categories().categories)
         if not 2 <= len(levels) <= min(_MOST_LEVELS, len(table) - 1):
@@ -77,8 +98,43 @@ class Variable:
                 f"({cells.dtype}). Fit it again to be safe."
             )
             return np.where(pd.isna(cells), np.nan, pd.Series(cells).astype("int64"))
+        table = self.conform(table, column)
+        if self.month_start is None:
+            return table.parse(column)
+        return to_even_months(Dates(table.parse(column), self.zone).wall_clock(), self.month_start)
+
+    def decode(self, values: np.ndarray) -> Any:
+        """The numbers or dates that `encode` turns into these."""
+        if self.kind != "date":
+            return values
+        if self.month_start is None:
+            return Dates(values, self.zone).cells()
+        # To the millisecond, or rounding would put the 1st of a month into the month before.
+        days = np.round(from_even_months(values, self.month_start) * _MILLISECONDS) / _MILLISECONDS
+        return Dates.from_wall_clock(days, self.zone).cells()
+
+    def conform(self, table: Table, column: str) -> Table:
+        """The table with a column read as at the fit: numbers for dates as dates, and those in its zone."""
+        if self.kind == "date":
+            table = times.with_certain_dates(table, column)
         self.check_kind(table, column)
-        return table.parse(column)
+        if self.zone is None or table.kind(column) != "date" or table._dates(column).zone:
+            return table
+        warn(
+            f"{table.source}: the times have no zone, but the model's had one, so they were taken as "
+            f"{self.zone}. To be sure, write each with its offset, as in 2024-01-31T06:00+01:00."
+        )
+        return with_column(table, column, Dates.from_wall_clock(table.parse(column), self.zone).cells())
+
+    def times_in(self, table: Table, given: str | None = None) -> Any:
+        """The times of a table's rows, from the columns `given` or else from those of the fit; or None."""
+        name = given or self.name or "time"
+        if not (given or table.find(name) or all(map(table.find, name.split(",")))):
+            return None
+        columns = columns_named(table, name)
+        if len(columns) > 1:
+            table = with_column(table, columns[0], times.row_times(table, columns))
+        return times.read_times(self.conform(table, columns[0]), columns[0])
 
     def check_kind(self, table: Table, column: str) -> None:
         """Refuse numbers where the fit had dates, and dates where it had numbers."""
@@ -128,9 +184,23 @@ class Schema:
         return cls(**fields)
 
     @property
+    def has_dates(self) -> bool:
+        """Whether any coordinate, covariate or time was of dates."""
+        return any(one and one.kind == "date" for one in (*self.coordinates, *self.covariates, self.time))
+
+    @property
     def terms(self) -> list[str]:
         """The names of the covariates' coefficients."""
         return [term for number, one in enumerate(self.covariates, 1) for term in one.terms(number)]
+
+
+def has_levels(table: Table, column: str) -> bool:
+    """Whether a covariate is of categories. So are numbers that a frame holds as text, if they recur."""
+    if table.kind(column) != "number" or table._from_file:
+        return table.kind(column) == "category"
+    if not all(isinstance(cell, str) and is_number(cell) for cell in table._sample(column)):
+        return False
+    return 2 <= len(table.categories(column).categories) <= min(_MOST_LEVELS, len(table) / 2)
 
 
 def read_variables(sources: Sequence[tuple[Table, str]], constant: bool) -> tuple[Variable, ...]:

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,61 +13,28 @@ import pandas as pd
 
 from hmle import names
 from hmle.errors import InputError, InputTypeError, warn
-from hmle.io import dates
+from hmle.io import dates, numbered_dates
 from hmle.io.numerals import (
     decimal_marks,
     is_censored,
     is_missing,
     is_number,
     parse_number,
+    presence_words,
     suspected_codes,
 )
+from hmle.io.parsed_columns import ParsedColumns
 from hmle.validation import RowNames
 
 _SAMPLE = 500
+_HEAD = 100_000  # rows, that stand for a long table where its columns are being guessed
+_CLOCK_DIGITS = 12  # from which a number that reads as a date and a clock is no accident
 _FEW_WORDS = 3
 _AMOUNTS = ("none", "nil")  # a gap among numbers, but a level among categories
 
 
 class Formula(str):
     """A spreadsheet's formula whose result was never saved."""
-
-
-class ParsedColumns(dict[str, Any]):
-    """The columns of a large file. Its numbers are at hand, and their spelling is read only on demand."""
-
-    def __init__(self, parsed: dict[str, np.ndarray], spell: Callable[[str], np.ndarray]) -> None:
-        super().__init__(parsed)
-        self._spell, self._unspelled = spell, {name for name in parsed if parsed[name].dtype != object}
-
-    def parsed(self, name: str) -> np.ndarray:
-        """A column as numbers, if it has only those."""
-        return super().__getitem__(name)
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._spell(name) if name in self._unspelled else self.parsed(name)
-
-    def __setitem__(self, name: str, cells: Any) -> None:
-        self._unspelled.discard(name)
-        super().__setitem__(name, cells)
-
-    def __delitem__(self, name: str) -> None:
-        self._unspelled.discard(name)
-        super().__delitem__(name)
-
-    def __iter__(self) -> Iterator[str]:
-        return super().__iter__()  # once this is overridden, copies and unions ask for each item
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (list(self.items()),)
-
-    def copy(self) -> "ParsedColumns":
-        other = ParsedColumns({name: self.parsed(name) for name in self}, self._spell)
-        other._unspelled = set(self._unspelled)
-        return other
-
-    # A dict's own would pass over __getitem__.
-    items, values, get, pop = (getattr(MutableMapping, name) for name in ("items", "values", "get", "pop"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,23 +192,33 @@ class Table:
         array([7.5, 8. , 9. ])
         """
         name = self.resolve(name)
+        values = self._without_codes(name)
+        if self.kind(name) != "date":
+            self._warn_of_codes(name, values)
+        return values
+
+    def _without_codes(self, name: str) -> np.ndarray:
         values = self.parse(name)
         for code in filter(None, self.missing):
             if (number := parse_number(code, ".")) is not None:
                 values[np.isclose(values, number, rtol=1e-7, atol=0) & _may_round(number, values)] = np.nan
         if (infinite := np.flatnonzero(np.isinf(values))).size:
             raise self._bad_cell(name, infinite[0], "is infinite")
+        return values
+
+    def _warn_of_codes(self, name: str, values: np.ndarray) -> None:
         for suspect in suspected_codes(values):
-            advice = f"add missing='{suspect:.8g}'" if self._from_file else "replace it with NaN"
+            advice = f"add missing='{suspect:.10g}'" if self._from_file else "leave those rows out"
             warn(
-                f"{self.source}: column {name} holds {suspect:.8g} in {(values == suspect).sum():,} of its "
+                f"{self.source}: column {name} holds {suspect:.10g} in {(values == suspect).sum():,} of its "
                 f"rows, which looks like a code for missing data but was used as a number. If it is a code, "
                 f"{advice}"
             )
-        return values
 
     def parse(self, name: str) -> np.ndarray:
         """A column as floats, with numeric codes for missing data left as they are. Dates count in days.
+
+        TRUE and FALSE, or yes and no, are 1 and 0.
 
         Parameters
         ----------
@@ -260,9 +237,13 @@ class Table:
         """
         cells = self._cells(name)
         if self.kind(name) == "date" or dates.has_time_type(cells):
-            return self._days(name)
+            return self._dates(name).days.copy()
         if cells.dtype.kind in "fiub" and isinstance(cells, np.ndarray):
             return cells.astype(float)
+        if words := self._presence_words(name):
+            cells = [
+                words.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell for cell in cells
+            ]
         cells, decimal = np.asarray(cells, object), self.decimal or self._decimal_mark(name)
         if decimal == "." and pd.api.types.infer_dtype(cells) in ("string", "floating", "integer"):
             with suppress(ValueError, TypeError):
@@ -309,7 +290,7 @@ class Table:
         except TypeError as error:
             raise InputTypeError(f"column {name} of {self.source} holds no categories: {error}") from error
         labels = [
-            None if self._is_gap(c, words=not (given or _label(c).lower() in _AMOUNTS)) else _label(c)
+            None if self._is_gap(c, words=not (given or as_label(c).lower() in _AMOUNTS)) else as_label(c)
             for c in distinct
         ]
         levels = list(dict.fromkeys(label for label in labels if label is not None))
@@ -327,11 +308,25 @@ class Table:
         return {}
 
     @cached_property
+    def _read_dates(self) -> dict[str, dates.Dates]:
+        return {}
+
+    def _head(self) -> "Table":
+        """The first rows."""
+        if len(self) <= _HEAD:
+            return self
+        columns = {name: self._cells(name)[:_HEAD] for name in self.columns}
+        return replace(self, columns=columns, lines=self.lines[:_HEAD])
+
+    def _presence_words(self, name: str) -> dict[str, float]:
+        return presence_words(self._sample(name)) if self.kind(name) == "category" else {}
+
+    @cached_property
     def _codes(self) -> set[str]:
-        return {_label(code).lower() for code in self.missing}
+        return {as_label(code).lower() for code in self.missing}
 
     def _is_gap(self, cell: Any, words: bool = True) -> bool:
-        return (words and is_missing(cell)) or (bool(self._codes) and _label(cell).lower() in self._codes)
+        return (words and is_missing(cell)) or (bool(self._codes) and as_label(cell).lower() in self._codes)
 
     def _sample(self, name: str) -> list[Any]:
         """Filled cells from the whole length of a column."""
@@ -355,7 +350,7 @@ class Table:
         if cells.dtype.kind in "fiubc":
             return "number"
         count = sum(map(dates.is_date, sample))
-        if 2 * count > len(sample) or (self.date_format and self._has_date_format(sample)):
+        if 2 * count > len(sample) or (self._pattern and self._has_date_format(sample)):
             return "date"
         words = [cell for cell in sample if not (is_number(cell) or isinstance(cell, Formula))]
         limits = sum(map(is_censored, words))
@@ -365,38 +360,56 @@ class Table:
         varied = len(set(map(str, sample)) - set(words)) > _FEW_WORDS >= len(set(words))
         return "number" if varied or 2 * (len(words) - limits) <= len(sample) else "category"
 
+    @property
+    def _pattern(self) -> str | None:
+        return None if self.date_format in (numbered_dates.EXCEL, numbered_dates.PLAIN) else self.date_format
+
     def _packed_dates(self, name: str, sample: list[Any]) -> bool:
-        """20240131 is a date only where the column's name says so."""
-        packed = r"[12]\d{3}(0[1-9]|1[0-2])([0-2]\d|3[01])"
-        return (
-            self._packs_dates
-            and self._from_file
-            and names.is_date(name)
-            and all(re.fullmatch(packed, _label(c)) for c in sample)
-        )
+        """20240131 is a date only where the column's name says so, but 202401310600 is one by any name."""
+        if not (self._packs_dates and self._from_file) or self.date_format == numbered_dates.PLAIN:
+            return False
+        numbers = _whole_numbers(sample)
+        if np.isnan(numbers).any() or numbered_dates.unpacked(numbers) is None:
+            return False
+        digits = numbered_dates.count_digits(numbers)
+        if self._pattern and self._has_date_format(list(map(as_label, sample))):
+            return True
+        return names.is_date(name) or (digits >= _CLOCK_DIGITS and not names.is_label(name))
 
     def _has_date_format(self, sample: list[Any]) -> bool:
         with suppress(ValueError, re.error):
             texts = [str(cell).strip() for cell in sample]
-            return bool(
-                pd.to_datetime(texts, format=self.date_format, utc=True, errors="coerce").notna().all()
-            )
+            return bool(pd.to_datetime(texts, format=self._pattern, utc=True, errors="coerce").notna().all())
         return False
 
-    def _days(self, name: str) -> np.ndarray:
+    def _dates(self, name: str) -> dates.Dates:
+        if name not in self._read_dates:
+            self._read_dates[name] = self._find_dates(name)
+        return self._read_dates[name]
+
+    def _find_dates(self, name: str) -> dates.Dates:
         cells = self._cells(name)
         if dates.has_time_type(cells):
-            return dates.to_days(cells)
+            return dates.read_dates(cells)
+        sample = self._sample(name)
+        is_stated = self._pattern and self._has_date_format(list(map(as_label, sample)))
         try:
-            packed = self._packed_dates(name, self._sample(name))
-            days = dates.to_days(cells, "%Y%m%d" if packed else self.date_format)
+            if self._packed_dates(name, sample) and not is_stated:
+                found = dates.Dates(self._unpacked(name, sample))
+            else:
+                found = dates.read_dates(cells, self._pattern)
         except InputError as error:
             advice = "" if self._from_file else ", or here with pandas.to_datetime"
             raise InputError(f"{self.source}, column {name}: {error}{advice}") from None
-        for row in np.flatnonzero(np.isnan(days)):
+        for row in np.flatnonzero(np.isnan(found.days)):
             if not self._is_gap(cells[row]):
                 raise self._bad_cell(name, row, "is not a date like the others")
-        return days
+        return found
+
+    def _unpacked(self, name: str, sample: list[Any]) -> np.ndarray:
+        places, distinct = pd.factorize(self._cells(name))
+        days = numbered_dates.packed_days(_whole_numbers(distinct), len(as_label(sample[0])))
+        return np.append(days, np.nan)[places]
 
     @cached_property
     def _marks(self) -> dict[str, set[str]]:
@@ -432,9 +445,8 @@ class Table:
             )
         if is_censored(cell):
             return InputError(
-                f"{start} marks a value beyond a detection limit. Keep such rows, as they show where values "
-                "are lowest or highest: write each with its limit, as in <0.5, in the "
-                "column of values, and they are fitted as censored"
+                f"{start} marks a value beyond a detection limit. Only the values of a fit can be censored, "
+                "and here a number is needed"
             )
         if dates.is_date(cell) != (self.kind(name) == "date") and (is_number(cell) or dates.is_date(cell)):
             return InputError(f"{start} is out of place: the column mixes dates and numbers")
@@ -448,7 +460,38 @@ class Table:
         return InputError(f"{start} {problem}. Mend it{advice}")
 
 
-def _label(cell: Any) -> str:
+def with_column(table: Table, name: str, cells: Any) -> Table:
+    """A table with one more column, or with other cells in one."""
+    columns = table.columns.copy()
+    columns[name] = cells
+    return replace(table, columns=columns)
+
+
+def take_rows(table: Table, rows: np.ndarray) -> Table:
+    """Some rows of a table, which keep their lines."""
+    columns = {name: table._cells(name)[rows] for name in table.columns}
+    if isinstance(table.columns, ParsedColumns):
+        columns = ParsedColumns(columns, lambda name: table.columns[name][rows])
+    outlines = None if table._outlines is None else table._outlines[rows]
+    return replace(table, columns=columns, lines=table.lines[rows], _outlines=outlines)
+
+
+def columns_named(table: Table, given: str | Sequence[str] | None) -> list[str]:
+    """The columns of an option. Commas separate several names, unless one column's name has them."""
+    if isinstance(given, str):
+        parts = [name.strip() for name in given.split(",") if name]
+        is_one = given in table.columns or (table.find(given) and not all(map(table.find, parts)))
+        given = [given] if is_one else parts
+    return list(map(table.resolve, given or ()))
+
+
+def _whole_numbers(cells: Sequence[Any]) -> np.ndarray:
+    labels = map(as_label, cells)
+    return np.array([float(label) if label.isdecimal() else np.nan for label in labels])
+
+
+def as_label(cell: Any) -> str:
+    """A cell as the name of a category."""
     return re.sub(r"^(-?\d+)[.,]0*$", r"\1", unicodedata.normalize("NFKC", str(cell)).strip())
 
 
