@@ -53,6 +53,8 @@ def run(args: argparse.Namespace) -> None:
     from hmle.baselines import compare
 
     survey = surveys.load_survey(surveys.load_table(args.train, args), args)
+    if survey.y.ndim > 1 and "censored" in survey.sides:
+        raise InputError("compare scores censored values of one variable at a time, and here are several")
     train, test = _split(survey, args)
     with options.solver_settings(args) as keywords:
         rows = compare(
@@ -131,15 +133,18 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
     from hmle.io.coordinates import match_coordinates
 
     table, names = surveys.load_table(args.test, args), np.ravel(train.value).tolist()
+    is_long = train.value_rows is not None
+    is_named = table.has_header and not is_long
     noises = [] if not args.noise else options.names(args.noise) if train.y.ndim > 1 else [args.noise]
     test = select_survey(
         table,
         coords=match_coordinates(table, train.coords),
-        value=(list(filter(None, map(table.find, names))) if table.has_header else None) or args.value,
+        value=(list(filter(None, map(table.find, names))) if is_named else None) or args.value,
         covariates=train.covariate_names if table.has_header else args.covariates,
         categorical=args.categorical,
         censoring=True,
         **{key: getattr(args, key) for key in ("time", "exposure", "trials", "censor_below")},
+        **{key: getattr(args, key) for key in ("qualifier", "limit", "variables_from")},
         covariate_grids=surveys.load_grids(args),
         noise=noises if all(map(table.find, noises)) else None,
         metric=None if table.crs else train.metric,
@@ -147,9 +152,10 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
     )
     if train.y.ndim > 1 and table.has_header:  # it may hold only some of the variables
         given = dict(zip(np.ravel(test.value), test.y.reshape(len(test.y), -1).T, strict=True))
-        test = test.changed(
-            y=np.column_stack([given.get(table.find(n), np.full(len(test.y), np.nan)) for n in names])
-        )
+        if is_long and test.value_rows is None:
+            given = {table.categories(table.resolve(args.variables_from))[test.rows[0]]: test.y}
+        keys = names if is_long else map(table.find, names)
+        test = test.changed(y=np.column_stack([given.get(key, np.full(len(test.y), np.nan)) for key in keys]))
     globe = "EPSG:4326" if train.metric == "sphere" else None
     return test.changed(X=reproject(test.X, test.crs, train.crs or globe))
 

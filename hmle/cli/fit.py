@@ -51,6 +51,7 @@ def run(args: argparse.Namespace) -> None:
             )
     table = surveys.load_table(args.train, args)
     survey = surveys.load_survey(table, args)
+    table = survey.stacked or table
     arguments = surveys.fit_arguments(table, survey)
     # Its cells may be strings, which would hold on to much memory during a large fit.
     kept = table if args.leave_one_out else None
@@ -130,7 +131,14 @@ def _write_checks(
 
         mean, std = gp.leave_one_out()
         sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
-        write_beside(sites, by_variable(gp, {"mean": mean, "std": std}), args.leave_one_out, working_crs(gp))
+        results = by_variable(gp, {"mean": mean, "std": std})
+        if survey.value_rows is not None:  # in a long table, each value has a row of its own
+            given = survey.value_rows >= 0
+            sites, results = (
+                sites._replace(rows=survey.value_rows[given]),
+                {"mean": mean[given], "std": std[given]},
+            )
+        write_beside(sites, results, args.leave_one_out, working_crs(gp))
     if args.plot:
         from hmle.plot.checks import checks_figure
         from hmle.plot.figures import save

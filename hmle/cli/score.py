@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import options, surveys
-from hmle.errors import InputError
+from hmle.errors import InputError, warn
 
 if TYPE_CHECKING:
     import numpy as np
@@ -24,6 +24,8 @@ LABELS = {
     "log_score": "log score",
 }
 
+_CLEAR = 10  # a difference in deviance that chance hardly gives
+
 
 def add_parser(commands: Any) -> None:
     summary = "score predictions against measured values, or a model against the true parameters"
@@ -40,8 +42,14 @@ def add_parser(commands: Any) -> None:
     add("--value", metavar="COLUMN", help="the measured values (default: the only other column of numbers)")
     add("--mean", metavar="COLUMN", help="the predictions (default: mean)")
     add("--std", metavar="COLUMN", help="their standard deviations (default: std, if it is there)")
+    surveys.add_qualifier_option(add)
     options.add_likelihood_option(add)
     surveys.add_effort_options(add)
+    add(
+        "--predicted",
+        choices=("rates", "counts"),
+        help="counts already include the exposure or trials (default: found from the totals)",
+    )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add = parser.add_argument_group("a model: MLOE and MMOM").add_argument
     example = "the true covariance, as in variance=1.5,length_scale=0.06,nu=1.5,nugget=0"
@@ -133,48 +141,107 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
         if truth is table or len(others) != 1:
             raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
         mean = others[0]
+    _warn_of_parameters(truth, coords)
     if args.likelihood not in ("gaussian", "student_t"):
         return _score_counts(truth, value, table.numbers(mean), args)
     if args.exposure or args.trials:
         raise InputError("--exposure and --trials need the --likelihood of counts or successes")
-    numbers = np.column_stack([truth.numbers(value), *(table.numbers(name) for name in (mean, std) if name)])
-    numbers = numbers[complete_rows(table, numbers.T, "were not scored")]
+    measured, is_limit = _measured(truth, value, coords, args)
+    numbers = np.column_stack([measured, *(table.numbers(name) for name in (mean, std) if name)])
+    rows = complete_rows(table, np.where(is_limit, 0, numbers.T), "were not scored")
+    numbers = numbers[rows[~is_limit[rows]]]
     spread = numbers[:, 2] if std else None
     return {"n": len(numbers), **metrics.scores(numbers[:, 0], numbers[:, 1], spread, level=args.level)}
 
 
-def _score_counts(truth: "Table", value: str, rates: Any, args: argparse.Namespace) -> dict[str, Any]:
-    """The predictions are rates or probabilities."""
+def _measured(
+    truth: "Table", value: str, coords: Sequence[str], args: argparse.Namespace
+) -> tuple["np.ndarray", "np.ndarray"]:
+    """The values, and which of them are only limits."""
+    from hmle.io.censoring import NO_COLUMN, Marks, read_values
+
+    qualifier = args.qualifier if args.qualifier in (None, NO_COLUMN) else truth.resolve(args.qualifier)
+    values = read_values(truth, value, Marks(qualifier, limit=NO_COLUMN), coords)
+    if count := (values.sides != 0).sum():
+        warn(f"{truth.source}: {count:,} values are only limits, so the scores are of the others alone.")
+    return values.y, values.sides != 0
+
+
+def _warn_of_parameters(truth: "Table", coords: Sequence[str]) -> None:
+    from hmle.io.coordinates import read_sites
+    from hmle.io.long_tables import by_frequency, parameter_column
+
+    if name := parameter_column(truth, read_sites(truth, coords)):
+        first = {name: by_frequency(truth.categories(name))[0]}
+        warn(f"{truth.source}: the scores mix the quantities in column {name}; choose one with where={first}")
+
+
+def _score_counts(truth: "Table", value: str, predicted: Any, args: argparse.Namespace) -> dict[str, Any]:
     import numpy as np
 
     from hmle import metrics
     from hmle.io.columns import complete_rows
 
     name = args.trials if args.likelihood == "binomial" else args.exposure
-    columns = np.array([truth.numbers(value), rates, truth.numbers(name) if name else np.ones(len(rates))])
-    y, rates, sizes = columns[:, complete_rows(truth, columns, "were not scored")]
+    sizes = truth.numbers(name) if name else np.ones(len(predicted))
+    columns = np.array([truth.numbers(value), predicted, sizes])
+    y, predicted, sizes = columns[:, complete_rows(truth, columns, "were not scored")]
+    if (args.predicted or _find_predicted(y, predicted, sizes)) == "counts":
+        predicted = np.divide(predicted, sizes, out=np.zeros(len(y)), where=sizes > 0)
     found = (
-        metrics.class_scores(y, rates, sizes)
+        metrics.class_scores(y, predicted, sizes)
         if args.likelihood == "binomial"
-        else metrics.count_scores(y, rates * sizes)
+        else metrics.count_scores(y, predicted * sizes)
     )
     return {"n": len(y), **found}
+
+
+def _find_predicted(y: "np.ndarray", predicted: "np.ndarray", sizes: "np.ndarray") -> str:
+    """hmle writes counts where it knows the effort, and rates where not. The wrong reading is far off."""
+    import numpy as np
+    from scipy.special import kl_div
+
+    from hmle.runtime.progress import notify
+
+    if (sizes == 1).all():
+        return "rates"
+    readings = {"rates": predicted * sizes, "counts": predicted}
+    # By the totals of low and high effort, so that the quality of single predictions has no say.
+    is_high = (sizes > np.median(sizes)).astype(int)
+    deviance = {
+        kind: 2 * kl_div(np.bincount(is_high, y), np.bincount(is_high, counts)).sum()
+        for kind, counts in readings.items()
+    }
+    best, other = sorted(deviance, key=deviance.__getitem__)
+    if not deviance[other] > 2 * deviance[best] + _CLEAR:
+        warn(
+            f"The predictions were taken as {best}, but may be {other}. If they are, set --predicted {other}"
+        )
+    elif best == "counts":
+        notify("The predictions are counts that already include the effort.")
+    return best
 
 
 def _truth_columns(
     truth: "Table", args: argparse.Namespace, taken: Sequence[str | None]
 ) -> tuple[tuple[str, ...], str]:
     """The coordinates, if there are any, and the measured values."""
-    from hmle.io import select_survey
+    from hmle.io import coordinates
     from hmle.io.points import without_columns
+    from hmle.io.value_column import find_value
 
     rest = without_columns(truth, taken)
     if len(rest.numeric_columns) == 1 and not args.coords:
         return (), rest.resolve(args.value or rest.numeric_columns[0])
-    survey = select_survey(
-        rest, coords=args.coords, value=args.value, exposure=args.exposure, trials=args.trials
+    value = args.value and rest.resolve(args.value)
+    efforts = [rest.resolve(name) for name in (args.exposure, args.trials) if name]
+    free = [name for name in coordinates.usable_columns(rest) if name not in (value, *efforts)]
+    coords = (
+        coordinates.given_coordinates(rest, args.coords)
+        if args.coords
+        else coordinates.find_coordinates(rest, free, value, efforts)
     )
-    return survey.coords, survey.value
+    return coords, value or find_value(rest, free, coords)
 
 
 def _check_sites(

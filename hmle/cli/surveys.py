@@ -2,9 +2,11 @@
 
 import argparse
 import re
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli.options import memory_limit, names
+from hmle.errors import warn
 
 if TYPE_CHECKING:
     from hmle.io import Survey, Table
@@ -20,19 +22,35 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--layer", metavar="NAME", help="the layer of a GeoPackage")
     add("--missing", action="append", default=[], metavar="CODE", help="a code for no value; repeatable")
-    add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
+    add("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y; for numbers, excel or number")
+    purpose = "use only such rows, as in parameter=no2; repeatable"
+    add("--where", type=_condition, action="append", default=[], metavar="COLUMN=LABEL", help=purpose)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, label = text.partition("=")
+    if not (equals and column.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a column and a label, as in parameter=no2")
+    return column.strip(), label
 
 
 def load_table(path: str, args: argparse.Namespace) -> "Table":
     """Read a table as the flags of `add_table_options` say."""
     from hmle.io import read_table
+    from hmle.io.long_tables import chosen_rows
     from hmle.io.points import in_crs
+    from hmle.io.table import take_rows
 
     same = ("delimiter", "encoding", "header_row", "sheet", "layer", "missing", "date_format")
     decimal = {"point": ".", "comma": ","}.get(args.decimal, args.decimal)
     table = read_table(
         path, decimal=decimal, memory_limit=memory_limit(args), **{k: getattr(args, k) for k in same}
     )
+    where: dict[str, list[str]] = {}
+    for column, label in args.where:
+        where.setdefault(table.resolve(column), []).append(label)
+    if where:
+        table = take_rows(table, chosen_rows(table, where))
     return in_crs(table, None if args.coords else getattr(args, "crs", None))
 
 
@@ -69,6 +87,11 @@ def add_effort_options(add: Any) -> None:
     add("--trials", metavar="COLUMN", help="the trials behind each number of successes")
 
 
+def add_qualifier_option(add: Any) -> None:
+    """The flag for the column that says which values are censored."""
+    add("--qualifier", metavar="COLUMN", help="marks such as <, U or ND beside the values; or none")
+
+
 def add_column_options(parser: argparse.ArgumentParser) -> None:
     """The flags that say what each column of a training table is."""
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
@@ -79,6 +102,7 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the values, or several as in lead,zinc (default: the only other column of numbers)",
     )
+    add("--variables-from", metavar="COLUMN", help="in a long table, the column that names the variables")
     add("--covariates", type=names, default=[], metavar="A,B", help="columns that enter the trend")
     add(
         "--categorical",
@@ -88,7 +112,9 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
         help="covariates whose numbers are only labels",
     )
     add_covariate_grid(add)
-    add("--time", metavar="COLUMN", help="the time of each row: numbers or dates")
+    add(
+        "--time", metavar="COLUMN", help="the time of each row: numbers or dates; or several, as in date,time"
+    )
     add("--noise", metavar="COLUMN", help="the known noise variance of each observation")
     add_effort_options(add)
     add(
@@ -97,6 +123,8 @@ def add_column_options(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="values up to this limit are only known to be that low",
     )
+    add_qualifier_option(add)
+    add("--limit", metavar="COLUMN", help="the detection limits of the values so marked")
     add("--metric", choices=("euclidean", "sphere"), help="default: sphere for lon/lat, else euclidean")
     add("--crs", metavar="NAME", help="the coordinates' system, as in EPSG:32633 (default: the file's)")
 
@@ -107,11 +135,19 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
     from hmle.runtime.progress import notify
 
     same: tuple[str, ...] = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs", "time")
-    same += ("exposure", "trials", "censor_below")
+    same += ("exposure", "trials", "censor_below", "qualifier", "limit", "variables_from")
     survey = select_survey(
         table, covariate_grids=load_grids(args), censoring=True, **{k: getattr(args, k) for k in same}
     )
     notify(f"{table.source}: {survey.describe()}")
+    if (
+        args.likelihood == "gaussian"
+        and survey.value in table.columns
+        and table._presence_words(survey.value)
+    ):
+        warn(f"{table.source}: {survey.value} holds presences, which need likelihood='binomial'")
+    # The model would check the same covariates again, under a name that means nothing here.
+    warnings.filterwarnings("ignore", r"(covariates|the training data): column .* a code for missing data")
     return survey
 
 
@@ -119,13 +155,13 @@ def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:
     """The arguments of `GaussianProcess.fit`, labelled so that its messages name the file's lines."""
     import pandas as pd
 
-    from hmle.io.dates import from_days
+    from hmle.io.dates import Dates
 
     X: Any = survey.X
     index = pd.Index(table.lines[survey.rows], name=table._row_word)
     if dated := [name for name in survey.coords if table.kind(name) == "date"]:
         X = pd.DataFrame(X, index, survey.coords)
-        X = X.assign(**{name: from_days(X[name].to_numpy()) for name in dated})
+        X = X.assign(**{name: Dates(X[name].to_numpy(), table._dates(name).zone).cells() for name in dated})
     covariates = None
     if survey.covariate_names:
         covariates = pd.DataFrame(survey.covariates, columns=survey.covariate_names).set_axis(index)
