@@ -166,7 +166,7 @@ def make_canvas(
         times, layers = read_times(gp, times, len(times))[:, 0], layers * len(times)
         if not len(times) or (np.diff(times) <= 0).any():
             raise InputError("times= must be one or more, in rising order")
-        times = from_days(times) if gp._schema.time.kind == "date" else times
+        times = gp._schema.time.decode(times)
     if like is not None and (shape is not None or extent is not None):
         raise InputError("like= sets the cells, so give neither a number of cells nor extent= with it")
     if like is not None:
@@ -378,7 +378,10 @@ def dated_axes(gp: Any, canvas: Canvas) -> Arrays:
         name: from_days(a) if kind == "date" else a
         for (name, a), kind in zip(canvas.axes.items(), kinds, strict=True)
     }
-    return axes if canvas.times is None or len(canvas.times) < 2 else {"time": canvas.times} | axes
+    if canvas.times is None or len(canvas.times) < 2:
+        return axes
+    in_utc = from_days(to_days(canvas.times)) if gp._schema.time.kind == "date" else canvas.times
+    return {"time": in_utc} | axes
 
 
 def predict_grid(

@@ -141,7 +141,7 @@ def model_table(gp: Any, args: argparse.Namespace) -> Sites:
     from hmle.maps import known_classes, warn_of_classes
 
     table, grids, fitted = load_table(args.sites, args), load_grids(args), placement.covariate_names(gp)
-    if gp._schema.coordinates[0].kind == "unknown":  # a model of version 1 took 20240131 for a number
+    if not gp._schema.has_dates:  # it took 20240131 for a number
         table = replace(table, _packs_dates=False)
     sites = model_sites(gp, table, args.coords, args.crs)
     if unknown := grids.keys() - set(fitted):
@@ -214,7 +214,6 @@ def given_times(gp: Any, args: argparse.Namespace) -> Any:
     import numpy as np
 
     from hmle.io import Table
-    from hmle.io.columns import read_times
 
     if gp.time_train_ is None and (args.times or args.time):
         raise InputError("the model was fitted without --time, so it cannot predict at a time")
@@ -223,24 +222,22 @@ def given_times(gp: Any, args: argparse.Namespace) -> Any:
     if not args.times:
         raise InputError("the model was fitted with times, so say when: give --times, or a column as --time")
     table = Table(
-        "--times", {"time": np.array(args.times, object)}, np.arange(1, len(args.times) + 1), _row_word="item"
+        "--times",
+        {"time": np.array(args.times, object)},
+        np.arange(1, len(args.times) + 1),
+        _row_word="item",
+        _packs_dates=False,
     )
-    return read_times(replace(table, date_format=args.date_format), "time")
+    return gp._schema.time.times_in(replace(table, date_format=args.date_format), "time")
 
 
 def table_times(gp: Any, table: "Table", args: argparse.Namespace) -> Any:
     """A time for each row of a table, from its column or from --times; None for a model without times."""
-    from hmle.io.columns import read_times
-
     if args.time and args.times:
         raise InputError("give either a column as --time, or --times")
-    if (
-        (own := gp._schema.time)
-        and not args.times
-        and (name := table.resolve(args.time) if args.time else table.find(own.name or "time"))
-    ):
-        own.check_kind(table, name)
-        return read_times(table, name)
+    own = gp._schema.time
+    if own and not args.times and (found := own.times_in(table, args.time)) is not None:
+        return found
     if (times := given_times(gp, args)) is not None and len(times) > 1:
         raise InputError("several --times need a grid; for a table give one, or a column as --time")
     return None if times is None else times.repeat(len(table))
@@ -269,10 +266,11 @@ def model_sites(gp: Any, table: "Table", coords: Sequence[str] | None, crs: str 
     if projected and not (crs or table.crs) and is_pair([coords[k] for k in order], GEOGRAPHIC):
         crs = "EPSG:4326"
         notify(f"{table.source}: its degrees are taken as WGS 84; for another datum, set --crs")
+    as_fitted = table
     for name, variable in zip(coords, gp._schema.coordinates, strict=True):
-        variable.check_kind(table, name)
+        as_fitted = variable.conform(as_fitted, name)
     coords = [coords[k] for k in order]
-    points, _, crs = locate(table, coords, None if crs or table.crs else gp.metric_, crs)
+    points, _, crs = locate(as_fitted, coords, None if crs or table.crs else gp.metric_, crs)
     X = placement.into_model_crs(gp, points[:, order], crs)
     return Sites(table, np.arange(len(table)), X, None, coords, points, crs or gp._schema.crs)
 
