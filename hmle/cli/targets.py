@@ -88,7 +88,7 @@ def check_target(args: argparse.Namespace, layers: int) -> None:
     if is_grid(args):
         if args.output is None:
             raise InputError("a grid needs an output file, as in -o map.nc")
-        check_grid_output(args.output, args.grid or (2, 2))
+        check_grid_output(args.output, args.grid or (2, 2), args.memory_limit)
     elif args.output is not None:
         check_table_output(args.output)
     if args.sites and args.extent:
@@ -131,7 +131,7 @@ def model_canvas(gp: Any, args: argparse.Namespace, layers: int, shape: Any = No
         **given,
     )
     if shape is None:
-        check_grid_output(args.output, layer_shape(canvas))
+        check_grid_output(args.output, layer_shape(canvas), gp.memory_limit)
     return canvas
 
 

@@ -1,5 +1,6 @@
 """Writing a grid, in the format that its name asks for, or as an xarray Dataset."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,11 +15,17 @@ from hmle.io.formats.netcdf_writer import DEGREES, axis_attributes, mapping_attr
 from hmle.io.table_writer import whole_file, write_rows
 from hmle.names import GEOGRAPHIC, is_north_first, is_pair
 from hmle.runtime.files import PathLike
+from hmle.runtime.memory import memory_budget, require_memory
 
 
-def check_grid_output(path: PathLike, shape: tuple[int, ...]) -> Format:
+def check_grid_output(
+    path: PathLike, shape: tuple[int, ...], memory_limit: float | str | None = None
+) -> Format:
     """Refuse a format that is unknown, not installed or unfit for this grid."""
-    return formats.for_output(path, "grid", shape)
+    form, cells = formats.for_output(path, "grid", shape), math.prod(shape)
+    job = f"writing {cells:,} cells as points"
+    require_memory(form.row_bytes * cells, memory_budget(memory_limit), job, "Write a .nc file instead.")
+    return form
 
 
 def write_grid(

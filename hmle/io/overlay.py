@@ -56,7 +56,16 @@ def template_grid(given: Any, what: str, memory_limit: float | str | None = None
     if not isinstance(given, str | os.PathLike):
         return _check_placed(_as_grid(given, what), given, what)
     file, choice = split_layer(given)
-    return _check_placed(read_geometry(file, memory_limit, choice.get("variable")), given, file)
+    try:
+        return _check_placed(read_geometry(file, memory_limit, choice.get("variable")), given, file)
+    except InputError as error:
+        raise InputError(_without_spacing(str(error))) from None
+
+
+def _without_spacing(message: str) -> str:
+    """A spacing settles an uneven grid for a fit, but does not say where its cells lie."""
+    message = re.sub(r", or give spacing=$", "", message)
+    return re.sub(r"give spacing=.*", "resample it to a regular grid", message)
 
 
 def _as_grid(given: Any, what: str) -> Grid:
@@ -85,8 +94,7 @@ def _read_layer(path: PathLike, memory_limit: float | str | None, missing: Seque
     except InputError as error:
         problem, asks, keywords = str(error).partition("; choose ")
         if not asks:
-            problem = re.sub(r", or give spacing=$", "", problem)
-            raise InputError(re.sub(r"give spacing=.*", "resample it to a regular grid", problem)) from None
+            raise InputError(_without_spacing(problem)) from None
         places = re.search(r"band=(\d+(?:,\d+)*)", keywords)
         layer = ":".join([file, *filter(None, [choice.get("variable")]), places[1] if places else "1"])
         advice = f"give the layer's place after the file, as in {layer}"
@@ -152,11 +160,11 @@ def read_overlay(
     return np.flip(values.transpose(order), tuple(flipped))
 
 
-def _is_raster(source: Source) -> bool:
+def _is_raster(source: Source, layer: str | None) -> bool:
     """Some formats can hold either a raster or polygons."""
     if source.head.startswith(geopackage.MAGIC):
         with source.on_disk() as path:
-            return geopackage.holds_only_rasters(path)
+            return geopackage.is_raster(path, layer)
     form = formats.identify(source)
     return form.read_table is None or bool(form.read_grid and not POLYGON.search(source.start))
 
@@ -164,10 +172,15 @@ def _is_raster(source: Source) -> bool:
 def _outline(given: Any, layer: str | None, memory_limit: float | str | None) -> Mask | None:
     """The mask of a file, a frame or a shape with polygons; None for a raster."""
     if isinstance(given, str | os.PathLike):
-        if split_layer(given)[1] or (can_read_twice(given) and _is_raster(Source(given, memory_limit))):
+        file, choice = split_layer(given)
+        if can_read_twice(file) and _is_raster(Source(file, memory_limit), choice.get("variable")):
             return None
-        layer = layer or polygon_layer(given, memory_limit)
-        table = read_table(given, layer=layer, memory_limit=memory_limit)
+        try:
+            layer = choice.get("variable") or layer or polygon_layer(file, memory_limit)
+        except InputError as error:
+            advice = f"name one after the file, as in {file}:LAYER"
+            raise InputError(str(error).replace("choose one with layer=", advice)) from None
+        table = read_table(file, layer=layer, memory_limit=memory_limit)
     elif hasattr(given, "geom_type"):
         table = as_table(given if hasattr(given, "crs") else {"shape": [given]}, "mask=")
     else:

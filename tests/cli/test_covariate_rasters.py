@@ -190,6 +190,7 @@ def test_results_that_cannot_be_held_are_refused_first(run, survey, monkeypatch)
         hmle.io.predict_grid(
             hmle.load("m.hmle").set_params(memory_limit=1e9), (1000, 1000), exceeds=range(300)
         )
+    assert "as points" in run("predict m.hmle --grid 1000x1000 --memory-limit 100MB -o a.gpkg", 2).err
     write_table("zones.csv", {"id": np.arange(3000), "shape": [shapely.box(0, 0, 1, 1).wkt] * 3000})
     printed = run("predict m.hmle --zones zones.csv --covariance c.npy --memory-limit 100MB", 2)
     assert "joint covariance of 3,000 zones" in printed.err

@@ -232,6 +232,15 @@ def test_polygons_with_heights_and_collections_are_written(run, model, ending):
         np.testing.assert_allclose(found["mean"], model.predict_average([BOX])[0])
 
 
+def test_a_mask_names_its_layer_after_the_file(run, model):
+    for name, shape in (("far", shapely.box(0, 0, 1, 1)), ("near", BOX)):
+        geopandas.GeoSeries([shape], crs=32633).to_file("z.gpkg", layer=name)
+    write_table("sites.csv", {"x": [501_500, 503_000], "y": [5_001_500] * 2})
+    assert "far, near; name one after the file" in run("predict m.hmle sites.csv --mask z.gpkg", 2).err
+    run("predict m.hmle sites.csv --mask z.gpkg:near -o a.csv")
+    assert pd.read_csv("a.csv")["mean"].isna().tolist() == [False, True]
+
+
 def test_overlapping_parts_count_once(model):
     other = shapely.box(501_500, 5_000_900, 503_000, 5_002_100)
     both = shapely.MultiPolygon([BOX, other])

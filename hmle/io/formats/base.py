@@ -93,6 +93,7 @@ class Format(NamedTuple):
     parts: Callable[[Source], Iterable[Path]] | None = None  # the other files that an input is read from
     layers: Callable[[Source], dict[str, str | None]] | None = None  # with the geometry that each holds
     placed: bool = False  # whether an output is of little use without a coordinate system
+    row_bytes: float = 0  # of memory, that writing takes for each row beside its numbers
     typed: bool = True  # whether it tells numbers from text
     advice: str = ""  # for a format that is only recognised
 

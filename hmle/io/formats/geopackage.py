@@ -27,10 +27,10 @@ def contents(path: Path) -> dict[str, str]:
     return {name: kinds.get(declared.get(name, ""), "other") for name in own}
 
 
-def holds_only_rasters(path: Path) -> bool:
-    """Whether it has rasters, and no vector layer."""
+def is_raster(path: Path, layer: str | None = None) -> bool:
+    """Whether this layer is one; or, of all the layers, whether some are and none is a vector layer."""
     try:
-        kinds = set(contents(path).values())
+        kinds = {kind for name, kind in contents(path).items() if layer in (None, name)}
     except sqlite3.Error:  # it is damaged, which GDAL will say
         return False
     return "raster" in kinds and "vector" not in kinds

@@ -66,7 +66,7 @@ def read(source: Source, request: Request, content: bytes | None = None) -> Grid
 def _read_file(open_raster: Any, path: str, source: Source, request: Request) -> Grid:
     with open_raster(path) as file:
         inner = {name.rpartition(":")[2]: name for name in file.subdatasets if not file.count}
-        if not inner:
+        if not inner:  # a file with one raster opens as that raster
             return _placed(file, _read_band(file, source, request), source, request)
     chosen = choose_array(dict.fromkeys(inner, (2, 2)), source, request)  # any shape tells that it is a grid
     with open_raster(inner[chosen]) as file:

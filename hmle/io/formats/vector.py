@@ -20,6 +20,7 @@ from hmle.io.text import decode
 
 _NEEDS = ("pyogrio", "shapely", "pyproj")
 _BYTES_PER_FEATURE, _BYTES_PER_FIELD = 400, 40
+_BYTES_PER_WRITTEN_ROW = 800  # as measured: its geometry, and the file's content twice
 _EXACT_IN_FLOATS = 2**53  # whole numbers below this survive a float
 # GDAL gives every KML file these columns, which say only how to draw it.
 _KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
@@ -37,7 +38,7 @@ def _read(source: Source, request: Request) -> Table:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "(?i).*non.conformant")  # said of what it reads all the same
-        if source.head.startswith(geopackage.MAGIC) and geopackage.holds_only_rasters(path):
+        if source.head.startswith(geopackage.MAGIC) and geopackage.is_raster(path):
             raise other_kind(source, "a GeoPackage of rasters", "read_table")
         columns, shapes, crs = _read_layer(path, source, request)
     rows = len(shapes if shapes is not None else next(iter(columns.values())))
@@ -140,6 +141,7 @@ def _format(name: str, signature: Any, suffixes: tuple[str, ...] = (), **others:
         "write_needs": _NEEDS,
         "choices": ("layer",),
         "placed": True,
+        "row_bytes": _BYTES_PER_WRITTEN_ROW,
     }
     return Format(name, signature, suffixes, _read, **needs | others)
 
