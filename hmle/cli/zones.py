@@ -9,8 +9,9 @@ import pandas as pd
 from hmle import placement
 from hmle.cli import results
 from hmle.cli.options import memory_limit
+from hmle.cli.site_columns import table_covariates
 from hmle.cli.surveys import load_table
-from hmle.cli.targets import Sites, table_covariates, table_times
+from hmle.cli.targets import Sites, table_times
 from hmle.errors import InputError
 from hmle.geometry.crs import as_wkt
 from hmle.io.formats.base import Arrays, Rows

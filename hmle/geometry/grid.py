@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
-from hmle.geometry import cf
+from hmle.geometry import cf, cf_values
 from hmle.geometry.crs import crs_radius, degrees_per_unit
 from hmle.geometry.metric import EARTH_RADIUS
 from hmle.validation import as_positive
@@ -234,6 +234,6 @@ def _as_spacing(spacing: Any, d: int) -> tuple[float, ...]:
 
 def _from_data_array(array: Any, check_steps: bool) -> Grid:
     array = array.squeeze()
-    values = as_cells(cf.unpacked(array) if array.ndim else array.values)
+    values = as_cells(cf_values.unpacked(array) if array.ndim else array.values)
     *lattice, geographic, crs = cf.placement(array, check_steps)
     return Grid(values, Lattice(values.shape, *lattice), geographic, crs)  # type: ignore[arg-type]

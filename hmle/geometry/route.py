@@ -22,7 +22,8 @@ class Route:
     def move(self, sites: np.ndarray) -> np.ndarray:
         """The sites in the second system. One that has no place there gets NaN."""
         moved, d = sites.astype(float), self._dimensions
-        moved[:, :d] = np.transpose(self._transformer.transform(*sites[:, :d].T))
+        axes = sites[0, :d] if len(sites) == 1 else sites[:, :d].T  # pyproj wants one site as numbers
+        moved[:, :d] = np.transpose(self._transformer.transform(*axes))
         placed = np.isfinite(moved[:, :d]).all(axis=1)
         moved[~placed] = np.nan
         if placed.any() and (self._has_old_datum or d == 3):

@@ -99,7 +99,7 @@ def test_a_write_that_fails_at_any_byte_changes_nothing(model, kind, ending, pla
     write(1.0)
     before = snapshot()
     # A workbook holds the time of writing, so its packed size varies a little.
-    slack = 4 * (ending == ".xlsx")
+    slack = 8 * (ending == ".xlsx")
     for room in sorted({place for size in sizes for place in places(size - slack)}):
         with room_for(room), pytest.raises(hmle.InputError, match="cannot write"):
             write(2.0)

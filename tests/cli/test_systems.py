@@ -120,6 +120,12 @@ def test_heights_change_their_unit():
     assert reproject(feet, "EPSG:2263", "EPSG:26918+5703")[0, 2] == feet[0, 2]  # its unit is not known
 
 
+@pytest.mark.parametrize("ending", VECTORS)
+def test_points_keep_their_heights(run, ending):
+    write_table(f"a.{ending}", {"x": [5e5], "y": [5e6], "z": [7.5]}, coords=["x", "y", "z"], crs="EPSG:32633")
+    assert geopandas.read_file(f"a.{ending}").geometry[0] == shapely.Point(5e5, 5e6, 7.5)
+
+
 def test_geocentric_points_get_their_latitude():
     places = geopandas.points_from_xy([10.0, 11.0], [50.8, 51.0], [300.0, 300.0])
     frame = geopandas.GeoDataFrame({"v": [1.0, 2.0]}, geometry=places, crs=4979).to_crs(4978)

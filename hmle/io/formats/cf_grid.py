@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hmle.errors import InputError
-from hmle.geometry import cf
+from hmle.geometry import cf, cf_values
 from hmle.geometry.grid import Grid, as_grid
 from hmle.geometry.units import metres_in
 from hmle.io import gap_codes
@@ -107,12 +107,12 @@ def _is_even(axis: Any) -> bool:
 
 def _labels(axis: Any) -> list[str]:
     """An axis's values as a user would give them."""
-    if cf.is_time(axis) and (times := cf.decoded_times(axis.values, axis.attrs)) is not None:
+    if cf.is_time(axis) and (times := cf_values.decoded_times(axis.values, axis.attrs)) is not None:
         texts = times.dt.strftime("%Y-%m-%dT%H:%M:%S").values.tolist()
         return [text.removesuffix("T00:00:00") for text in texts]
     if axis.dtype.kind == "f":
         return [f"{value:.7g}" for value in axis.values.tolist()]
-    return [str(label) for label in cf.as_text(axis.values)]
+    return [str(label) for label in cf_values.as_text(axis.values)]
 
 
 def _position(axis: Any, wanted: Any, source: str) -> int:

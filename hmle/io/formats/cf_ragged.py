@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.errors import InputError
-from hmle.geometry import cf
+from hmle.geometry import cf_values
 
 NOWHERE = -1  # the index of a row that has no place along a dimension
 
@@ -31,7 +31,7 @@ def find_links(dataset: Any, source: str) -> list[Link]:
 
 
 def _link(dataset: Any, variable: Any, source: str) -> Link:
-    name, own, numbers = variable.name, variable.dims[0], cf.unpacked(variable)
+    name, own, numbers = variable.name, variable.dims[0], cf_values.unpacked(variable)
     other = variable.attrs.get("sample_dimension") or variable.attrs["instance_dimension"]
     size = dataset.sizes.get(other)
     if "instance_dimension" in variable.attrs:

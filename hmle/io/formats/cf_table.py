@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hmle.errors import InputError, warn
-from hmle.geometry import cf
+from hmle.geometry import cf, cf_values
 from hmle.geometry.crs import as_wkt, is_geographic, is_rotated
 from hmle.io.formats import base, cf_ragged
 from hmle.io.formats.base import Request
@@ -166,8 +166,8 @@ def _decoded(variable: Any, source: str) -> np.ndarray:
     if raw.dtype.kind in "mM":
         return raw
     if raw.dtype.kind not in "biuf":
-        return cf.as_text(raw.ravel())
-    values = np.atleast_1d(cf.unpacked(variable.expand_dims("_") if raw.ndim == 0 else variable))
+        return cf_values.as_text(raw.ravel())
+    values = np.atleast_1d(cf_values.unpacked(variable.expand_dims("_") if raw.ndim == 0 else variable))
     if " since " in str(variable.attrs.get("units")):
         return _dates(values, variable, source)
     if cf.column_of(variable) is not None and cf.is_angle_in_radians(variable):
@@ -188,7 +188,9 @@ def _dates(values: np.ndarray, variable: Any, source: str) -> np.ndarray:
     if not distinct.size:
         return dates
     calendar = str(variable.attrs.get("calendar")).lower()
-    times = None if calendar in _CALENDARS_WITH_OTHER_DAYS else cf.decoded_times(distinct, variable.attrs)
+    times = (
+        None if calendar in _CALENDARS_WITH_OTHER_DAYS else cf_values.decoded_times(distinct, variable.attrs)
+    )
     if times is None:
         warn(f"{source}: {variable.name} has no dates of our calendar, and stays in {variable.units}.")
         return values

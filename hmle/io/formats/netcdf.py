@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hmle.errors import require
-from hmle.geometry import cf
+from hmle.geometry import cf_values
 from hmle.geometry.grid import Grid, Lattice
 from hmle.io.formats import base, cf_grid, cf_table, netcdf_writer
 from hmle.io.formats.base import Format, Request, starts_with
@@ -24,7 +24,7 @@ def _open(source: Source) -> Iterator[Any]:
     engine = "scipy" if source.head.startswith((b"CDF\x01", b"CDF\x02")) else "netcdf4"
     if engine == "netcdf4":
         require("netCDF4", "netcdf")
-    with source.on_disk() as path, xarray.open_dataset(path, engine=engine, **cf.AS_STORED) as dataset:
+    with source.on_disk() as path, xarray.open_dataset(path, engine=engine, **cf_values.AS_STORED) as dataset:
         yield dataset
 
 
@@ -54,7 +54,9 @@ def _read_gmt(dataset: Any, source: Source) -> Grid:
     half = 0.5 * int(z.attrs.get("node_offset", dataset.attrs.get("node_offset", 0)))
     origin = (float(dataset["y_range"][1]) - half * dy, float(dataset["x_range"][0]) + half * dx)
     geographic = bool(re.search("degree|longitude", str(dataset["x_range"].attrs.get("units")).lower()))
-    return Grid(cf.unpacked(z).reshape(ny, nx), Lattice((ny, nx), (-dy, dx), (1, 0), origin), geographic)
+    return Grid(
+        cf_values.unpacked(z).reshape(ny, nx), Lattice((ny, nx), (-dy, dx), (1, 0), origin), geographic
+    )
 
 
 FORMAT = Format(

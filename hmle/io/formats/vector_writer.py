@@ -22,7 +22,7 @@ _UTC, _ZONE_STEP = 100, timedelta(minutes=15)
 _SHAPEFILE_INTEGERS = 10**17  # a sign and more digits than these are read back as a rounded float
 
 
-class Field(NamedTuple):
+class GdalField(NamedTuple):
     """A column in a type that GDAL has."""
 
     cells: np.ndarray
@@ -103,12 +103,15 @@ def _write(
 ) -> list[str]:
     """Write the file `path` to a target, and return GDAL's remarks."""
     import pyogrio.raw
+    import shapely
 
     if rows.points is None and rows.shapes is None:
         raise InputError(f"{path.name} needs sites with 2 or 3 coordinates; name them with coords=")
     fields = {name: _field(cells) for name, cells in rows.columns.items() if name not in rows.implied}
     geometry, kinds = rows.geometry()
     kind = _common_kind(kinds)
+    if any(one.endswith(" Z") for one in kinds):  # pyogrio 0.10 knows heights only in the older dialect
+        geometry = shapely.to_wkb(shapely.from_wkb(geometry), flavor="extended")
     with warnings.catch_warnings(record=True) as remarks:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         warnings.filterwarnings("ignore", "(?i).*non.conformant")  # said of a time that keeps its zone
@@ -143,15 +146,15 @@ def _common_kind(kinds: list[str]) -> str:
     return f"{flat.pop()}{height}" if len(flat) == 1 else "Unknown"
 
 
-def _field(cells: np.ndarray) -> Field:
+def _field(cells: np.ndarray) -> GdalField:
     if cells.dtype.kind in "fiub":
-        return Field(cells)
+        return GdalField(cells)
     gaps, kind = pd.isna(cells), pd.api.types.infer_dtype(cells)
     if kind in ("datetime", "datetime64", "date"):
         return _times(cells, gaps)
     if dtype := {"integer": "i8", "floating": "f8", "mixed-integer-float": "f8", "boolean": "?"}.get(kind):
-        return Field(np.where(gaps, 0, cells).astype(dtype), gaps)
-    return Field(_as_text(cells))
+        return GdalField(np.where(gaps, 0, cells).astype(dtype), gaps)
+    return GdalField(_as_text(cells))
 
 
 def _as_text(cells: np.ndarray) -> np.ndarray:
@@ -159,7 +162,7 @@ def _as_text(cells: np.ndarray) -> np.ndarray:
     return np.array([None if gap else str(cell) for cell, gap in zip(cells, gaps, strict=True)], object)
 
 
-def _times(cells: np.ndarray, gaps: np.ndarray) -> Field:
+def _times(cells: np.ndarray, gaps: np.ndarray) -> GdalField:
     """Each time as its own clock shows it, with its zone."""
     times = pd.to_datetime(cells, utc=True).tz_convert(None)
     zones = np.zeros(len(cells), int)
@@ -167,9 +170,9 @@ def _times(cells: np.ndarray, gaps: np.ndarray) -> Field:
         zones[~gaps] = [_zone(cell) for cell in cells[~gaps]]
     if zones.any():
         shifts = np.where(zones > 0, zones - _UTC, 0) * np.timedelta64(_ZONE_STEP)
-        return Field((times + shifts).to_numpy("M8[ms]"), zones=zones)
+        return GdalField((times + shifts).to_numpy("M8[ms]"), zones=zones)
     whole_days = (times == times.normalize())[~gaps].all()
-    return Field(times.to_numpy("M8[D]" if whole_days else "M8[ms]"))
+    return GdalField(times.to_numpy("M8[D]" if whole_days else "M8[ms]"))
 
 
 def _zone(time: Any) -> int:

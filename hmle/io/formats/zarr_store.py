@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from hmle.geometry import cf
+from hmle.geometry import cf_values
 from hmle.geometry.grid import Grid
 from hmle.io.formats import arrays, base, cf_grid, cf_table
 from hmle.io.formats.base import Format, Request
@@ -45,7 +45,7 @@ def _open(source: Source) -> Iterator[tuple[Any, Any]]:
         with closing(store):
             node, dataset = zarr.open(store, mode="r", path=inner), None
             if isinstance(node, zarr.Group) and all(_names_its_axes(one) for one in node.array_values()):
-                options = {"group": inner or None, "consolidated": False, **cf.AS_STORED}
+                options = {"group": inner or None, "consolidated": False, **cf_values.AS_STORED}
                 dataset = xarray.open_dataset(store, engine="zarr", **options)
             yield node, dataset
 
@@ -70,7 +70,7 @@ def _read_grid(source: Source, request: Request) -> Grid:
 def _unpacked(array: Any) -> Any:
     import xarray
 
-    return cf.unpacked(xarray.DataArray(array[...], attrs=dict(array.attrs)))
+    return cf_values.unpacked(xarray.DataArray(array[...], attrs=dict(array.attrs)))
 
 
 def _read_table(source: Source, request: Request) -> Table:
