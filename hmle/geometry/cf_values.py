@@ -8,11 +8,8 @@ import numpy as np
 from hmle.errors import InputError
 
 # For xarray. Its own decoding knows neither valid ranges nor default fills, and stops at one odd time.
-AS_STORED: dict[str, Any] = {
-    "decode_times": False,
-    "decode_timedelta": False,
-    "mask_and_scale": False,
-}  # What NetCDF leaves in cells that were never written. Bytes have no such value.
+AS_STORED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "mask_and_scale": False}
+# What NetCDF leaves in cells that were never written. Bytes have no such value.
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535}
 _DEFAULT_FILLS |= {"i4": -(2**31) + 1, "u4": 2**32 - 1, "i8": -(2**63) + 2, "u8": 2**64 - 2}
 

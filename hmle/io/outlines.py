@@ -18,7 +18,7 @@ from hmle.runtime.files import PathLike
 
 # Well-known text, or well-known binary in hexadecimal digits as PostGIS exports it.
 POLYGON = re.compile(r"(?i)POLYGON *(Z|M|ZM)? *\(|\b01(0[367]00|E[BEF]03)00[0-9A-F]{100}")
-_SRID = re.compile(r"(?i)\s*(?:SRID=(\d+);)?(.*)", re.DOTALL)
+_SRID = re.compile(r"(?i)\s*(?:SRID=(\d+);)?(.*)")
 _ROWS_TO_LOOK_AT = 1000
 
 
@@ -52,6 +52,8 @@ def find_outlines(table: Table) -> Outlines | None:
     cells = table.columns[column] if table._outlines is None and column else table._outlines
     shapes = np.empty(len(cells), object)
     shapes[:] = [_shape(cell) for cell in cells]
+    if unread := [row for row in np.flatnonzero(shapely.is_missing(shapes)) if not is_missing(cells[row])]:
+        raise InputError(f"{table.place(unread[0])}: {cells[unread[0]]!r:.40} cannot be read as a polygon")
     codes = sorted(set(shapely.get_srid(shapes).tolist()) - {0, -1})  # no system, and no shape
     if len(codes) > 1 and not table.crs:
         raise InputError(f"the polygons of {table.source} mix the SRIDs {', '.join(map(str, codes))}")
@@ -79,5 +81,5 @@ def _shape(cell: Any) -> Any:
         return None if is_missing(cell) else cell
     if isinstance(cell, bytes) or cell.startswith("0"):
         return shapely.from_wkb(cell, on_invalid="ignore")
-    code, text = _SRID.fullmatch(cell).groups()  # type: ignore[union-attr]
+    code, text = _SRID.fullmatch(" ".join(cell.split())).groups()  # type: ignore[union-attr]
     return shapely.set_srid(shapely.from_wkt(text, on_invalid="ignore"), int(code or 0))

@@ -238,6 +238,12 @@ def test_polygons_with_heights_and_collections_are_written(run, model, ending):
         np.testing.assert_allclose(found["mean"], model.predict_average([BOX])[0])
 
 
+def test_a_mask_does_not_pass_over_a_broken_polygon(run, model):
+    pd.DataFrame({"id": [1, 2], "geom": [BOX.wkt, BOX.wkt[:-9]]}).to_csv("z.csv", index=False)
+    printed = run("predict m.hmle --grid 3x3 --mask z.csv -o a.npy", 2)
+    assert "line 3" in printed.err and "cannot be read as a polygon" in printed.err
+
+
 def test_a_mask_names_its_layer_after_the_file(run, model):
     for name, shape in (("far", shapely.box(0, 0, 1, 1)), ("near", BOX)):
         geopandas.GeoSeries([shape], crs=32633).to_file("z.gpkg", layer=name)
