@@ -114,17 +114,18 @@ class Variable:
         return Dates.from_wall_clock(days, self.zone).cells()
 
     def conform(self, table: Table, column: str) -> Table:
-        """The table with a column read as at the fit: numbers for dates as dates, and those in its zone."""
+        """The table with a column as the fit had it: as dates, and with a zone, if it had those."""
         if self.kind == "date":
             table = times.with_certain_dates(table, column)
         self.check_kind(table, column)
         if self.zone is None or table.kind(column) != "date" or table._dates(column).zone:
             return table
+        offset = self.zone if self.zone[0] in "+-" else "+01:00"
         warn(
-            f"{table.source}: the times have no zone, but the model's had one, so they were taken as "
-            f"{self.zone}. To be sure, write each with its offset, as in 2024-01-31T06:00+01:00."
+            f"{table.source}: the times have no zone and were taken as UTC, but those of the fit had one "
+            f"({self.zone}). Write each with its offset, as in 2024-01-31T06:00{offset}."
         )
-        return with_column(table, column, Dates.from_wall_clock(table.parse(column), self.zone).cells())
+        return with_column(table, column, Dates(table.parse(column), "UTC").cells())
 
     def times_in(self, table: Table, given: str | None = None) -> Any:
         """The times of a table's rows, from the columns `given` or else from those of the fit; or None."""

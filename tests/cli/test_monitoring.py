@@ -91,7 +91,7 @@ def test_two_variables_may_both_be_censored(run):
     ("columns", "when"),
     [
         ({"date": TIMES.strftime("%F"), "time": TIMES.strftime("%R")}, "2024-01-02T15:00"),
-        ({"date": TIMES.strftime("%FT%R-07:00")}, "2024-01-02T15:00"),
+        ({"date": TIMES.strftime("%FT%R-07:00")}, "2024-01-02T22:00"),
         ({"start": TIMES.strftime("%Y%m%d%H%M%S")}, "202401021500"),
         ({"month": [202311, 202312, 202401]}, "202312"),
     ],
@@ -104,7 +104,7 @@ def test_a_prediction_reads_times_as_the_fit_did(run, columns, when):
     assert "warning" not in run("predict m a.csv -o all.csv").err
     np.testing.assert_allclose(pd.read_csv("all.csv")["mean"], table.result, atol=1e-6)
     printed = run(f"predict m a.csv --times {when} -o one.csv").err
-    assert ("taken as -07:00" in printed) == ("-07:00" in table.to_csv())
+    assert ("taken as UTC" in printed) == ("-07:00" in table.to_csv())
     np.testing.assert_allclose(pd.read_csv("one.csv")["mean"], table.result[1::3].repeat(3), atol=1e-6)
 
 

@@ -42,14 +42,14 @@ def test_calendar_months_give_the_model_of_numbered_ones(spell, tmp_path):
 
 
 @pytest.mark.parametrize("step", ["h", "MS"])
-def test_a_time_without_a_zone_is_in_the_models_and_gets_a_warning(step, tmp_path):
+def test_a_time_without_the_zone_of_the_fit_gets_a_warning(step, tmp_path):
     times = pd.date_range("2024-01-01", periods=14, freq=step, tz="+10:00")
     held(3 * (times[1] - times[0]) / pd.Timedelta(days=1)).fit(X, y, time=times[STEP]).save(tmp_path / "m")
     gp = hmle.load(tmp_path / "m")
     expected = gp.predict(STATIONS[:1], time=times[6].tz_convert("UTC"))
     assert expected == pytest.approx(y[24], abs=0.05)
-    with pytest.warns(HmleWarning, match=r"no zone.*taken as \+10:00"):
-        assert gp.predict(STATIONS[:1], time=times[6].strftime("%Y-%m-%d %H:%M")) == expected
+    with pytest.warns(HmleWarning, match=r"no zone and were taken as UTC.*\+10:00"):
+        assert gp.predict(STATIONS[:1], time=str(times[6].tz_convert(None))) == expected
     pytest.importorskip("xarray")
     maps = hmle.io.predict_grid(gp, (1, 1), extent=STATIONS[0].repeat(2), times=times[6:8])
     assert maps["time"].values[0] == times[6].tz_convert(None)
