@@ -21,7 +21,7 @@ def glimpse(head: bytes) -> str:
     """A file's first bytes as text, with no care for rare letters; "" if they are not text."""
     text = head.decode(_marked_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
     # A quoted cell may hold any character.
-    bare = re.sub(r'(?<![^,\t\n])"[^\0]*?(?:"(?=[,\t\n])|\Z)', "", text[:4096])
+    bare = re.sub(r'(?<![^,\t\n])(?:"[^"\0]*(?:"|\Z))+', "", text[:4096])
     odd = len(re.findall(r"[\0-\x08\x0e-\x19\x1c\x1d\x1f]", bare))
     return "" if odd > len(text[:4096]) / 100 or not head else re.sub(r"\r+\n?", "\n", text) or " "
 

@@ -20,7 +20,7 @@ LABELS = st.lists(st.text(CHARACTERS, max_size=6), min_size=1, max_size=5)
 
 @settings(max_examples=150)
 @given(LABELS, st.sampled_from([".csv", ".tsv", ".csv.gz"]), st.integers(0, 2))
-@example(["north field\r=1+1", "+N", "'+N", "#1", "> 3 m", "\t=1"], ".csv", 0)
+@example(["north field\r=1+1", "+N", "'+N", "#1", "> 3 m", "\t=1", '",\x12'], ".csv", 0)
 def test_any_label_comes_back(tmp_path, labels, ending, place):
     numbers = np.arange(len(labels)) + 0.5
     columns = [("x", numbers), ("=y", -numbers)]
