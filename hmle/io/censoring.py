@@ -118,19 +118,31 @@ def _qualifiers(
     for other in table.columns:
         if other == name or other in taken or not companions.is_qualifier(table, other):
             continue
-        owners = companions.owners(table, other, among)
-        if name not in owners or not (marked := np.count_nonzero(_read_qualifier(table, other, y)[0])):
+        if name not in companions.possible_owners(other, among):
             continue
         labels = [label.lower() for label in table.categories(other).categories]
-        is_vague = not companions.is_from_laboratory(other) and "u" in labels
-        if len(owners) == 1 and not is_vague:
+        if presence_words(labels) and not companions.polarity(other):  # yes to what?
+            continue
+        if not (marked := _read_qualifier(table, other, y)[0] != 0).any():
+            continue
+        if companions.owner(table, other, among) == name and _is_convincing(other, labels, y, marked):
             found.append(other)
             continue
         warn(
-            f"{table.source}: column {other} may mark {marked:,} values of {name} as limits, but they were "
-            f"taken as measured. If it does, add qualifier='{other}'"
+            f"{table.source}: column {other} may mark {marked.sum():,} values of {name} as limits, but they "
+            f"were taken as measured. If it does, add qualifier='{other}'"
         )
     return found
+
+
+def _is_convincing(name: str, labels: Sequence[str], y: np.ndarray, marked: np.ndarray) -> bool:
+    """A U may mean "unverified", and what was "detected" may be an animal."""
+    if companions.polarity(name) == "detected" and (presence_words(labels) or set(labels) <= {"0", "1"}):
+        limits = y[marked & ~np.isnan(y)]
+        return 2 * len(np.unique(limits)) <= len(limits) or bool(
+            (limits <= pd.Series(y[~marked]).min()).all()
+        )
+    return "u" not in labels or "=" in labels or companions.is_from_laboratory(name)
 
 
 def _read_qualifier(table: Table, name: str, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -171,9 +183,7 @@ def _with_limits(
     if not wanting.any() or given.limit == NO_COLUMN:
         return values
     found = [one for one in table.columns if one != name and companions.is_limit(table, one)]
-    found = (
-        [given.limit] if given.limit else [c for c in found if companions.owners(table, c, among) == [name]]
-    )
+    found = [given.limit] if given.limit else [c for c in found if companions.owner(table, c, among) == name]
     limits = {one: _without_signs(table, one)[0].numbers(one) for one in found}
     for column in limits.values():  # a value that is one of its limits needs no choice among them
         wanting = wanting & (values.y != column)

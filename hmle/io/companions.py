@@ -3,11 +3,16 @@
 import re
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from hmle import names
 from hmle.io.table import Table
 
-_QUALIFIER = {"qualifier", "qualifiers", "qual", "qualif", "remark", "remarks", "rmk", "condition"}
-_FLAG = {"flag", "flags", "q", "r", "cd", "status", "operator", "sign", "prefix", "modifier", "symbol"}
+_QUALIFIER = {"qualifier", "qualifiers", "qual", "qualif", "remark", "remarks", "rmk"}
+_FLAG = {
+    *("flag", "flags", "q", "r", "cd", "status", "condition", "comment", "comments", "note", "notes"),
+    *("operator", "sign", "prefix", "modifier", "symbol"),
+}
 _CENSORED = {"censored", "censoring", "censor", "cen", "cens"}
 _NOT_DETECTED = {"nondetect", "nondetects", "nd", "bdl", "non", "not", "below", "lt"}
 _DETECTED = {"detect", "detected", "detection"}
@@ -20,16 +25,23 @@ _FILLER = {
 }
 _MARKS = _QUALIFIER | _FLAG | _CENSORED | _NOT_DETECTED | _DETECTED
 _SIGNS = {"<", ">", "=", "<=", ">=", "≤", "≥"}
+_SPELLED_OUT = re.compile(r"(?i)(not|non)[ -]?detect(ed)?")
 
 
 def is_qualifier(table: Table, name: str) -> bool:
-    """Whether a column may say which values are limits, by its name or by holding only signs such as <."""
+    """Whether a column may say which values are limits, by its name or by holding marks such as <."""
     sample = {str(cell).strip() for cell in table._sample(name)}
-    if sample and sample <= _SIGNS:
+    if sample & _SIGNS and all(cell in _SIGNS or cell.isalpha() for cell in sample):
         return True
     if any(re.search(r"\d", cell) for cell in sample) and table.kind(name) == "number":
         return bool(polarity(name)) and {cell.removesuffix(".0") for cell in sample} <= {"-1", "0", "1"}
-    return bool(sample and _words(name) & _MARKS) and table.kind(name) != "date"
+    # An analyte that was never found has such words in every row.
+    is_spelled_out = any(map(_SPELLED_OUT.fullmatch, sample)) and _varies(table, name)
+    return is_spelled_out or (bool(sample and _words(name) & _MARKS) and table.kind(name) != "date")
+
+
+def _varies(table: Table, name: str) -> bool:
+    return len(np.unique(table.categories(name).codes)) > 1
 
 
 def is_from_laboratory(name: str) -> bool:
@@ -70,21 +82,25 @@ def is_companion(table: Table, name: str) -> bool:
 def measurements(table: Table, taken: Collection[str]) -> list[str]:
     """The columns that a companion may belong to."""
     free = [name for name in table.numeric_columns if name not in taken and not names.is_label(name)]
-    return [name for name in free if not is_companion(table, name)]
+    return [name for name in free if not (is_companion(table, name) or names.is_depth(name))]
 
 
-def owners(table: Table, companion: str, among: Sequence[str]) -> list[str]:
-    """The columns that a companion may go with: by its name, else the results, else those beside it."""
-    if subject := _subject(companion):
-        named = [name for name in among if subject <= _subject(name, _RESULT | _FILLER)]
-        fewest = min((len(_words(name)) for name in named), default=0)
-        if named:
-            return [name for name in named if len(_words(name)) == fewest]
-    if results := [name for name in among if is_result(name)]:
-        return results
-    order = [name for name in table.columns if name in among or name == companion]
+def possible_owners(companion: str, among: Sequence[str]) -> list[str]:
+    """The columns that a companion may go with: those that share its name, else the results, else any."""
+    subject = _subject(companion)
+    named = [name for name in among if subject and subject <= _subject(name, _RESULT | _FILLER)]
+    fewest = min((len(_words(name)) for name in named), default=0)
+    closest = [name for name in named if len(_words(name)) == fewest]
+    return closest or [name for name in among if is_result(name)] or list(among)
+
+
+def owner(table: Table, companion: str, among: Sequence[str]) -> str | None:
+    """The one column that a companion goes with. Of several, it may be the only one beside it."""
+    possible = possible_owners(companion, among)
+    order = [name for name in table.columns if name in possible or name == companion]
     place = order.index(companion)
-    return [name for name in order[max(place - 1, 0) : place + 2] if name != companion]
+    beside = [name for name in order[max(place - 1, 0) : place + 2] if name != companion]
+    return beside[0] if len(beside) == 1 else None
 
 
 def unit_columns(table: Table, name: str) -> list[str]:

@@ -105,7 +105,7 @@ def _codes(table: Table, name: str) -> np.ndarray:
 
 
 def _tells_apart(table: Table, name: str, sites: np.ndarray, y: np.ndarray) -> bool:
-    if companions.is_companion(table, name) or counts_rows(table, name):
+    if companions.is_limit(table, name) or counts_rows(table, name):
         return False
     if companions.is_unit(name) and len(table.categories(name).categories) < 2:  # only a non-detect has none
         return False

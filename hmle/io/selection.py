@@ -163,7 +163,8 @@ def select_survey(
     columns = read_covariates(table, roles.covariates, roles.categorical, grids, points, crs or globe)
     times = [row_times(table, roles.time)] if roles.time else []
     use = repeats.Use(roles.axes, roles.time, roles.covariates, roles.variables, metric)
-    unused = [name for name in table.columns if name not in (*roles.beside_values, *roles.values)]
+    used = {*roles.beside_values, *roles.values, *(name for own in read for name in own.qualifiers)}
+    unused = [name for name in table.columns if name not in used]
     if not (repeats.warn_of_unused(table, use, unused, [*X.T, *times], read[0].y) or coords or times):
         repeats.warn_of_unused_axis(table, use, unused)
     survey = _complete(table, roles, X, read, columns, times, metric)

@@ -15,7 +15,7 @@ from hmle.io.clocks import DAY
 from hmle.io.dates import Dates, at_clock, from_days, read_dates, to_days
 from hmle.io.day_order import full_years
 from hmle.io.numbered_dates import EXCEL, PLAIN
-from hmle.io.table import Table, with_column
+from hmle.io.table import Table, as_label, with_column
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _FEWEST_PACKED = 3  # different numbers that must all read as dates, where no name says that they are
@@ -271,11 +271,14 @@ def _numbered_clock(table: Table, parts: dict[str, str]) -> np.ndarray:
     name = parts["hour"]
     numbers = table._without_codes(name)
     largest, is_whole = np.nanmax(numbers, initial=0), not np.nan_to_num(numbers % 1).any()
-    if is_whole and largest > 2400:
+    is_hour = bool({"hour", "hr", "hh"} & set(names.words(name)))
+    # Leading zeros tell ten past midnight from ten o'clock.
+    width = 0 if is_hour else len(as_label(table.columns[name][np.isnan(numbers).argmin()]))
+    if is_whole and (largest > 2400 or width == 6):
         return clocks.day_seconds(numbers // 10_000, numbers // 100 % 100, numbers % 100)
-    if is_whole and largest > 24:
+    if is_whole and (largest > 24 or width == 4):
         return clocks.day_seconds(numbers // 100, numbers % 100, 0)
-    if not is_whole and largest <= 1:
+    if not is_whole and largest <= 1 and not is_hour:
         return np.round(DAY * numbers)
     minute, second = (table._without_codes(parts[part]) if part in parts else 0 for part in _PARTS[-2:])
     return clocks.day_seconds(numbers, minute, second)

@@ -2,22 +2,22 @@
 
 from collections.abc import Sequence
 
+from hmle import names
 from hmle.errors import InputError, warn
 from hmle.io import companions, coordinates
 from hmle.io.numerals import is_missing, is_number
 from hmle.io.row_numbers import counts_rows
 from hmle.io.table import Table
-from hmle.names import is_compass_point, role
 
 
 def find_value(table: Table, unused: Sequence[str], coords: Sequence[str]) -> str:
     """The one column of measurements among the `unused` ones; failing that, the one of presences."""
     free = [name for name in unused if name not in (*coords, *table.points)]
     pairs = coordinates.other_pairs(table, free, coords)
-    parts = [name for name in pairs if is_compass_point(name)]
+    parts = [name for name in pairs if names.is_compass_point(name)]
     candidates = [name for name in free if name not in pairs] or parts
     candidates = candidates or [name for name in table.columns if table._presence_words(name)]
-    candidates = [name for name in candidates if role(name) == "value"] or candidates
+    candidates = [name for name in candidates if names.role(name) == "value"] or candidates
     if len(candidates) > 1:
         candidates = [name for name in candidates if not _is_aside(table, name)] or candidates
     if len(candidates) > 1:
@@ -38,7 +38,9 @@ def find_value(table: Table, unused: Sequence[str], coords: Sequence[str]) -> st
 
 
 def _is_aside(table: Table, name: str) -> bool:
-    return counts_rows(table, name) or _is_note(table, name) or companions.is_companion(table, name)
+    # Ones and zeros under "detected" may well be presences.
+    is_companion = companions.is_companion(table, name) and names.words(name) != ["detected"]
+    return is_companion or counts_rows(table, name) or _is_note(table, name)
 
 
 def _is_note(table: Table, name: str) -> bool:

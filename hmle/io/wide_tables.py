@@ -30,6 +30,8 @@ def stack_dates(table: Table) -> Stacked | None:
     titles = {name: _title(name) for name in table.columns if table.kind(name) in ("number", "nothing")}
     dated = [name for name, title in titles.items() if is_date(title) or _PACKED.fullmatch(title)]
     years = [name for name, title in titles.items() if _YEAR.fullmatch(title)]
+    if any(title.isdecimal() and name not in years for name, title in titles.items()):
+        years = []  # the wavelengths of a spectrum pass through the years
     if not table.has_header or (len(dated) < 2 and len(years) < _FEWEST_YEARS):
         return None
     columns, word = (dated, "date") if len(dated) >= 2 else (years, "year")

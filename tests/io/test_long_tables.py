@@ -68,6 +68,7 @@ CENSORED = {
     **{cell: {"v": low(cell, VALUE)} for cell in ("<4", "ND<4", "ND (<4)", "nd(4)", "4 U", "<4.0U", "< 4")},
     "signs": {"anything": low("<", "="), "v": CUT},
     "a laboratory's letters": {"result": CUT, "Lab Qualifier": low("UJ", "J"), "MDL": 1},
+    "words under any name": {"v": CUT, "outcome": low("Not Detected")},
     "half the limit": {"result": low(2, VALUE), "qualifier": low("U"), "detection_limit": 4},
     "the limit among several": {"result": CUT, "qualifier": low("U"), "MDL": 1, "RL": 4},
     "a bare word": {"result": low("BDL", VALUE), "LOD (mg/l)": 4},
@@ -112,6 +113,16 @@ def test_a_doubtful_mark_is_named_and_an_option_settles_it(read):
             assert read(table, value="As").sides == {}
         assert read(table, value="As", qualifier="none").sides == {}
         np.testing.assert_array_equal(read(table, value="As", qualifier="flag").sides["censored"], -1 * LOW)
+
+
+def test_other_flags_censor_nothing(read):
+    assert read(SITES.assign(v=VALUE, flag=low("Y", "N"), Hg="Not Detected"), value="v").sides == {}
+    birds = SITES.assign(detected=[0, 1] * 6, elev=VALUE)
+    with pytest.raises(InputError, match="any of detected, elev could be the value"):
+        read(birds)
+    for table in (birds, SITES.assign(qualifier=low("<"), ph=7, elev=VALUE)):
+        with pytest.warns(HmleWarning, match="were taken as measured"):
+            assert read(table, value="elev").sides == {}
 
 
 def test_a_non_detect_needs_one_limit_in_the_unit_of_the_values(read):

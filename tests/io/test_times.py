@@ -77,6 +77,11 @@ def test_a_spreadsheets_clocks_are_joined():
         assert first_times(select_survey(repeated(date=DAYS, at=clocks), time="date,at")) == list(TIMES)
 
 
+def test_leading_zeros_tell_minutes_from_hours(read):
+    survey = read(repeated(date=["2024-01-01"] * 3, time=["0000", "0010", "0020"]), time="date,time")
+    assert [time.minute for time in first_times(survey)] == [0, 10, 20]
+
+
 def test_excels_serials_need_a_name_or_the_option(read):
     serials = [45291.39583, 45304, 45323.75]
     with pytest.warns(HmleWarning, match="45291 is 31 December 2023"):
