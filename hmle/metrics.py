@@ -15,7 +15,7 @@ from hmle.runtime.progress import progress
 from hmle.runtime.room import make_room
 from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
-from hmle.solvers.solver import solver_name
+from hmle.solvers.capabilities import solver_name
 from hmle.validation import as_finite, as_noise, as_number
 
 __all__ = [

@@ -35,6 +35,23 @@ class Kernel(NamedTuple):
         tables = np.concatenate([factor * self.tables[one], self.tables[warp : warp + 2 * bool(warp)]])
         return Kernel(tables, self.maps[one], self.clock, self.rates[one], np.sign(self.warps[one]))
 
+    def by_term(self) -> list["Kernel"]:
+        """Each structure with its own sills, and without the nugget between variables."""
+        terms = [self.only(k) for k in range(len(self.maps))]
+        if not self.sills.size:
+            return terms
+        unlinked = np.zeros_like(self.sills[-1])
+        return [term._replace(sills=np.array([self.sills[k], unlinked])) for k, term in enumerate(terms)]
+
+    @property
+    def has_links(self) -> bool:
+        """Whether the nugget links the variables of a row."""
+        return bool(self.sills.size and self.sills[-1].any())
+
+    def links_alone(self) -> "Kernel":
+        """The nugget between variables, without any structure."""
+        return self.only(0)._replace(sills=np.array([np.zeros_like(self.sills[0]), self.sills[-1]]))
+
     def variances(self, marks: np.ndarray) -> np.ndarray:
         """The variance at points with these marks, of shape (n, marks)."""
         own = self.tables[: len(self.maps), 0, 0]

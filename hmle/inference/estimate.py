@@ -206,7 +206,7 @@ def _can_slope(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
 
 def _can_be_bold(likelihood: Likelihood, chart: Chart, point: np.ndarray) -> bool:
     """Whether a search on the gradients of loose factors pays."""
-    if likelihood.data.n <= LARGE or likelihood.tol is not None or not likelihood.solver.loosens:
+    if likelihood.data.n <= LARGE or likelihood.tol is not None or not likelihood.solver.can.loosens:
         return False
     with likelihood.searching(loose=True):
         return _can_slope(likelihood, chart, point)
@@ -222,7 +222,7 @@ def _search(
         else (1e-5 * np.sqrt(n) + 1e-8 * n) * (LOOSER if bold else 1)
     )
     transform = chart.parameters.transform
-    measured = likelihood.solver.multiplies and not (
+    measured = likelihood.solver.can.multiplies and not (
         transform and set(transform.parameters) & set(chart.names)
     )
     # On an accurate factor, a gradient costs as much as a few values.

@@ -18,7 +18,7 @@ from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
 from hmle.runtime.memory import require_memory
 from hmle.runtime.room import attainable
-from hmle.solvers.solver import check_solver
+from hmle.solvers.capabilities import check_solver
 from hmle.solvers.workspace import least_for_check
 from hmle.validation import RowNames, as_positive
 

@@ -155,7 +155,7 @@ class LaplaceSearch(Surface):
         """The mode moves with the parameters, and W with the mode."""
         mode, p, side, d = self._mode(point), self._p, self._data.side, self._data.points.shape[1]
         (eta, alpha, *_), model = mode.field, self._observing(self._values(point))
-        traces, (diagonal,) = mode.factor.trace_slopes()
+        diagonal = mode.factor.precisions()
         leverage = np.clip(1 - diagonal / mode.weight, 0, 1)
 
         def log_weights(observing: ObservationModel, at: np.ndarray) -> np.ndarray:
@@ -165,8 +165,7 @@ class LaplaceSearch(Surface):
         v, u = mode.solve(
             -leverage / 2 * (log_weights(model, eta + step) - log_weights(model, eta - step)) / (2 * step)
         )
-        forms = mode.factor.form_slopes((alpha + u)[:, None]) - mode.factor.form_slopes(u[:, None])
-        slopes = np.append((forms - traces) / 2, 1.0)
+        slopes = np.append(mode.factor.feature_slopes((alpha + u)[:, None], u[:, None]), 1.0)
 
         def moved(axis: int, coordinate: float) -> np.ndarray:
             values = self._values(np.where(np.arange(len(point)) == axis, coordinate, point))

@@ -186,11 +186,11 @@ class Likelihood:
         # REML's log |FᵀC⁻¹F| moves as the quadratic forms of an orthonormal basis of the trend do.
         basis = np.linalg.qr(white[:, 1:])[0] if self.criterion.reml else white[:, :0]
         vectors = factor.whiten(np.column_stack([fit.residual / np.sqrt(scale), basis]), transpose=True)
-        by_feature, by_point = (
-            factor.local_slopes(vectors)
-            if chart.surfaces
-            else (factor.feature_slopes(vectors), np.empty((0, 1)))
-        )
+        by_point = np.empty((0, 1))
+        if chart.surfaces:
+            by_point = (factor.term_forms(vectors) - factor.term_traces()) / 2
+            by_point[:, -1] = (np.square(vectors).sum(axis=1) - factor.precisions()) / 2
+        by_feature = factor.feature_slopes(vectors)
         slopes = np.concatenate([-by_feature, -by_point[:, -1], [1.0]])
 
         @cache

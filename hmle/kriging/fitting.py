@@ -17,7 +17,7 @@ from hmle.kriging.response import ResponseFit
 from hmle.kriging.universal import Kriging, Solution
 from hmle.models.surfaces import as_kinds
 from hmle.runtime.progress import progress
-from hmle.solvers.solver import solver_name
+from hmle.solvers.capabilities import solver_name
 from hmle.validation import RowNames
 
 

@@ -88,11 +88,20 @@ def inverse_triangle(lower: np.ndarray) -> np.ndarray:
 
 def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
     """(L Lᵀ)⁻¹ as a new matrix."""
-    root, inverse = inverse_triangle(lower), np.empty(lower.shape)
+    root = inverse_triangle(lower)
 
-    def strip(rows: slice) -> None:
-        inverse[rows, : rows.stop] = root[rows.start :, rows].T @ root[rows.start :, : rows.stop]
-        inverse[: rows.start, rows] = inverse[rows, : rows.start].T
+    def strip(rows: slice) -> np.ndarray:
+        return root[rows.start :, rows].T @ root[rows.start :, : rows.stop]
 
-    parallel_map(strip, spans(len(lower), _TILE))
-    return inverse
+    return symmetric_from_strips(np.empty(lower.shape), strip, _TILE)
+
+
+def symmetric_from_strips(out: np.ndarray, strip: Callable[[slice], np.ndarray], height: int) -> np.ndarray:
+    """Fill a symmetric matrix. `strip` gives some of its rows, up to the end of their diagonal block."""
+
+    def fill(rows: slice) -> None:
+        out[rows, : rows.stop] = strip(rows)
+        out[: rows.start, rows] = out[rows, : rows.start].T
+
+    parallel_map(fill, spans(len(out), height)[::-1])
+    return out

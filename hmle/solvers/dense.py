@@ -9,6 +9,7 @@ from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
 from hmle.runtime.room import reserve
 from hmle.runtime.threads import parallel_map, spans
+from hmle.solvers.capabilities import DENSE
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import Solver
 
@@ -18,6 +19,8 @@ _ALWAYS_FITS = 2000  # points for which asking the system for its free memory is
 
 class DenseFactorization(Factorization):
     """G is the lower Cholesky factor."""
+
+    _made_by = DENSE
 
     def __init__(self, system: System, lower: np.ndarray, limit: float | None) -> None:
         super().__init__(system, np.square(lower.diagonal()))
@@ -52,7 +55,7 @@ class DenseFactorization(Factorization):
 class DenseSolver(Solver):
     """Exact to rounding, in n³/3 operations and 8n² bytes."""
 
-    name = "dense"
+    can = DENSE
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol  # it drops nothing, so a tighter one changes nothing

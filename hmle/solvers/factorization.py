@@ -9,18 +9,20 @@ from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.covariance.kernel import Kernel
-from hmle.covariance.marks import every_variable, link_product
+from hmle.covariance.marks import every_variable, link_product, nuggets
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import InputError
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.threads import parallel_map, serial_blas, spans
+from hmle.solvers.capabilities import Capabilities
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
 _PROBES = 7
 WHOLE_SOLVE_BYTES = 80_000_000  # of covariances with the data, on each thread
 _FORM_TOLERANCE = 1e-4  # of a typical pivot
+_LOCAL_FORM_SHARE = 1e-3  # of `tol`: a single point's form has no other points' errors to cancel its own
 
 
 class System(NamedTuple):
@@ -89,8 +91,11 @@ class Factorization(ABC):
         Roughly how far double precision may move a log-likelihood.
     """
 
+    _made_by: Capabilities
+
     def __init__(self, system: System, pivots: np.ndarray) -> None:
         self._system = system
+        self._traces: tuple[np.ndarray, np.ndarray] | None = None
         self._n = len(system.points)
         variances = system.variances
         self.rounding_error = rounding_error(pivots, variances)
@@ -98,6 +103,11 @@ class Factorization(ABC):
         self.logdet = float(np.log(pivots).sum())
         self.jitter = system.jitter
         self.tol = system.tol
+
+    @property
+    def made_by(self) -> Capabilities:
+        """The solver that did the work, which may have stepped in for another."""
+        return self._made_by
 
     @property
     @abstractmethod
@@ -135,46 +145,33 @@ class Factorization(ABC):
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         """Replace a contiguous matrix with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""
 
-    @abstractmethod
     def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         """The sums of `contract` with C⁻¹ as the weights, and its diagonal above each part's `row_sums`."""
+        raise NotImplementedError(f"the {self.made_by.name} solver has no gradients")
 
-    def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
+    def feature_slopes(self, vectors: np.ndarray, opposed: np.ndarray | None = None) -> np.ndarray:
         """½ Σ vᵀ·∂C·v − ½ tr(C⁻¹·∂C) over the columns v, by each of the covariance's `features`.
 
         With v = C⁻¹·residual, this is the gradient of the log-likelihood. The factors would serve for the
-        quadratic form too, but on a smooth field not closely enough.
+        quadratic form too, but on a smooth field not closely enough. Any `opposed` columns are subtracted.
         """
-        return (self.form_slopes(vectors) - self.trace_slopes()[0]) / 2
+        forms = self.form_slopes(vectors)
+        if opposed is not None:
+            forms -= self.form_slopes(opposed)
+        return (forms - self.trace_slopes()[0]) / 2
 
-    def local_slopes(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`feature_slopes`, and each point's: by each term's log variance there, then by its noise."""
-        from hmle.linalg.multipole.marked import product
-
-        system, terms = self._system, self._system.cov.components
-        largest = int(np.argmax([np.sum(term.variance) for term in terms]))
-        others = [term.kernel(system.points.shape[1]) for k, term in enumerate(terms) if k != largest]
-        traces, (diagonal, *sums) = self.trace_slopes(others)
-        by_feature = (self.form_slopes(vectors) - traces) / 2
-        # The rows of C⁻¹∘C sum to 1.
-        sums.insert(largest, 1 - system.diagonal * diagonal - sum(sums))
-        with serial_blas():
-            share = self._entry_tolerance(1e-3 * self.tol)
-            forms = [
-                (vectors * product(system.data, system.data, term, vectors, share)).sum(axis=1)
-                for term in terms
-            ]
-        return by_feature, (np.array([*forms, np.square(vectors).sum(axis=1)]) - [*sums, diagonal]).T / 2
+    def precisions(self) -> np.ndarray:
+        """The diagonal of C⁻¹, from the pass that `feature_slopes` needs in any case."""
+        return self.trace_slopes()[1][0]
 
     def trace_slopes(self, parts: Sequence[Kernel] = ()) -> tuple[np.ndarray, np.ndarray]:
         """tr(C⁻¹·∂C) by each feature; and the diagonal of C⁻¹, above each part's `row_sums` with it."""
-        cov, d = self._system.cov, self._system.points.shape[1]
-        with serial_blas():
-            slopes = Slopes.of(cov, d)
-            sums, by_point = self._inverse_sums(slopes, parts)
-        return np.concatenate(
-            [*slopes.by_feature(sums, d), [] if cov.n_variables else [by_point[0].sum()]]
-        ), by_point
+        if self._traces is None or parts:
+            slopes = self._slopes()
+            with serial_blas():
+                sums, by_point = self._inverse_sums(slopes, parts)
+            self._traces = self._by_feature(slopes, sums, by_point[0].sum()), by_point
+        return self._traces
 
     def form_slopes(self, vectors: np.ndarray) -> np.ndarray:
         """Σ vᵀ·∂C·v over the columns v, by each feature."""
@@ -183,6 +180,48 @@ class Factorization(ABC):
         with serial_blas():
             share = self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
             return quadratic_slopes(self._system.data, self._system.cov, vectors, share)
+
+    def term_traces(self) -> np.ndarray:
+        """Each point's row of C⁻¹∘K, summed: a column for the K of each term, then one for the nugget's.
+
+        Ask for these before `precisions` and `feature_slopes`, so that one pass serves all three.
+        """
+        system = self._system
+        kernels = system.kernel.by_term()
+        largest = int(np.argmax([np.sum(term.variance) for term in system.cov.components]))
+        others = [kernel for k, kernel in enumerate(kernels) if k != largest]
+        if system.kernel.has_links:
+            others.append(system.kernel.links_alone())
+        diagonal, *sums = self.trace_slopes(others)[1][: 1 + len(others)]
+        # The rows of C⁻¹∘C sum to 1, which gives the term that would lose most digits.
+        sums.insert(largest, 1 - system.diagonal * diagonal - sum(sums))
+        links = sums.pop() if system.kernel.has_links else 0.0
+        return np.column_stack([*sums, links + nuggets(system.cov, system.marks) * diagonal])
+
+    def term_forms(self, vectors: np.ndarray) -> np.ndarray:
+        """v∘(K·v) summed over the columns v, for the same K as `term_traces` has."""
+        from hmle.linalg.multipole.marked import product
+
+        system = self._system
+        share = self._entry_tolerance(_LOCAL_FORM_SHARE * self.tol)
+        with serial_blas():
+            products = [
+                product(system.data, system.data, term, vectors, share) for term in system.cov.components
+            ]
+        own = nuggets(system.cov, system.marks)[:, None] * vectors
+        products.append(own + link_product(system.cov, system.marks, vectors))
+        return np.column_stack([(vectors * one).sum(axis=1) for one in products])
+
+    def _slopes(self) -> Slopes:
+        with serial_blas():
+            return Slopes.of(self._system.cov, self._system.points.shape[1])
+
+    def _by_feature(self, slopes: Slopes, sums: np.ndarray, by_nugget: float) -> np.ndarray:
+        """From the sums of `contract`, which hold a matrix of nuggets but not a plain one."""
+        found = slopes.by_feature(sums, self._system.points.shape[1])
+        if not self._system.cov.n_variables:
+            found.append(np.array([by_nugget]))
+        return np.concatenate(found)
 
     def _entry_tolerance(self, share: float) -> float:
         """A share of a typical pivot, as one of the variance."""

@@ -17,10 +17,11 @@ from hmle.geometry.series import find_series
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
 from hmle.runtime.memory import parse_size
+from hmle.solvers.capabilities import capabilities, check_solver, solver_name
 from hmle.solvers.dense import DenseSolver
 from hmle.solvers.draws import FieldSampler
 from hmle.solvers.factorization import Factorization
-from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened, check_solver, solver_name
+from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened
 from hmle.validation import as_generator, as_noise, as_table_of_values, as_times, variable_names
 
 _DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000, 4: 9000}  # points, by the dimension of what they fill
@@ -61,6 +62,11 @@ def make_solver(
         if is_fastest(series):
             return StationSolver(general, series)
     return general
+
+
+def is_series(cov: Covariance) -> bool:
+    """The `timed` of `make_solver`, for a solver that will see only covariances of this kind."""
+    return cov.timed and not cov.n_variables
 
 
 def _dense_is_better(points: np.ndarray, memory_limit: float | str | None) -> bool:
@@ -173,10 +179,8 @@ def log_likelihood(
     >>> round(gradient["variance"], 6)  # (y²/variance − 1) / (2 · variance)
     1.5
     """
-    if gradient and solver == "hmatrix":
-        raise InputError(
-            "gradient=True cannot go with solver='hmatrix'; use solver='hierarchical' or 'dense'"
-        )
+    if gradient:
+        capabilities(solver).check_gradients("gradient=True")
     if gradient and client is not None:
         raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
     solver = solver_name(solver, cov)
@@ -199,7 +203,7 @@ def log_likelihood(
         return corrected
     white, factor = attempt(tol)
     # The error grows with the quadratic form, which is about n only for data that suit the covariance.
-    if tol is None and (misfit := np.square(white.values).mean()) > 3 and engine.name != "dense" and not rank:
+    if tol is None and (misfit := np.square(white.values).mean()) > 3 and not engine.can.exact and not rank:
         del factor
         white, factor = attempt(DEFAULT_TOL / misfit)
     _report(white.jitter, white.rounding_error)
@@ -276,9 +280,8 @@ def simulate(
 def _solver_for(
     cov: Covariance, solver: str, memory_limit: float | str | None, client: Any, rank: int | None
 ) -> Callable[[np.ndarray], Solver]:
-    timed = cov.timed and not cov.n_variables
     return partial(
-        make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank, timed=timed
+        make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank, timed=is_series(cov)
     )
 
 

@@ -29,8 +29,9 @@ from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, guard, make_room, register, reserve
 from hmle.runtime.scratch import scratch_folder
 from hmle.runtime.threads import serial_blas, spans, thread_count
+from hmle.solvers.capabilities import HIERARCHICAL
 from hmle.solvers.factorization import WHOLE_SOLVE_BYTES, Accuracy, Factorization, System
-from hmle.solvers.screening import PROBES, Screen
+from hmle.solvers.screening import ScreenedFactorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
 
@@ -42,7 +43,7 @@ _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps 
 _log = logging.getLogger(__name__)
 
 
-class HierarchicalFactorization(Factorization):
+class HierarchicalFactorization(ScreenedFactorization):
     """G is a product of steps that each touch one cell and its neighbours.
 
     Attributes
@@ -51,9 +52,12 @@ class HierarchicalFactorization(Factorization):
         The operations of the elimination, without those of compression.
     """
 
+    _made_by = HIERARCHICAL
+
     def __init__(self, system: System, elimination: Elimination, factor: Any, limit: float | None) -> None:
-        super().__init__(system, _collect(factor.eliminated)[0])
-        self._elimination, self._factor, self._limit = elimination, factor, limit
+        super().__init__(system, _collect(factor.eliminated)[0], limit)
+        self._elimination = elimination
+        self._factor = factor
         self.flops = sum(part.flops for part in factor.eliminated)
 
     @property
@@ -67,17 +71,14 @@ class HierarchicalFactorization(Factorization):
 
     def _explained(self, points: Points) -> np.ndarray:
         if self._can_sweep(points):
-            return self._squared_norms(points, None)
+            return super()._explained(points)
         make_room(WHOLE_SOLVE_BYTES * thread_count(), self._limit)
-        return super()._explained(points)
+        return Factorization._explained(self, points)
 
     def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
         if not all(map(self._can_sweep, groups)):
             return super().explained_covariances(groups)
         return self._sweeper()([Batch(group, gram=True) for group in groups])
-
-    def inverse_diagonal(self) -> np.ndarray:
-        return self._squared_norms(self._system.data, np.arange(self._n))
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
@@ -107,40 +108,23 @@ class HierarchicalFactorization(Factorization):
     def _sweep(self) -> Sweep:
         return Sweep(self._elimination.tree, self._elimination.kernel, self._factor.eliminated)
 
-    @cached_property
-    def _probes(self) -> tuple[Screen, np.ndarray]:
-        """A screen on simulated fields z, and C⁻¹z."""
-        white = np.random.default_rng(0).standard_normal((self._n, PROBES))
-        screen = Screen(self._system, self._elimination.tree.scaling, self.colour(white))
-        return screen, self.whiten(white, transpose=True)
+    def _scaling(self) -> np.ndarray:
+        return self._elimination.tree.scaling
 
-    def _squared_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
-        """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
-        norms = np.full(len(points), np.nan)
-        need = product_bytes(self._n + len(points), PROBES)
-        many = points.starts is None and len(points) * self.nbytes / self._n > _WORTH_SCREENING
-        if many and need < attainable(self._limit):
-            make_room(need, self._limit)
-            screen, weights = self._probes
-            with serial_blas():
-                norms = screen.squared_norms(
-                    points, rows, weights if rows is not None else self._krige(points, weights)
-                )
-        left = np.flatnonzero(np.isnan(norms))
-        _log.debug("%d of %d variances need a sweep", len(left), len(norms))
-        entries = None if rows is None else np.argsort(self._elimination.tree.entries)[left]
-        norms[left] = self._swept_norms(points[left], entries)
-        return norms
+    def _is_worth_screening(self, count: int, need: float) -> bool:
+        # The factors can go to disk to make room.
+        return count * self.nbytes / self._n > _WORTH_SCREENING and need < attainable(self._limit)
 
     def _sweeper(self) -> Any:
         # Half of the room is for steps read back from disk, since freeing them leaves holes in the heap.
         make_room(_SWEEP_SHARE * self.nbytes, self._limit)
         return self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
 
-    def _swept_norms(self, points: Points, entries: np.ndarray | None) -> np.ndarray:
+    def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        entries = None if rows is None else np.argsort(self._elimination.tree.entries)[rows]
         # Each cell that a batch visits needs its covariances with all the batch's points.
         size = int(np.clip(_POINTS_PER_BATCH / points.sizes.mean(), 8, BATCH_SIZE)) if len(points) else 1
-        scaled = points.centres() @ self._elimination.tree.scaling.T
+        scaled = points.centres() @ self._scaling().T
         groups, norms, sweep = compact_groups(scaled, size), np.empty(len(points)), self._sweeper()
         with progress("Variances", len(groups)) as advance:
             for part in spans(len(groups), _BATCHES_PER_ROUND):
@@ -156,8 +140,7 @@ class HierarchicalFactorization(Factorization):
 class HierarchicalSolver(Solver):
     """Exact to a tolerance, in time and memory about proportional to n."""
 
-    name = "hierarchical"
-    loosens = True
+    can = HIERARCHICAL
 
     def __init__(
         self, points: np.ndarray, memory_limit: float | str | None = None, client: Any = None

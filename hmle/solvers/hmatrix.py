@@ -1,27 +1,22 @@
 """The H-matrix solver: the LDLᵀ of `hmle.linalg.aca` behind the solvers' interface."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry
-from hmle.covariance.kernel import Kernel
 from hmle.covariance.points import Points
-from hmle.covariance.slopes import Slopes
-from hmle.errors import InputError, NumericalError, warn
+from hmle.errors import NumericalError, warn
 from hmle.linalg.aca.compression import Compressed
 from hmle.linalg.aca.factor import RankTooLow, TriangularFactor, triangular_factor
 from hmle.linalg.aca.storage import Block
 from hmle.runtime.progress import progress
-from hmle.runtime.room import attainable, make_room
-from hmle.runtime.threads import parallel_map, serial_blas, spans
-from hmle.solvers.factorization import Factorization, System
-from hmle.solvers.screening import PROBES, Screen
+from hmle.runtime.room import attainable
+from hmle.runtime.threads import parallel_map, spans
+from hmle.solvers.capabilities import HMATRIX
+from hmle.solvers.factorization import System
+from hmle.solvers.screening import ScreenedFactorization
 from hmle.solvers.solver import Marks, Solver, Whitened
-from hmle.solvers.workspace import product_bytes
 
 _VECTORS = 64  # in one task's substitution
 _WORTH_SCREENING = 1e11  # sites times the bytes of the factor: about a second of substitutions
@@ -29,7 +24,7 @@ _ENTRY_ERROR = 5e-16  # of the variance
 _ERROR_TO_REPORT = 0.1  # of a log-likelihood
 
 
-class HMatrixFactorization(Factorization):
+class HMatrixFactorization(ScreenedFactorization):
     """G is a lower triangular H-matrix, once the sites are in `order`.
 
     Attributes
@@ -40,9 +35,11 @@ class HMatrixFactorization(Factorization):
         (n, n).
     """
 
+    _made_by = HMATRIX
+
     def __init__(self, system: System, factor: TriangularFactor, limit: float | None) -> None:
-        super().__init__(system, factor.pivots())
-        self._factor, self._limit = factor, limit
+        super().__init__(system, factor.pivots(), limit)
+        self._factor = factor
         self.order, self.shape = factor.order, (self._n, self._n)
         # Independent errors in the entries move the likelihood by their size times the trace of C⁻¹, which
         # the pivots miss where all the data together fix a point far better than those before it.
@@ -58,21 +55,6 @@ class HMatrixFactorization(Factorization):
         """The blocks that tile the lower triangle of ``G[order][:, order]``."""
         return self._factor.store.blocks()
 
-    def _explained(self, points: Points) -> np.ndarray:
-        kernel, data = self._system.kernel, self._system.data[self.order].packed
-        return self._squared_norms(points, None, lambda some: points[some].covariances(kernel, data).T.copy())
-
-    def inverse_diagonal(self) -> np.ndarray:
-        return self._squared_norms(
-            self._system.data, np.arange(self._n), lambda some: (some[:, None] == self.order).astype(float)
-        )
-
-    def feature_slopes(self, vectors: np.ndarray) -> np.ndarray:
-        raise _no_gradient()
-
-    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
-        raise _no_gradient()
-
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         def substitute(part: slice) -> None:
             vectors = np.ascontiguousarray(columns[self.order, part].T)
@@ -81,38 +63,29 @@ class HMatrixFactorization(Factorization):
 
         parallel_map(substitute, spans(columns.shape[1], _VECTORS))
 
-    @cached_property
-    def _probes(self) -> tuple[Screen, np.ndarray]:
-        """A screen on simulated fields z, and C⁻¹z."""
-        white, d = np.random.default_rng(0).standard_normal((self._n, PROBES)), self._system.points.shape[1]
-        scaling = Geometry(self._system.cov, np.zeros(d)).scale(np.eye(d)).T
-        return Screen(self._system, scaling, self.colour(white)), self.whiten(white, transpose=True)
+    def _scaling(self) -> np.ndarray:
+        d = self._system.points.shape[1]
+        return Geometry(self._system.cov, np.zeros(d)).scale(np.eye(d)).T
 
-    def _squared_norms(
-        self, points: Points, rows: np.ndarray | None, vectors: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """bᵀC⁻¹b for each point: from nearby data where they settle it, and else by substitution.
+    def _is_worth_screening(self, count: int, need: float) -> bool:
+        return count * self.nbytes > _WORTH_SCREENING and self.nbytes + need < attainable(self._limit)
 
-        `vectors` gives b for some of the points, as rows in `order`.
-        """
-        norms, need = np.full(len(points), np.nan), product_bytes(self._n + len(points), PROBES)
-        many = points.starts is None and len(points) * self.nbytes > _WORTH_SCREENING
-        if many and self.nbytes + need < attainable(self._limit):
-            make_room(need, self._limit)
-            screen, weights = self._probes
-            with serial_blas():
-                exact = weights if rows is not None else self._krige(points, weights)
-                norms = screen.squared_norms(points, rows, exact)
-        left = np.flatnonzero(np.isnan(norms))
-        with progress("Variances", len(left)) as advance:
+    def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        norms = np.empty(len(points))
+        kernel = self._system.kernel
+        data = self._system.data[self.order].packed
+        with progress("Variances", len(points)) as advance:
 
             def substitute(part: slice) -> None:
-                white = vectors(left[part])
+                if rows is None:
+                    white = points[part].covariances(kernel, data).T.copy()
+                else:
+                    white = (rows[part, None] == self.order).astype(float)
                 self._factor.apply(white, inverse=True, transpose=False)
-                norms[left[part]] = np.einsum("ij,ij->i", white, white)
+                norms[part] = np.einsum("ij,ij->i", white, white)
                 advance(len(white))
 
-            parallel_map(substitute, spans(len(left), _VECTORS))
+            parallel_map(substitute, spans(len(points), _VECTORS))
         return norms
 
 
@@ -122,7 +95,7 @@ class HMatrixSolver(Solver):
     `stored` is the H-matrix of the covariance that will be factorised, if there is one already.
     """
 
-    name = "hmatrix"
+    can = HMATRIX
 
     def __init__(
         self,
@@ -147,11 +120,6 @@ class HMatrixSolver(Solver):
         """By way of the factorisation, with its estimate of rounding: the factor is held in any case."""
         factor = self.factorize(cov, noise=noise, tol=tol, marks=marks)
         return Whitened(factor.logdet, factor.whiten(B), factor.jitter, factor.rounding_error)
-
-    def has_room_for_gradient(
-        self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks
-    ) -> bool:
-        return False
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         factorization = self._factorize(system)
@@ -179,7 +147,3 @@ class HMatrixSolver(Solver):
         if error > _ERROR_TO_REPORT:
             self._warned = True
             warn(f"At rank={self._rank}, a log-likelihood may be off by {error:.2g}. Raise the rank.")
-
-
-def _no_gradient() -> InputError:
-    return InputError("gradient=True cannot go with solver='hmatrix'; use solver='hierarchical' or 'dense'")

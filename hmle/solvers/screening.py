@@ -5,7 +5,10 @@ is exactly the variance, over fields z ~ N(0, C), of the difference between the 
 kᵀC⁻¹z or (C⁻¹z)ᵢ. A few simulated fields measure that for every site at once.
 """
 
+import logging
+from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,14 +17,65 @@ from hmle.covariance.kernel import block
 from hmle.covariance.points import Points
 from hmle.geometry.groups import compact_groups
 from hmle.linalg.cholesky import NotPositiveDefinite, apply_triangle, cholesky
-from hmle.runtime.threads import parallel_map
-from hmle.solvers.factorization import System
+from hmle.runtime.room import make_room
+from hmle.runtime.threads import parallel_map, serial_blas
+from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.workspace import product_bytes
 
 PROBES = 16
 # With this measured share missing, the chance that a standard deviation is 1% off is below 1e-8.
 _ACCEPTED_SHARE = 1e-3
 _NEIGHBOURS = 64
 _GROUP, _LARGEST_LOCAL_SET = 128, 600
+_log = logging.getLogger(__name__)
+
+
+class ScreenedFactorization(Factorization):
+    """A factor whose exact variances cost so much that it tries nearby data first."""
+
+    def __init__(self, system: System, pivots: np.ndarray, limit: float | None) -> None:
+        super().__init__(system, pivots)
+        self._limit = limit
+
+    @abstractmethod
+    def _scaling(self) -> np.ndarray:
+        """The map under which the nearest points are the most correlated."""
+
+    @abstractmethod
+    def _is_worth_screening(self, count: int, need: float) -> bool:
+        """For this many points, where the screen needs this many bytes."""
+
+    @abstractmethod
+    def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        """`_squared_norms` from the factor alone."""
+
+    def _explained(self, points: Points) -> np.ndarray:
+        return self._squared_norms(points, None)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._squared_norms(self._system.data, np.arange(self._n))
+
+    @cached_property
+    def _probes(self) -> tuple["Screen", np.ndarray]:
+        """A screen on simulated fields z, and C⁻¹z."""
+        white = np.random.default_rng(0).standard_normal((self._n, PROBES))
+        screen = Screen(self._system, self._scaling(), self.colour(white))
+        return screen, self.whiten(white, transpose=True)
+
+    def _squared_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
+        norms = np.full(len(points), np.nan)
+        need = product_bytes(self._n + len(points), PROBES)
+        if points.starts is None and self._is_worth_screening(len(points), need):
+            make_room(need, self._limit)
+            screen, weights = self._probes
+            with serial_blas():
+                exact = self._krige(points, weights) if rows is None else weights
+                norms = screen.squared_norms(points, rows, exact)
+        left = np.flatnonzero(np.isnan(norms))
+        _log.debug("%d of %d variances need a sweep", len(left), len(norms))
+        norms[left] = self._exact_norms(points[left], None if rows is None else rows[left])
+        return norms
 
 
 class Screen:

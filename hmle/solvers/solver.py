@@ -9,16 +9,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmle.covariance import Covariance, check_covariance
+from hmle.covariance import Covariance
 from hmle.covariance.marks import nuggets
 from hmle.errors import InputError, NumericalError
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.memory import memory_budget, parse_size
+from hmle.solvers.capabilities import Capabilities
 from hmle.solvers.factorization import Factorization, System, as_columns, rounding_error
 from hmle.validation import as_noise, as_positive
 
 DEFAULT_TOL = 1e-4
-SOLVERS = ("auto", "hierarchical", "dense", "hmatrix")
 _JITTERS = 10.0 ** np.arange(-12, -5)  # as shares of the variance
 
 Marks = np.ndarray | None
@@ -38,15 +38,17 @@ class Whitened(NamedTuple):
 class Solver(ABC):
     """Factorises covariance matrices at one set of Cartesian points."""
 
-    name: str
-    multiplies = False  # whether it has an exact `product` that costs far less than a factorisation
-    loosens = False  # whether a looser factor is much cheaper, and still gives a good gradient
+    can: Capabilities
 
     def __init__(self, points: np.ndarray, memory_limit: float | str | None = None) -> None:
         if len(points) == 0:
             raise InputError("X holds no sites")
         self.points = points
         self.memory_limit = None if memory_limit is None else parse_size(memory_limit)
+
+    @property
+    def name(self) -> str:
+        return self.can.name
 
     def factorize(
         self,
@@ -79,13 +81,15 @@ class Solver(ABC):
         return self._persist(attempt, self._system(cov, noise, tol, marks))
 
     def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
-        """The covariance matrix without its nugget, times the columns; if it `multiplies`."""
+        """The covariance matrix without its nugget, times the columns; if it `can` multiply."""
         raise NotImplementedError
 
     def has_room_for_gradient(
         self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks
     ) -> bool:
         """Whether the factors and the work of `Factorization.feature_slopes` fit in memory together."""
+        if not self.can.gradients:
+            return False
         return self._gradient_bytes(self._system(cov, noise, tol, marks)) < memory_budget(self.memory_limit)
 
     @property
@@ -137,7 +141,7 @@ class Solver(ABC):
         )
 
     def _system(self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks) -> System:
-        solver_name(self.name, cov)
+        self.can.check(cov)
         known, marks = as_noise(noise, len(self.points)), self.points[:, :0] if marks is None else marks
         diagonal = nuggets(cov, marks) + (0 if known is None else known)
         exact = np.flatnonzero(diagonal == 0)
@@ -158,36 +162,3 @@ class Solver(ABC):
 def spread_jitter(jitter: float, variances: np.ndarray) -> np.ndarray | float:
     """Each point's part of a jitter, which is stated for the largest variance."""
     return jitter and jitter * (variances / variances.max())
-
-
-def check_solver(solver: str, rank: int | None) -> None:
-    """Refuse a solver that does not exist, or a rank that it has no use for."""
-    if not isinstance(solver, str) or solver not in SOLVERS:
-        raise InputError(f"solver must be one of {', '.join(map(repr, SOLVERS))}, not {solver!r}")
-    if rank is not None and (not isinstance(rank, int | np.integer) or rank < 1):
-        raise InputError(f"rank must be a whole number of at least 1, not {rank!r}")
-    if rank is not None and solver != "hmatrix":
-        raise InputError(f"rank= holds only with solver='hmatrix', not with solver={solver!r}")
-
-
-def solver_name(solver: str, *covs: Covariance) -> str:
-    """The solver to ask for with these covariances. The hierarchical one is wrong for a kink."""
-    for cov in covs:
-        check_covariance(cov, plain=False)
-        if cov.n_variables and solver == "hmatrix":
-            raise InputError("solver='hmatrix' takes one stationary variable: no Coregional, and no varying=")
-        if (
-            solver == "hmatrix"
-            and cov.timed
-            and (len(cov.components) > 1 or cov.components[0].warps or cov.components[0].time_scale == np.inf)
-        ):
-            raise InputError(
-                "with time, solver='hmatrix' takes one structure with a finite time_scale, and no Gneiting"
-            )
-        if cov.kinked and solver == "hierarchical":
-            names = " and ".join({part.name: 0 for part in cov.components if part.kinked})
-            raise InputError(
-                f"the hierarchical solver would be wrong for the {names} family, which has a kink at its "
-                "range. Use solver='dense' or solver='hmatrix', or for many points a Matérn with nu = 0.5"
-            )
-    return "dense" if solver == "auto" and any(cov.kinked for cov in covs) else solver

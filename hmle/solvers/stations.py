@@ -1,23 +1,23 @@
 """The solver for fixed stations at regular times: `hmle.linalg.state_space` behind the solvers' interface."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from hmle.covariance import Covariance
-from hmle.covariance.kernel import Kernel, block, pack
-from hmle.covariance.slopes import Slopes
+from hmle.covariance.kernel import block, pack
 from hmle.geometry.series import Series
-from hmle.linalg.state_space.lags import lagged_forms, lagged_product
+from hmle.linalg.state_space.lags import contract_lagged, form_weights, lagged_product
 from hmle.linalg.state_space.model import StateSpace
 from hmle.linalg.state_space.recurrence import NoRecurrence
 from hmle.linalg.state_space.sweeps import TimeStep, backwards, eliminate, forwards, smooth
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room
 from hmle.runtime.threads import parallel_map, serial_blas, spans
+from hmle.solvers.capabilities import STATIONS
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 
@@ -32,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 class StationFactorization(Factorization):
     """G is the Cholesky factor in the order of time."""
+
+    _made_by = STATIONS
 
     def __init__(self, system: System, model: StateSpace, steps: list[TimeStep]) -> None:
         pivots = np.empty(len(system.points))
@@ -52,14 +54,19 @@ class StationFactorization(Factorization):
     def inverse_diagonal(self) -> np.ndarray:
         return self._smoothed[0].copy()
 
-    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
-        return self._model.slope_sums(slopes, *self._smoothed[1:]), self.inverse_diagonal()[None]
+    def precisions(self) -> np.ndarray:
+        return self.inverse_diagonal()
 
-    def form_slopes(self, vectors: np.ndarray) -> np.ndarray:
-        d = self._system.points.shape[1]
-        slopes = Slopes.of(self._system.cov, d)
-        sums = lagged_forms(self._model.series, slopes, vectors)
-        return np.concatenate([*slopes.by_feature(sums, d), [np.square(vectors).sum()]])
+    def feature_slopes(self, vectors: np.ndarray, opposed: np.ndarray | None = None) -> np.ndarray:
+        """The forms and the trace weigh the same covariances, so they share one pass over all the lags."""
+        opposed = vectors[:, :0] if opposed is None else opposed
+        forms = form_weights(self._model.series, vectors, opposed)
+        traces = self._model.trace_weights(*self._smoothed[1:])
+        slopes = self._slopes()
+        with serial_blas():
+            sums = contract_lagged(self._model.series, slopes, lambda rows: forms(rows) - traces(rows))
+        by_nugget = np.square(vectors).sum() - np.square(opposed).sum() - self.precisions().sum()
+        return self._by_feature(slopes, sums, by_nugget) / 2
 
     def _multiply(self, weights: np.ndarray) -> np.ndarray:
         return lagged_product(self._model.series, self._system.kernel, weights)
@@ -79,8 +86,7 @@ class StationSolver(Solver):
     be too large, or the factors exceed the memory.
     """
 
-    name = "station"
-    loosens = multiplies = True
+    can = STATIONS
 
     def __init__(self, general: Solver, series: Series) -> None:
         super().__init__(general.points, general.memory_limit)

@@ -17,7 +17,7 @@ from hmle.geometry.grid import Lattice
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import serial_blas
 from hmle.solvers import make_solver
-from hmle.solvers.solver import solver_name
+from hmle.solvers.capabilities import solver_name
 from hmle.validation import as_count, as_generator
 from hmle.whittle.design import wrapped_offsets
 from hmle.whittle.lags import on_offsets, packed_mesh

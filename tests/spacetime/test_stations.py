@@ -72,9 +72,11 @@ def test_the_gradient_matches_the_dense_solvers(cov):
     points = network(40, 20)
     exact, factor = DenseSolver(points).factorize(cov), solver(points).factorize(cov)
     vectors = exact.solve(exact.sample(2, 0))
-    wanted = exact.form_slopes(vectors)
-    np.testing.assert_allclose(factor.form_slopes(vectors), wanted, rtol=1e-6, atol=1e-6)
-    np.testing.assert_allclose(factor.trace_slopes()[0], exact.trace_slopes()[0], rtol=1e-4, atol=0.01)
+    traces = -2 * factor.feature_slopes(0 * vectors)
+    np.testing.assert_allclose(traces, exact.trace_slopes()[0], rtol=1e-4, atol=0.01)
+    forms = 2 * factor.feature_slopes(vectors, vectors[:, :1] / 2) + traces
+    wanted = exact.form_slopes(vectors) - exact.form_slopes(vectors[:, :1] / 2)
+    np.testing.assert_allclose(forms, wanted, rtol=1e-6, atol=1e-6)
 
 
 @given(st.integers(1, 20), st.integers(2, 25), st.integers(1, 3), st.floats(-1, 2), st.integers(0, 99))
@@ -122,7 +124,7 @@ def test_threads_do_not_change_a_bit():
     for count in (1, 3):
         with hmle.num_threads(count):
             factor = solver(points).factorize(GNEITING)
-            found.append([factor.logdet, *factor.solve(points[:, 0]), *factor.trace_slopes()[0]])
+            found.append([factor.logdet, *factor.solve(points[:, 0]), *factor.feature_slopes(points[:, :1])])
     assert found[0] == found[1]
 
 

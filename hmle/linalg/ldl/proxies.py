@@ -88,9 +88,12 @@ def with_marks(kernel: Kernel, proxies: np.ndarray) -> np.ndarray:
     if not (p := kernel.sills.shape[1]):
         return proxies
     marks = variable_marks(np.arange(p), p)
-    marks /= np.sqrt(np.maximum(kernel.variances(marks), 1e-300))[:, None]
-    copies = np.tile(proxies, p)
-    return np.vstack([copies[:-1], marks.T.repeat(proxies.shape[1], axis=1), copies[-1] / np.sqrt(p)])
+    variances = kernel.variances(marks)
+    if variances.any():  # a mark that only the nugget uses has no far field
+        marks = marks[variances > 0] / np.sqrt(variances[variances > 0, None])
+    copies = np.tile(proxies, len(marks))
+    weights = copies[-1] / np.sqrt(len(marks))
+    return np.vstack([copies[:-1], marks.T.repeat(proxies.shape[1], axis=1), weights])
 
 
 def _candidates(rng: np.random.Generator, count: int, d: int, farthest: float) -> np.ndarray:

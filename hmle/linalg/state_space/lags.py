@@ -62,13 +62,14 @@ def lagged_product(series: Series, kernel: Kernel, columns: np.ndarray) -> np.nd
     return found[series.station, series.tick]
 
 
-def lagged_forms(series: Series, slopes: Slopes, vectors: np.ndarray) -> np.ndarray:
-    """The sums of `contract` for the weights Σ v·vᵀ over the columns v."""
-    spectra = _spectra(series, vectors)[0].view(float)
+def form_weights(series: Series, added: np.ndarray, opposed: np.ndarray) -> Callable[[slice], np.ndarray]:
+    """For `contract_lagged`: Σ v·vᵀ over the `added` columns, less that over the `opposed` ones."""
+    spectra = _spectra(series, np.hstack([added, opposed]))[0].view(float)
+    signs = np.repeat([1.0, -1.0], [2 * added.shape[1], 2 * opposed.shape[1]])  # real and imaginary parts
     twice = np.where(np.arange(series.length), 2.0, 1.0)[:, None]  # a lag stands for its negative too
 
     def weights(rows: slice) -> np.ndarray:
-        lagged = fft.idct(spectra[:, rows] @ spectra.transpose(0, 2, 1), 1, axis=0)
+        lagged = fft.idct((signs * spectra[:, rows]) @ spectra.transpose(0, 2, 1), 1, axis=0)
         return twice * lagged[: series.length].transpose(1, 0, 2)
 
-    return contract_lagged(series, slopes, weights)
+    return weights

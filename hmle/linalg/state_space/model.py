@@ -6,6 +6,7 @@ the data can tell apart. Large patterns are remembered longest, so the modes are
 and each group of them has a recurrence F of its own order. H picks the first state of each mode.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,9 @@ from scipy import linalg, special
 from hmle.covariance import Covariance, Structure
 from hmle.covariance.base import map_structures
 from hmle.covariance.kernel import Kernel
-from hmle.covariance.slopes import Slopes
 from hmle.geometry.series import Series
 from hmle.linalg.cholesky import cholesky
-from hmle.linalg.state_space.lags import contract_lagged, reduce_lagged
+from hmle.linalg.state_space.lags import reduce_lagged
 from hmle.linalg.state_space.recurrence import recurrence
 from hmle.runtime.threads import parallel_map
 
@@ -99,8 +99,8 @@ class StateSpace:
 
         return np.concatenate(parallel_map(rows, range(len(parts))))
 
-    def slope_sums(self, slopes: Slopes, by_inputs: np.ndarray, by_variances: np.ndarray) -> np.ndarray:
-        """The sums of `contract`, from weights on N and on the modes' covariances at one time."""
+    def trace_weights(self, by_inputs: np.ndarray, by_variances: np.ndarray) -> Callable[[slice], np.ndarray]:
+        """For `contract_lagged`, from weights on N and on the modes' covariances at one time."""
         dual, fits = self._dual, np.vstack([group.fit for group in self.groups])
         by_inputs, by_variances = by_inputs @ dual.T, by_variances @ dual.T
 
@@ -112,7 +112,7 @@ class StateSpace:
             lagged = fits.T @ np.concatenate(parts).transpose(1, 0, 2)
             return np.concatenate([(dual[rows] @ by_variances)[:, None], lagged], axis=1)
 
-        return contract_lagged(self.series, slopes, weights)
+        return weights
 
     def _modes(self, noise: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray, float]:
         """A, its inverse transposed, and the largest variance of a mode."""

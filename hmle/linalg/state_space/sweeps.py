@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle
+from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_triangle, symmetric_from_strips
 from hmle.linalg.state_space.model import ModeGroup, StateSpace
 from hmle.runtime.threads import parallel_map, spans
 
@@ -34,13 +34,7 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _symmetric_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """aᵀ·b, where that is known to be symmetric."""
     out = np.empty((b.shape[1], b.shape[1]), a.dtype)
-
-    def strip(rows: slice) -> None:
-        out[rows, : rows.stop] = a[:, rows].T @ b[:, : rows.stop]
-        out[: rows.start, rows] = out[rows, : rows.start].T
-
-    parallel_map(strip, spans(len(out), _ROWS // 2)[::-1])
-    return out
+    return symmetric_from_strips(out, lambda rows: a[:, rows].T @ b[:, : rows.stop], _ROWS // 2)
 
 
 def _advance_both_sides(

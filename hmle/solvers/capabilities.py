@@ -1,0 +1,91 @@
+"""What each solver can do. Callers ask this, and never a solver's name."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.covariance import Covariance, check_covariance
+from hmle.errors import InputError
+
+
+class Capabilities(NamedTuple):
+    """Kept apart from the solvers, so that a refusal need not import one."""
+
+    name: str
+    exact: bool = False  # to rounding, so that its results need no check
+    gradients: bool = True  # on this machine; no solver has them on a cluster
+    marks: bool = True  # several variables, or a variance that varies
+    kinks: bool = True  # a covariance that ends at its range
+    any_time: bool = True  # a covariance in which time is more than a further axis
+    client: bool = False  # it can share one factorisation among a cluster's workers
+    rank: bool = False  # it can work at a fixed rank
+    loosens: bool = False  # a looser factor is much cheaper, and still gives a good gradient
+    multiplies: bool = False  # it has an exact product that costs far less than a factorisation
+
+    def check(self, cov: Covariance) -> None:
+        """Refuse a covariance that the solver would get wrong."""
+        check_covariance(cov, plain=False)
+        if cov.n_variables and not self.marks:
+            raise InputError(
+                f"solver={self.name!r} takes one stationary variable: no Coregional, and no varying="
+            )
+        if cov.timed and not self.any_time and not _has_time_as_axis(cov):
+            raise InputError(
+                f"with time, solver={self.name!r} takes one structure with a finite time_scale, and no "
+                "Gneiting"
+            )
+        if cov.kinked and not self.kinks:
+            names = " and ".join(dict.fromkeys(part.name for part in cov.components if part.kinked))
+            raise InputError(
+                f"the {self.name} solver would be wrong for the {names} family, which has a kink at its "
+                "range. Use solver='dense' or solver='hmatrix', or for many points a Matérn with nu = 0.5"
+            )
+
+    def check_gradients(self, job: str) -> None:
+        """Refuse a job that needs gradients, if the solver has none."""
+        if not self.gradients:
+            raise InputError(
+                f"{job} cannot go with solver={self.name!r}, which has no gradients; use "
+                "solver='hierarchical' or 'dense'"
+            )
+
+
+DENSE = Capabilities("dense", exact=True)
+HIERARCHICAL = Capabilities("hierarchical", kinks=False, client=True, loosens=True)
+HMATRIX = Capabilities("hmatrix", gradients=False, marks=False, any_time=False, rank=True)
+STATIONS = Capabilities("station", marks=False, loosens=True, multiplies=True)
+
+# By the option `solver`. "auto" can do whatever one of the solvers that it chooses among can.
+CHOICES = {one.name: one for one in (Capabilities("auto", client=True), HIERARCHICAL, DENSE, HMATRIX)}
+
+
+def _has_time_as_axis(cov: Covariance) -> bool:
+    first, *others = cov.components
+    return not others and not first.warps and first.time_scale != np.inf
+
+
+def capabilities(solver: str) -> Capabilities:
+    """Those of a solver that a user names."""
+    if not isinstance(solver, str) or solver not in CHOICES:
+        raise InputError(f"solver must be one of {', '.join(map(repr, CHOICES))}, not {solver!r}")
+    return CHOICES[solver]
+
+
+def check_solver(solver: str, rank: int | None) -> None:
+    """Refuse a solver that does not exist, or a rank that it has no use for."""
+    can = capabilities(solver)
+    if rank is None:
+        return
+    if not isinstance(rank, int | np.integer) or rank < 1:
+        raise InputError(f"rank must be a whole number of at least 1, not {rank!r}")
+    if not can.rank:
+        raise InputError(f"rank= holds only with solver='hmatrix', not with solver={solver!r}")
+
+
+def solver_name(solver: str, *covs: Covariance) -> str:
+    """The solver to ask for with these covariances. Of those that "auto" takes, one is right for a kink."""
+    for cov in covs:
+        capabilities(solver).check(cov)
+    if solver == "auto" and any(cov.kinked for cov in covs):
+        return DENSE.name
+    return solver
