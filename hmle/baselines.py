@@ -5,9 +5,9 @@ random 9:1 splits. Each model sees the Cartesian points of its metric, so the sp
 """
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,9 @@ from hmle.io.frames import as_table
 from hmle.io.schema import match_covariates
 from hmle.runtime.progress import notify
 from hmle.runtime.threads import serial_blas, thread_count
+
+if TYPE_CHECKING:
+    from hmle.gp import GaussianProcess
 from hmle.validation import (
     as_finite,
     as_generator,
@@ -366,7 +369,7 @@ def compare(
     test_noise: ArrayLike | None = None,
     time: Any = None,
     test_time: Any = None,
-    likelihood: str = "gaussian",
+    likelihood: str | Sequence[str] = "gaussian",
     sides: Mapping[str, Any] | None = None,
     test_sides: Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
@@ -382,7 +385,7 @@ def compare(
         The training data, as for `hmle.GaussianProcess.fit`.
     X_test, y_test, test_covariates, test_noise, test_time
         The test data.
-    likelihood : str
+    likelihood : str, or one for each variable
         For counts or successes, the scores are those that suit them, and a Gaussian process adds its
         ``log_score``: minus the mean log density. Baselines learn rates or shares.
     sides, test_sides : dict, optional
@@ -402,6 +405,7 @@ def compare(
     True
     """
     from hmle.gp import GaussianProcess
+    from hmle.inference.options import observation_models
 
     p = np.shape(y)[1] if np.ndim(y) == 2 and np.shape(y)[1] > 1 else 0
     truth = as_table_of_values(y_test, len(as_finite(X_test, "X_test")), p, "y_test")
@@ -412,15 +416,16 @@ def compare(
     )
     scored = [k for k in range(p) if not np.isnan(truth[:, k]).all()]
     known, new = _given(covariates=covariates, time=time), _given(covariates=test_covariates, time=test_time)
+    kinds = observation_models(likelihood, p)
+    is_response = bool(sides or test_sides) or not all(kind.has_noise for kind in kinds)
     for name, template in models.items():
         notify(f"Fitting {name}")
-        if likelihood not in ("gaussian", "student_t") or sides or test_sides:
-            data = (
-                (X, as_values(y, len(as_finite(X, "X"))), known, sides or {}),
-                (X_test, truth, new, test_sides or {}),
-            )
-            rows.append({"method": name, **_response_row(template, likelihood, noise, *data)})
-        elif isinstance(template, GaussianProcess):
+        if is_response:
+            train, test = Part(X, y, known, sides or {}), Part(X_test, truth, new, test_sides or {})
+            for k, row in _response_rows(template, kinds, noise, train, test).items():
+                rows.append({"method": name, **({"variable": names[k]} if p else {}), **row})
+            continue
+        if isinstance(template, GaussianProcess):
             model, (mean, std), times = _timed(
                 template, X, y, known | {"noise": noise}, X_test, new | _NEW_VALUE
             )
@@ -452,23 +457,67 @@ def compare(
     return rows
 
 
-def _response_row(template: Any, likelihood: str, noise: Any, train: tuple, test: tuple) -> dict[str, Any]:
-    (X, y, known, sides), (X_test, truth, new, test_sides) = train, test
-    size, test_size = (np.asarray(own.get("exposure", own.get("trials", 1.0))) for own in (sides, test_sides))
-    if kriging := hasattr(template, "predict_log_density"):
-        model, rates, times = _timed(template, X, y, {**known, **sides, "noise": noise}, X_test, new)
-    else:
-        model, rates, times = _timed(template, X, y / size, known, X_test, new)
-    if likelihood == "binomial":
-        scores = metrics.class_scores(truth, np.clip(rates, 0, 1), test_size)
-    elif likelihood == "gaussian":  # a prediction beyond a value's limit is no error
-        flags = np.asarray(test_sides.get("censored", 0))
-        scores = metrics.scores(truth, np.where(flags * (rates - truth) > 0, truth, rates))
-    else:
-        scores = metrics.count_scores(truth, rates * test_size)
-    if kriging:
-        scores["log_score"] = -float(model.predict_log_density(X_test, truth, **new, **test_sides).mean())
-    return scores | times | {"setting": _parameters(model) if kriging else getattr(model, "setting_", {})}
+class Part(NamedTuple):
+    """The training or the test data."""
+
+    X: Any
+    y: Any
+    keywords: Mapping[str, Any]  # any covariates and times
+    sides: Mapping[str, Any]
+
+    def table(self, keyword: str, usual: float) -> np.ndarray:
+        """One of the `sides`, with a column for each variable."""
+        given, shape = np.asarray(self.sides.get(keyword, usual), float), self.values.shape
+        return np.broadcast_to(given.reshape(len(given), -1) if given.ndim else given, shape)
+
+    @property
+    def values(self) -> np.ndarray:
+        values = as_finite(self.y, "y", gaps=np.ndim(self.y) > 1)
+        return values.reshape(len(values), -1)
+
+
+def _response_rows(
+    template: Any, kinds: Sequence[Any], noise: Any, train: Part, test: Part
+) -> dict[int, dict[str, Any]]:
+    """The scores of each variable that has test values, where any is of counts or is censored."""
+    scored = np.flatnonzero(~np.isnan(test.values).all(axis=0)).tolist()
+    if not hasattr(template, "predict_log_density"):
+        return {k: _baseline_row(template, kinds[k], k, train, test) for k in scored}
+    known = {**train.keywords, **train.sides, "noise": noise}
+    model, rates, times = _timed(template, train.X, train.y, known, test.X, test.keywords)
+    rates = rates.reshape(test.values.shape)
+    logs = model.predict_log_density(test.X, test.y, **test.keywords, **test.sides).reshape(rates.shape)
+    rows = {}
+    for k in scored:
+        scores = _response_scores(kinds[k], k, rates[:, k], test) | {
+            "log_score": -float(np.nanmean(logs[:, k]))
+        }
+        rows[k] = scores | times | {"setting": _parameters(model)}
+    return rows
+
+
+def _baseline_row(template: Any, kind: Any, variable: int, train: Part, test: Part) -> dict[str, Any]:
+    rates = train.values[:, variable] / train.table(kind.effort_keyword, 1.0)[:, variable]
+    own = ~np.isnan(rates)
+    known = {key: _safe_indexing(column, own) for key, column in train.keywords.items()}
+    X = _safe_indexing(train.X, own)
+    model, predicted, times = _timed(template, X, rates[own], known, test.X, test.keywords)
+    scores = _response_scores(kind, variable, predicted, test)
+    return scores | times | {"setting": getattr(model, "setting_", {})}
+
+
+def _response_scores(kind: Any, variable: int, rates: np.ndarray, test: Part) -> dict[str, float]:
+    own = ~np.isnan(test.values[:, variable])
+    truth, rates = test.values[own, variable], rates[own]
+    effort = test.table(kind.effort_keyword, 1.0)[own, variable]
+    # A prediction beyond a value's limit is no error.
+    is_beyond = test.table("censored", 0.0)[own, variable] * (rates * effort - truth) > 0
+    rates = np.where(is_beyond, truth / effort, rates)
+    if kind.effort_keyword == "trials":
+        return metrics.class_scores(truth, np.clip(rates, 0, 1), effort)
+    if kind.step:
+        return metrics.count_scores(truth, rates * effort)
+    return metrics.scores(truth, rates)
 
 
 def _given(**keywords: Any) -> dict[str, Any]:
@@ -494,7 +543,7 @@ def _variable_row(method: str, variable: str, truth: np.ndarray, *predicted: np.
     }
 
 
-def _parameters(gp: Any) -> dict[str, Any]:
+def _parameters(gp: "GaussianProcess") -> dict[str, Any]:
     terms = gp.covariance_.components
     return {
         name + f"_{number}" * (len(terms) > 1): value

@@ -10,37 +10,30 @@ from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from hmle import placement
-from hmle.arguments import (
-    ModelSites,
-    read_covariates,
-    read_side,
-    read_sites,
-    read_targets,
-    read_times,
-    read_training,
-)
 from hmle.covariance import EARTH_RADIUS, Covariance
-from hmle.covariance.coregional import term_values
 from hmle.errors import InputError, warn
+from hmle.front import facts
+from hmle.front.model_file import FEATURES, Saved, read_model, write_model
+from hmle.front.model_schema import ModelSchema
+from hmle.front.regions import read_blocks, read_regions
+from hmle.front.row_inputs import read_censoring, read_effort
+from hmle.front.targets import ModelSites, read_covariates, read_sites, read_targets, read_times
+from hmle.front.training import FitArguments, read_training
 from hmle.geometry import crs as systems
-from hmle.inference import inputs
+from hmle.inference import driver
+from hmle.inference.problem import Problem
 from hmle.inference.profile import Profile
-from hmle.inference.report import format_summary
-from hmle.inference.uncertainty import log_microergodic, practical_ranges
-from hmle.io.schema import Schema
+from hmle.inference.summary import format_summary
+from hmle.kriging import self_checks
 from hmle.kriging.averages import Averages
-from hmle.kriging.fitted import Fitted, Query
-from hmle.kriging.fitting import fit_model, make_engine
-from hmle.model_file import read_model, write_model
-from hmle.models.observation import MODELS
-from hmle.models.surfaces import as_kinds
-from hmle.regions import read_blocks, read_regions
+from hmle.kriging.posterior import Posterior, Prediction, Query
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
-from hmle.validation import as_count, as_finite, as_generator, as_level, as_positive
+from hmle.validation import RowNames, as_count, as_finite, as_generator, as_level, as_positive
 
 __all__ = ["GaussianProcess", "load"]
+
+_REGIONS_TO_PLACE = 100  # that stand for all, to tell whether they lie near the data
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):
@@ -89,9 +82,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The column of X that holds the times, in place of ``time=``.
     varying : {"variance", "nugget"} or both
         Let these change smoothly from place to place. Their estimates are then overall levels.
-    likelihood : {"gaussian", "poisson", "negative_binomial", "binomial", "student_t"}
-        How a value arises from the field. Counts have a log link, and successes a logit link. All but
-        Gaussian values without censoring are fitted by Laplace's approximation.
+    likelihood : {"gaussian", "poisson", "negative_binomial", "binomial", "student_t"}, or a list of them
+        How a value arises from the field; a list has one for each variable. Counts have a log link, and
+        successes a logit link. All but Gaussian values without censoring are fitted by Laplace's
+        approximation.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -109,7 +103,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
     likelihood_parameters_ : dict
-        The ``size`` of a negative binomial, or the ``df`` of Student's t.
+        The ``size`` of a negative binomial, or the ``df`` of Student's t; of several, ``df[zinc]``.
     variables_ : list of str
         The names of several variables, or their numbers from 0; empty for one.
     crs_ : pyproj.CRS or None
@@ -159,7 +153,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         rank: int | None = None,
         time_column: int | str | None = None,
         varying: str | Sequence[str] = (),
-        likelihood: str = "gaussian",
+        likelihood: str | Sequence[str] = "gaussian",
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -246,9 +240,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             Each observation's known variance.
         time : array of shape (n,), optional
             Numbers, or dates, which count in days. Each structure then has a ``time_scale``.
-        exposure, trials : float or array of shape (n,), optional
+        exposure, trials : float, or array of shape (n,) or of y's shape, optional
             The effort behind each count, or the trials behind each number of successes; 1 by default.
-        censored : array of shape (n,), optional
+        censored : array of y's shape, optional
             −1 where a value is at most y, +1 where it is at least y, and 0 where it was measured.
 
         Returns
@@ -263,89 +257,84 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.converged_, gp.covariance_.nu
         (True, 1.5)
         """
-        options = self.get_params(deep=False)
-        inputs.check_options(options)
         # A fit that fails leaves this model as it was.
-        scratch, sides = type(self)(**options), {"exposure": exposure, "trials": trials, "censored": censored}
-        survey, schema, rows, geometry = read_training(scratch, X, y, covariates, noise, time, sides)
-        options |= geometry
-        inputs.check_size(len(survey.values), options)
+        scratch = type(self)(**self.get_params())
+        given = FitArguments(X, y, covariates, noise, time, exposure, trials, censored)
         with serial_blas():
-            fitted = fit_model(survey, options, rows)
-        self._adopt(fitted, schema, vars(scratch), {})
-        for message in fitted.report.warnings:
+            problem, schema = read_training(scratch, given)
+            posterior = Posterior(problem, driver.fit(problem))
+        self._adopt(Saved(posterior, schema, vars(scratch), {}))
+        for message in posterior.report.warnings:
             warn(message)
         return self
 
-    def _adopt(
-        self, fitted: Fitted, schema: Schema, features: Mapping[str, Any], metadata: dict[str, Any]
-    ) -> None:
-        report, solution, data = fitted.report, fitted.kriging.solution, fitted.kriging.data
-        self._fitted, self._schema, self.metadata_ = fitted, schema, metadata
-        self.metric_, self.radius_ = fitted.options["metric"], fitted.options["radius"]
-        self.n_features_in_ = features["n_features_in_"]
+    def _adopt(self, saved: Saved) -> None:
+        posterior, report = saved.posterior, saved.posterior.report
+        self._posterior = posterior
+        self._schema = saved.schema
+        self.metadata_ = saved.metadata
+        self.n_features_in_ = saved.features["n_features_in_"]
         self.__dict__.pop("feature_names_in_", None)
-        if features.get("feature_names_in_") is not None:
-            self.feature_names_in_ = np.array(features["feature_names_in_"], object)
-        self.X_train_, self.y_train_, _, self.noise_train_ = fitted.survey[:4]
-        self.variables_, self.time_train_ = list(fitted.survey.variables), fitted.survey.time
-        self.covariance_, self.transform_ = (
-            fitted.covariance,
-            fitted.parameters.transform_at(report.estimates),
-        )
-        model = fitted.parameters.observation
-        self.likelihood_parameters_ = {
-            key: report.estimates[key] for key in (model.parameters if model else ())
-        }
+        if saved.features.get("feature_names_in_") is not None:
+            self.feature_names_in_ = np.array(saved.features["feature_names_in_"], object)
+        options, sample = posterior.problem.options, posterior.problem.sample
+        self.metric_ = options["metric"]
+        self.radius_ = options["radius"]
+        self.X_train_ = sample.sites
+        self.y_train_ = sample.values
+        self.noise_train_ = sample.noise
+        self.time_train_ = sample.time
+        self.variables_ = list(sample.variables)
+        self.covariance_ = posterior.covariance
+        self.transform_ = posterior.candidate.transform
+        self.likelihood_parameters_ = facts.likelihood_parameters(posterior)
         self.standard_errors_ = dict(report.standard_errors)
-        to_raw = data.trend.to_raw()
-        self.coef_, self.coef_names_ = to_raw @ solution.coef, list(data.trend.names)
-        self.coef_standard_errors_ = np.sqrt((to_raw @ solution.coef_covariance @ to_raw.T).diagonal())
-        self.log_likelihood_, self.log_likelihood_error_ = report.log_likelihood, report.log_likelihood_error
-        self.converged_, self.n_evaluations_ = report.converged, report.n_evaluations
-        # REML's likelihood has neither the coefficients nor as many observations.
-        removed = len(self.coef_) if fitted.options["method"] == "reml" else 0
-        count = report.n_parameters - removed
-        self.aic_ = 2 * count - 2 * report.log_likelihood
-        self.bic_ = count * float(np.log(max(data.n - removed, 1))) - 2 * report.log_likelihood
-
-    def _model(self) -> Fitted:
-        if not hasattr(self, "_fitted"):
-            raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
-        self._fitted.kriging.use(make_engine(self.get_params(), self._fitted.kriging.solution.cov))
-        return self._fitted
+        self.coef_names_, self.coef_, self.coef_standard_errors_ = facts.coefficients(posterior)
+        self.log_likelihood_ = report.log_likelihood
+        self.log_likelihood_error_ = report.log_likelihood_error
+        self.converged_ = report.converged
+        self.n_evaluations_ = report.n_evaluations
+        self.aic_, self.bic_ = facts.information_criteria(posterior)
 
     @property
     def crs_(self) -> Any:
         """The sites' coordinate system as a ``pyproj.CRS``, or None. Set it to name that of plain arrays."""
-        self._model()
-        return self._schema.crs and systems.as_crs(self._schema.crs)
+        crs = schema_of(self).columns.crs
+        return crs and systems.as_crs(crs)
 
     @crs_.setter
     def crs_(self, crs: Any) -> None:
-        sites, unit = self._model().survey.sites, None
+        model, unit = schema_of(self), None
         if crs is not None:
-            systems.crs_metric(crs, sites[:, placement.map_order(self)], self.metric_)
+            systems.crs_metric(crs, model.sites[:, model.map_order], self.metric_)
             unit = systems.crs_unit(crs)
         self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
 
     def _sites(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        self._model()
-        sites, columns, times = read_targets(self, X, covariates, time)
+        model = schema_of(self)
+        sites, columns, times = read_targets(model, X, covariates, time)
         if not isinstance(X, ModelSites) or X.whole:
-            placement.check_reach(self, sites)
+            model.check_reach(sites)
+        model.check_covariates(columns)
         return sites, columns, times
 
-    def _query(self, X: Any, covariates: Any, time: Any, include_noise: bool, **sides: Any) -> Query:
+    def _query(self, X: Any, covariates: Any, time: Any, **efforts: Any) -> Query:
         sites, columns, times = self._sites(X, covariates, time)
-        side = read_side(MODELS[self._fitted.options["likelihood"]], sides, len(sites))
-        return Query(
-            self._fitted.kriging.data.frame.points(np.hstack([sites, times])), columns, include_noise, side
-        )
+        data = posterior_of(self).data
+        everywhere = np.ones(self._shape_of_means(len(sites)), bool)
+        effort = read_effort(efforts, data.models, data.variables, everywhere, RowNames())
+        return Query(data.frame.points(np.hstack([sites, times])), columns, effort)
+
+    def _ask(self, query: Query, include_noise: bool) -> Prediction:
+        posterior = posterior_of(self)
+        return posterior.new_values(query) if include_noise else posterior.signal(query)
+
+    def _shape_of_means(self, count: int) -> tuple[int, ...]:
+        return count, *self.y_train_.shape[1:]
 
     def predict(
         self,
-        X: ArrayLike,
+        X: Any,
         return_std: bool = False,
         return_cov: bool = False,
         *,
@@ -407,13 +396,14 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                     "an average is of the rate or the probability, so block= takes no exposure= or trials="
                 )
             sites, *beside = self._sites(X, covariates, time)
-            if regions := read_blocks(self, sites, block, block_points):
-                return self._average(regions, beside, return_std, return_cov)
+            if regions := read_blocks(schema_of(self), sites, block, block_points):
+                with serial_blas():
+                    return _returned(Averages(posterior_of(self), regions, *beside), return_std, return_cov)
         elif block_points is not None:
             raise InputError("block_points= needs block=")
-        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.joint(query) if return_cov else self._fitted.predict(query, return_std)
+            return _returned(self._ask(query, include_noise), return_std, return_cov)
 
     def predict_latent(
         self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None, time: Any = None
@@ -436,10 +426,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.fit([[0.0]], [np.e]).predict_latent([[0.0]]).round(4)
         array([1.])
         """
-        query, shaped = self._query(X, covariates, time, False), self._fitted.shaped
+        query, posterior = self._query(X, covariates, time), posterior_of(self)
         with serial_blas():
-            mean, variance = self._fitted.latent(query, return_std)
-        return (shaped(mean), shaped(np.sqrt(variance))) if return_std else shaped(mean)
+            field = posterior.signal(query)
+            if not return_std:
+                return posterior.shaped(field.latent_mean())
+            mean, variance = field.latent()
+        return posterior.shaped(mean), posterior.shaped(np.sqrt(variance))
 
     def predict_exceedance(
         self,
@@ -473,9 +466,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.predict_exceedance([[1.0]], 0.0)
         array([0.5])
         """
-        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, exposure=exposure, trials=trials)
+        thresholds = self._like_means(threshold, len(query.points), "threshold")
         with serial_blas():
-            return self._fitted.exceedance(query, self._like_means(threshold, len(query.points), "threshold"))
+            return self._ask(query, include_noise).exceedance(thresholds)
 
     def predict_log_density(
         self,
@@ -506,14 +500,16 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.predict_log_density([[1.0]], [2 / np.e]).round(3)  # −½ ln(2π(1 − 1/e²))
         array([-0.846])
         """
-        query = self._query(X, covariates, time, True, exposure=exposure, trials=trials, censored=censored)
-        if censored is not None and np.any(censored) and not self._fitted.parameters.observation:
-            raise InputError("censored= needs a model that was fitted with censored values")
+        query = self._query(X, covariates, time, exposure=exposure, trials=trials)
+        values = self._like_means(y, len(query.points), "y")
+        sides = read_censoring(censored, self.variables_, ~np.isnan(values), RowNames())
         with serial_blas():
-            return self._fitted.log_density(query, self._like_means(y, len(query.points), "y"))
+            new = posterior_of(self).new_values(query)
+            return new.log_density(values, np.zeros(values.shape) if sides is None else sides)
 
     def _like_means(self, values: ArrayLike, count: int, name: str) -> np.ndarray:
-        shape, array = (count, *self.y_train_.shape[1:]), as_finite(values, name, gaps=bool(self.variables_))
+        shape = self._shape_of_means(count)
+        array = as_finite(values, name, gaps=bool(self.variables_))
         try:
             return np.array(np.broadcast_to(array, shape))
         except ValueError:
@@ -555,18 +551,17 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         array([1.3679])
         """
         _check_returns(return_std, return_cov)
-        self._model()
-        if not (found := read_regions(self, regions)):
+        model = schema_of(self)
+        found = read_regions(model, regions)
+        if not found:
             raise InputError("regions holds no region")
-        placement.check_reach(
-            self, np.concatenate([one.rule(0).sites for one in found[:: len(found) // 100 + 1]])
-        )
-        beside = [read_covariates(self, covariates, len(found)), read_times(self, time, len(found))]
-        return self._average(found, beside, return_std, return_cov)
-
-    def _average(self, regions: list[Any], beside: list[np.ndarray], std: bool, joint: bool) -> Any:
+        some = found[:: len(found) // _REGIONS_TO_PLACE + 1]
+        model.check_reach(np.concatenate([one.rule(0).sites for one in some]))
+        columns = read_covariates(model, covariates, len(found))
+        model.check_covariates(columns)
+        averages = Averages(posterior_of(self), found, columns, read_times(model, time, len(found)))
         with serial_blas():
-            return Averages(self._fitted, regions, *beside).predict(std, joint)
+            return _returned(averages, return_std, return_cov)
 
     def predict_quantiles(
         self,
@@ -602,9 +597,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         levels = as_finite(q, "q")
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must be numbers between 0 and 1, as in [0.05, 0.95], not {q!r}")
-        query = self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials)
+        query = self._query(X, covariates, time, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.quantiles(query, levels)
+            return self._ask(query, include_noise).quantiles(levels)
 
     def sample_y(
         self,
@@ -637,12 +632,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.sample_y([[0.5], [1.0]], n_samples=10).shape
         (2, 10)
         """
-        count, query = (
-            as_count(n_samples, "n_samples"),
-            self._query(X, covariates, time, include_noise, exposure=exposure, trials=trials),
-        )
+        count = as_count(n_samples, "n_samples")
+        query = self._query(X, covariates, time, exposure=exposure, trials=trials)
         with serial_blas():
-            return self._fitted.sample(query, count, as_generator(random_state))
+            return self._ask(query, include_noise).sample(count, as_generator(random_state))
 
     def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Predict each observation, noise included, from the others.
@@ -668,11 +661,12 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> round(float(np.std((data.y - mean) / std)), 1)
         1.0
         """
+        leave_out = self_checks.left_out_latent if gaussian else self_checks.left_out_values
         with serial_blas():
-            return self._model().leave_one_out(gaussian)
+            return leave_out(posterior_of(self))
 
     def profile_likelihood(self, name: str, values: ArrayLike | None = None) -> Profile:
-        """Refit with a covariance parameter held at each of some values.
+        """Refit with one parameter held at each of some values.
 
         Parameters
         ----------
@@ -693,10 +687,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> bool(gp.profile_likelihood("nugget", [0.1, 0.5]).log_likelihood.max() < gp.log_likelihood_)
         True
         """
-        profiler = self._model().profiler(name)
-        usual = sorted({profiler.place(deviations) for deviations in np.linspace(-3, 3, 9)})
-        grid = as_finite(usual if values is None else values, "values").ravel()
         with serial_blas():
+            profiler = posterior_of(self).profiler(name, self.get_params())
+            usual = sorted({profiler.place(deviations) for deviations in np.linspace(-3, 3, 9)})
+            grid = as_finite(usual if values is None else values, "values").ravel()
             return Profile(grid, np.array([profiler.log_likelihood(value) for value in grid.tolist()]))
 
     def confidence_intervals(
@@ -709,7 +703,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         level : float
         method : {"wald", "profile"}
             From the standard errors, or by inverting the likelihood-ratio test, at several refits for each.
-            Those of a transform's parameters always come from their standard errors.
+            Those of the matrices of several variables always come from their standard errors.
 
         Returns
         -------
@@ -721,16 +715,18 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
         >>> low, high = gp.confidence_intervals(0.9)["variance"]
         """
-        report, parameters, level = self._model().report, self._fitted.parameters, as_level(level)
+        posterior, level = posterior_of(self), as_level(level)
+        report, parameters = posterior.report, posterior.parameters
         if method not in ("wald", "profile"):
             raise InputError(f"method must be 'wald' or 'profile', not {method!r}")
         intervals = {
             name: parameters.declared(name).interval(report.estimates[name], error, level)
             for name, error in report.standard_errors.items()
         }
-        with serial_blas():
-            for name in intervals.keys() & parameters.holdable if method == "profile" else ():
-                intervals[name] = self._fitted.profiler(name).interval(level)
+        if method == "profile":
+            with serial_blas():
+                for name in intervals.keys() & posterior.problem.profiled_names():
+                    intervals[name] = posterior.profiler(name, self.get_params()).interval(level)
         return intervals
 
     def variogram(
@@ -761,13 +757,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.variogram(bins=5).semivariance.shape
         (5,)
         """
-        data, count = self._model().kriging.data, as_count(bins, "bins")
+        posterior, count = posterior_of(self), as_count(bins, "bins")
+        data = posterior.data
         reach = data.extent / 3 if max_distance is None else as_positive(max_distance, "max_distance")
         if max_lag is not None and not data.timed:
             raise InputError("max_lag= needs a model with times")
-        return self._fitted.variogram(
-            np.linspace(0, reach, count + 1), None if max_lag is None else as_positive(max_lag, "max_lag")
-        )
+        last_lag = None if max_lag is None else as_positive(max_lag, "max_lag")
+        return self_checks.residual_variogram(posterior, np.linspace(0, reach, count + 1), last_lag)
 
     def local_variance(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The variance of the field, and the nugget, at some sites.
@@ -787,10 +783,10 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp.local_variance([[3.0]])
         (array([1.]), array([0.]))
         """
-        frame = self._model().kriging.data.frame
-        sites = X.sites if isinstance(X, ModelSites) else read_sites(self, X)
+        posterior = posterior_of(self)
+        sites = X.sites if isinstance(X, ModelSites) else read_sites(schema_of(self), X)
         with serial_blas():
-            return self._fitted.local_variance(frame.places(sites))
+            return posterior.local_variance(posterior.data.frame.places(sites))
 
     def to_dict(self) -> dict[str, Any]:
         """The fit as plain values. With nested structures, the length and ν on top are the first's.
@@ -806,37 +802,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> round(gp.to_dict()["practical_range"], 3)  # ln 20
         2.996
         """
-        fitted = self._model()
-        report, parts = fitted.report, [term_values(part) for part in self.covariance_.components]
-        with np.errstate(over="ignore"):
-            logs = log_microergodic(fitted.parameters, report.estimates)
-            microergodic = {name: float(np.exp(value)) for name, value in logs.items()}
-        return {
-            "n": fitted.kriging.data.n,
-            **({"variables": self.variables_} if self.variables_ else {}),
-            "families": [part.name for part in self.covariance_.components],
-            **parts[0],
-            **report.estimates,
-            "variance": np.asarray(self.covariance_.variance).tolist(),
-            **({"structures": parts} if len(parts) > 1 else {}),
-            **microergodic,
-            "practical_range": self.covariance_.practical_range,
-            **practical_ranges(fitted.parameters, report.estimates),
-            "standard_errors": dict(report.standard_errors),
-            "coef_names": list(self.coef_names_),
-            "coef": self.coef_.tolist(),
-            "coef_standard_errors": self.coef_standard_errors_.tolist(),
-            **{name: getattr(report, name) for name in _REPORTED},
-            "aic": self.aic_,
-            "bic": self.bic_,
-            "jitter": fitted.kriging.solution.jitter,
-            **{name: fitted.options[name] for name in ("trend", "method", "metric", "transform")},
-            **({"varying": list(kinds)} if (kinds := as_kinds(fitted.options["varying"])) else {}),
-            **_observation_facts(fitted),
-            "crs": self._schema.crs,
-            "length_unit": placement.length_unit(self),
-            **({"time_unit": "days" if time.kind == "date" else None} if (time := self._schema.time) else {}),
-        }
+        return facts.facts(schema_of(self))
 
     def summary(self) -> str:
         """The estimates with their standard errors, and anything that needs a second look.
@@ -852,7 +818,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> "practical_range" in gp.summary()
         True
         """
-        return format_summary(self._model().parameters, self._fitted.report, self.to_dict())
+        posterior = posterior_of(self)
+        return format_summary(posterior.parameters, posterior.report, self.to_dict())
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model and its data to a file that `hmle.load` reads.
@@ -867,9 +834,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
         >>> gp.save("model.hmle")
         """
-        fitted = self._model()
-        features = {name: getattr(self, name, None) for name in ("n_features_in_", "feature_names_in_")}
-        write_model(path, fitted, self._schema, features, self.metadata_)
+        features = {name: getattr(self, name, None) for name in FEATURES}
+        write_model(path, Saved(posterior_of(self), self._schema, features, self.metadata_))
 
     def __sklearn_clone__(self) -> Self:
         # A Dask client cannot be copied, so clones share it.
@@ -880,24 +846,32 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return super().__getstate__() | {"client": None}
 
 
-_REPORTED = (
-    "log_likelihood",
-    "log_likelihood_error",
-    "converged",
-    "n_evaluations",
-    "solver",
-    "warnings",
-    "notes",
-)
+def posterior_of(gp: GaussianProcess) -> Posterior:
+    """What a fitted model predicts with, on the solver that its options now name."""
+    if not hasattr(gp, "_posterior"):
+        raise NotFittedError("this GaussianProcess is not fitted yet; call fit first")
+    gp._posterior.use(gp.get_params())
+    return gp._posterior
 
 
-def _observation_facts(fitted: Fitted) -> dict[str, Any]:
-    if (model := fitted.parameters.observation) is None:
-        return {}
-    censored = (
-        {"censored": int(np.count_nonzero(fitted.kriging.data.side))} if model.side == "censored" else {}
-    )
-    return {"likelihood": model.name} | censored
+def schema_of(gp: GaussianProcess) -> ModelSchema:
+    """What a fitted model knows of its columns and its place."""
+    if not isinstance(gp, GaussianProcess):
+        raise InputError("gp must be a GaussianProcess that is fitted; call fit first")
+    return ModelSchema(posterior_of(gp), gp._schema, gp.metadata_, gp)
+
+
+def pose(gp: GaussianProcess, given: FitArguments) -> Problem:
+    """What a fit to these arguments would solve, if it would not be refused. The model stays as it is."""
+    with serial_blas():
+        return read_training(type(gp)(**gp.get_params()), given).problem
+
+
+def _returned(answers: Prediction | Averages, return_std: bool, return_cov: bool) -> Any:
+    """As scikit-learn's regressors choose their results."""
+    if return_cov:
+        return answers.mean_and_covariance()
+    return answers.mean_and_std() if return_std else answers.mean()
 
 
 def _check_returns(std: bool, joint: bool) -> None:
@@ -925,7 +899,7 @@ def load(path: PathLike) -> GaussianProcess:
     array([2.])
     """
     with serial_blas():
-        fitted, schema, features, metadata = read_model(path)
-    gp = GaussianProcess(**fitted.options)
-    gp._adopt(fitted, schema, features, metadata)
+        saved = read_model(path)
+    gp = GaussianProcess(**saved.posterior.problem.options)
+    gp._adopt(saved)
     return gp

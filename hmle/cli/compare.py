@@ -53,8 +53,6 @@ def run(args: argparse.Namespace) -> None:
     from hmle.baselines import compare
 
     survey = surveys.load_survey(surveys.load_table(args.train, args), args)
-    if survey.y.ndim > 1 and "censored" in survey.sides:
-        raise InputError("compare scores censored values of one variable at a time, and here are several")
     train, test = _split(survey, args)
     with options.solver_settings(args) as keywords:
         rows = compare(
@@ -92,8 +90,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
+    from hmle.io.jobs import check_job
     from hmle.plot.figures import check_picture
-    from hmle.runtime.files import check_outputs
 
     if unknown := [name for name in args.methods if name not in _METHODS]:
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(_METHODS)}")
@@ -101,7 +99,7 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(
             "--holdout, --holdout-by and --blocks split the training file, so they cannot go with a test file"
         )
-    check_outputs([args.plot], [args.train, args.test, *surveys.grid_files(args)])
+    check_job([args.plot], [args.train, args.test, *surveys.grid_files(args)])
     check_picture(args.plot)
 
 
@@ -162,7 +160,7 @@ def _test_survey(train: "Survey", args: argparse.Namespace) -> "Survey":
 
 def _as_numbers(train: "Survey", test: "Survey", args: argparse.Namespace) -> tuple["Survey", "Survey"]:
     """Both with their dates and categories as numbers, which is what the baselines take."""
-    from hmle.arguments import has_constant
+    from hmle.front.training import has_constant
     from hmle.io.frames import as_table
     from hmle.io.schema import encode, read_variables
 

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     from scipy.spatial import KDTree
 
     from hmle import GaussianProcess, plot
-    from hmle.maps import grid_sites
+    from hmle.maps.axes import grid_sites
     from hmle.plot.figures import check_picture
     from hmle.plot.spatial import terrain_figure
     from hmle.runtime.files import check_output

@@ -8,6 +8,7 @@ from hmle.cli.results import write_beside, write_columns
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
+    from hmle.gp import GaussianProcess
     from hmle.io import Survey, Table
 
 
@@ -40,15 +41,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from hmle.covariance import find_family
-
     _check_outputs(args)
-    family = find_family(args.covariance or "matern")
-    for name in args.profile:
-        if not any(f"{name}_".startswith(f"{key}_") for key in family.parameters) or name in dict(args.fix):
-            raise InputError(
-                f"--profile needs an estimated parameter, such as nu or length_scale, not {name!r}"
-            )
     table = surveys.load_table(args.train, args)
     survey = surveys.load_survey(table, args)
     table = survey.stacked or table
@@ -57,7 +50,10 @@ def run(args: argparse.Namespace) -> None:
     kept = table if args.leave_one_out else None
     del table
     with options.solver_settings(args) as keywords:
-        gp = options.build_model(args, survey, checkpoint=args.checkpoint, **keywords).fit(**arguments)
+        gp = options.build_model(args, survey, checkpoint=args.checkpoint, **keywords)
+        if args.profile:
+            _check_profiles(gp, arguments, args.profile)
+        gp.fit(**arguments)
         gp.metadata_.update(coords=[*survey.coords], value=survey.value, covariates=[*survey.covariate_names])
         gp.crs_ = survey.crs
         # Saved first, so that nothing below can lose a long fit.
@@ -67,19 +63,31 @@ def run(args: argparse.Namespace) -> None:
         _write_checks(gp, survey, kept, profiles, args)
 
 
+def _check_profiles(gp: "GaussianProcess", arguments: dict[str, Any], names: list[str]) -> None:
+    from hmle.front.training import FitArguments
+    from hmle.gp import pose
+
+    problem = pose(gp, FitArguments(**arguments))
+    for name in names:
+        try:
+            problem.check_profile(name)
+        except InputError as error:
+            raise InputError(f"--profile {error}") from None
+
+
 def _check_outputs(args: argparse.Namespace) -> None:
+    from hmle.io.jobs import check_job
     from hmle.io.table_writer import check_table_output
     from hmle.plot.figures import check_picture
-    from hmle.runtime.files import check_outputs
 
     tables = [args.leave_one_out, args.variogram]
-    check_outputs([args.output, args.checkpoint, args.plot, *tables], [args.train, *surveys.grid_files(args)])
+    check_job([args.output, args.checkpoint, args.plot, *tables], [args.train, *surveys.grid_files(args)])
     check_picture(args.plot)
     for path in filter(None, tables):
         check_table_output(path)
 
 
-def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
+def _report(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, Any]:
     """Print the fit, and return the profiles that were asked for."""
     if not args.json:
         options.print_summary(gp.summary())
@@ -101,7 +109,7 @@ def _report(gp: Any, args: argparse.Namespace) -> dict[str, Any]:
     return profiles
 
 
-def _variogram_columns(gp: Any) -> dict[str, Any]:
+def _variogram_columns(gp: "GaussianProcess") -> dict[str, Any]:
     """With several variables, a run of rows for each pair."""
     import numpy as np
 
@@ -120,14 +128,18 @@ def _variogram_columns(gp: Any) -> dict[str, Any]:
 
 
 def _write_checks(
-    gp: Any, survey: "Survey", table: "Table | None", profiles: dict[str, Any], args: argparse.Namespace
+    gp: "GaussianProcess",
+    survey: "Survey",
+    table: "Table | None",
+    profiles: dict[str, Any],
+    args: argparse.Namespace,
 ) -> None:
     if args.variogram:
         write_columns(_variogram_columns(gp), args.variogram)
     if table is not None:
         from hmle.cli.targets import model_sites
-        from hmle.maps import by_variable
-        from hmle.placement import working_crs
+        from hmle.gp import schema_of
+        from hmle.maps.columns import by_variable
 
         mean, std = gp.leave_one_out()
         sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
@@ -138,7 +150,7 @@ def _write_checks(
                 sites._replace(rows=survey.value_rows[given]),
                 {"mean": mean[given], "std": std[given]},
             )
-        write_beside(sites, results, args.leave_one_out, working_crs(gp))
+        write_beside(sites, results, args.leave_one_out, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot.checks import checks_figure
         from hmle.plot.figures import save

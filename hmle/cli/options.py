@@ -78,17 +78,24 @@ def add_family_option(add: Any) -> None:
     )
 
 
+def _likelihoods(text: str) -> str | tuple[str, ...]:
+    from hmle.models.observation import MODELS
+
+    found = tuple(name.replace("-", "_") for name in names(text))
+    if unknown := [name for name in found or [text] if name not in MODELS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(MODELS)}")
+    return found[0] if len(found) == 1 else found
+
+
 def add_likelihood_option(add: Any) -> None:
     """The flag that names an observation model."""
-    choices = ("gaussian", "poisson", "negative_binomial", "binomial", "student_t")
-    purpose = f"how values arise from the field: {', '.join(choices)}"
     add(
         "--likelihood",
-        type=lambda text: text.replace("-", "_"),
-        choices=choices,
+        type=_likelihoods,
+        metavar="NAME[,NAME]",
+        help="how values arise from the field, for all variables or for each: gaussian (the default), "
+        "poisson, negative_binomial, binomial or student_t",
         default="gaussian",
-        metavar="NAME",
-        help=purpose,
     )
 
 

@@ -2,13 +2,15 @@
 
 import argparse
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hmle.cli import results, targets
 from hmle.cli.options import add_solver_options, count, given, numbers, probabilities, solver_settings
 from hmle.cli.surveys import add_effort_options
 from hmle.errors import InputError
 
+if TYPE_CHECKING:
+    from hmle.gp import GaussianProcess
 # Held at once: the results in parts, whole and beside the table; and the terms of a conditional covariance.
 _COPIES_OF_COLUMNS, _COPIES_OF_MATRIX = 3, 4
 
@@ -97,7 +99,7 @@ def _count_layers(args: argparse.Namespace) -> int:
     return 2 - args.no_std + len(args.quantiles) + len(args.exceeds) + 2 * args.local_variance
 
 
-def _check_memory(gp: Any, args: argparse.Namespace, count: int, places: str) -> None:
+def _check_memory(gp: "GaussianProcess", args: argparse.Namespace, count: int, places: str) -> None:
     """Refuse results that cannot be held for so many sites or zones, before any is computed."""
     from hmle.runtime.memory import memory_budget, require_memory
 
@@ -110,13 +112,14 @@ def _check_memory(gp: Any, args: argparse.Namespace, count: int, places: str) ->
         require_memory(_COPIES_OF_MATRIX * 8 * size**2, budget, job, "Leave out --covariance, or give fewer.")
 
 
-def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
-    from hmle.maps import dated_axes, predict_layers
-    from hmle.placement import working_crs
+def _on_grid(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
+    from hmle.gp import schema_of
+    from hmle.maps.canvas import dated_axes
+    from hmle.maps.columns import predict_layers
 
     canvas = targets.model_canvas(gp, args, _count_layers(args))
     layers = predict_layers(gp, canvas, **wanted)
-    results.write_layers(layers, dated_axes(gp, canvas), args.output, canvas.crs, working_crs(gp))
+    results.write_layers(layers, dated_axes(gp, canvas), args.output, canvas.crs, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot import save
         from hmle.plot.spatial import grid_figure
@@ -124,9 +127,9 @@ def _on_grid(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
         save(grid_figure(gp, layers, canvas), args.plot)
 
 
-def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
-    from hmle.arguments import ModelSites
-    from hmle.placement import working_crs
+def _at_sites(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
+    from hmle.front.targets import ModelSites
+    from hmle.gp import schema_of
 
     sites = targets.model_table(gp, args)
     _check_memory(gp, args, len(sites.table), "sites")
@@ -141,7 +144,7 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
         )[1]
         _write_covariance(joint, sites.rows, len(sites.table), args.covariance)
     columns = _in_parts(gp, sites, _count_layers(args), sides, wanted)
-    results.write_beside(sites, columns, args.output, working_crs(gp))
+    results.write_beside(sites, columns, args.output, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot import save
         from hmle.plot.spatial import sites_figure
@@ -150,20 +153,21 @@ def _at_sites(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None
 
 
 def _in_parts(
-    gp: Any, sites: targets.Sites, layers: int, sides: dict[str, Any], wanted: dict[str, Any]
+    gp: "GaussianProcess", sites: targets.Sites, layers: int, sides: dict[str, Any], wanted: dict[str, Any]
 ) -> dict[str, Any]:
     """`predict_columns`, for as many sites at a time as memory allows."""
     import numpy as np
 
-    from hmle.arguments import ModelSites
-    from hmle.maps import predict_columns, sites_at_once
-    from hmle.placement import check_reach
+    from hmle.front.targets import ModelSites
+    from hmle.gp import schema_of
+    from hmle.maps.cells import sites_at_once
+    from hmle.maps.columns import predict_columns
     from hmle.runtime.threads import spans
 
     size = sites_at_once(gp, layers)
     if len(sites.X) <= size:
         return predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, sides=sides, **wanted)
-    check_reach(gp, sites.X)
+    schema_of(gp).check_reach(sites.X)
     parts = []
     for part in spans(len(sites.X), size):
         covariates = None if sites.covariates is None else sites.covariates.iloc[part]
@@ -174,9 +178,9 @@ def _in_parts(
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _over_zones(gp: Any, args: argparse.Namespace, wanted: dict[str, Any]) -> None:
+def _over_zones(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.cli.zones import Zones
-    from hmle.maps import average_columns
+    from hmle.maps.columns import average_columns
 
     zones = Zones(gp, args)
     _check_memory(gp, args, len(zones.table), "zones")

@@ -73,7 +73,7 @@ def write_layers(
 ) -> None:
     """Write a grid. `globe` is the system of plain degrees, for formats that need one."""
     from hmle.io.grid_writer import check_grid_output, write_grid
-    from hmle.maps import grid_shape
+    from hmle.maps.axes import grid_shape
 
     shape = grid_shape(axes)
     write_grid(path, layers, axes, crs=crs or (globe if check_grid_output(path, shape).placed else None))

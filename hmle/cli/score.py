@@ -104,7 +104,7 @@ def _score_model(args: argparse.Namespace) -> dict[str, Any]:
     if args.test is None:
         raise InputError("MLOE and MMOM need a table of sites to predict at, after the model")
     true, gp, table = family(**given), load(args.source), surveys.load_table(args.test, args)
-    if gp.varying or gp._fitted.parameters.observation:
+    if gp.varying or "likelihood" in gp.to_dict():
         raise InputError("MLOE and MMOM compare stationary Gaussian models, and this is not one")
     named = "coords" in gp.metadata_ or table.points
     sites = model_sites(gp, table, args.coords if named else site_columns(table, args.coords)).X
@@ -142,6 +142,8 @@ def _score_predictions(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(f"{table.source} has no column called mean; name the predictions with --mean")
         mean = others[0]
     _warn_of_parameters(truth, coords)
+    if not isinstance(args.likelihood, str):
+        raise InputError("score takes one variable at a time, so --likelihood takes one name")
     if args.likelihood not in ("gaussian", "student_t"):
         return _score_counts(truth, value, table.numbers(mean), args)
     if args.exposure or args.trials:

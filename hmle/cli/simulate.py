@@ -20,8 +20,9 @@ from hmle.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from hmle.gp import GaussianProcess
     from hmle.io.formats.base import Arrays
-    from hmle.maps import Canvas
+    from hmle.maps.axes import Canvas
 
 _PARAMETERS = {
     "variance": (1.0, "the variance of the field"),
@@ -116,11 +117,11 @@ def _check(args: argparse.Namespace) -> None:
 class _Conditional:
     """Draws from a fitted model, given its data."""
 
-    def __init__(self, gp: Any, args: argparse.Namespace, random: Any) -> None:
-        from hmle.placement import working_crs
+    def __init__(self, gp: "GaussianProcess", args: argparse.Namespace, random: Any) -> None:
+        from hmle.gp import schema_of
 
         self.gp, self.args, self.random = gp, args, random
-        self.metric, self.globe = gp.metric_, working_crs(gp)
+        self.metric, self.globe = gp.metric_, schema_of(gp).working_crs
 
     def table(self) -> targets.Sites:
         return targets.model_table(self.gp, self.args)
@@ -135,8 +136,8 @@ class _Conditional:
         return canvas
 
     def draw(self, X: Any, covariates: Any = None, time: Any = None) -> "np.ndarray":
-        from hmle.arguments import ModelSites
-        from hmle.maps import site_bytes
+        from hmle.front.targets import ModelSites
+        from hmle.maps.cells import site_bytes
         from hmle.runtime.memory import memory_budget, require_memory
 
         options = {"covariates": covariates, "time": time, "include_noise": self.args.include_noise}
@@ -146,15 +147,17 @@ class _Conditional:
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
-        from hmle.placement import into_model_crs, map_order
+        from hmle.gp import schema_of
 
         if (times := targets.given_times(self.gp, self.args)) is not None and len(times) > 1:
             raise InputError("several --times need a grid")
-        sites = into_model_crs(self.gp, places[:, map_order(self.gp)], crs)
+        sites = schema_of(self.gp).into_model_crs(places[:, schema_of(self.gp).map_order], crs)
         return self.draw(sites, None, None if times is None else times[0])
 
     def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
-        from hmle.maps import MAX_CELLS, dated_axes, fill_canvas
+        from hmle.maps.axes import MAX_CELLS
+        from hmle.maps.canvas import dated_axes
+        from hmle.maps.cells import fill_canvas
 
         # In one piece, as the cells of a draw depend on each other.
         layers = fill_canvas(
@@ -203,7 +206,7 @@ class _Free:
     def canvas(self, corners: bool = False) -> "Canvas":
         from hmle.geometry.crs import as_wkt
         from hmle.io.overlay import template_grid
-        from hmle.maps import Canvas, check_grid_size, grid_axes, lattice_axes
+        from hmle.maps.axes import Canvas, check_grid_size, grid_axes, lattice_axes
 
         args, crs = self.args, as_wkt(self.args.crs)
         if args.like:
@@ -243,7 +246,7 @@ class _Free:
         import numpy as np
 
         from hmle import whittle
-        from hmle.maps import grid_shape, grid_sites
+        from hmle.maps.axes import grid_shape, grid_sites
 
         axes, shape = canvas.axes, grid_shape(canvas.axes)
         if self.metric == "sphere" or self.args.solver or min(shape) < 2:

@@ -7,19 +7,21 @@ from hmle.errors import InputError, warn
 
 if TYPE_CHECKING:
     from hmle.cli.targets import Sites
+    from hmle.gp import GaussianProcess
 
 
 def table_covariates(
-    gp: Any, sites: "Sites", grids: dict[str, Any], args: argparse.Namespace
+    gp: "GaussianProcess", sites: "Sites", grids: dict[str, Any], args: argparse.Namespace
 ) -> dict[str, Any]:
     """The model's covariates in every row: from a raster, from the rows' times, or else from a column."""
-    from hmle import placement
+    from hmle.gp import schema_of
     from hmle.io.columns import read_covariates
     from hmle.io.schema import match_covariates
     from hmle.names import is_time
 
-    table, clock = sites.table, placement.time_covariate(gp)
-    fitted = [name for name in placement.covariate_labels(gp) if name != clock]
+    model = schema_of(gp)
+    table, clock = sites.table, model.time_covariate
+    fitted = [name for name in model.covariate_labels if name != clock]
     given = [name for name in args.covariates or () if name not in (*grids, clock)]
     if clock and args.covariates and len(given) > len(fitted) - len(grids):  # under another name
         given = [name for name in given if name != args.time]
@@ -29,7 +31,7 @@ def table_covariates(
         rasters = ", or give rasters with --covariate-grid" if args.sites else ""
         raise InputError(f"{error}{'' if given else f'. Name them with --covariates{rasters}'}") from None
     columns = {name: name if name in grids else next(found) for name in fitted}
-    variables = dict(zip(placement.covariate_labels(gp), gp._schema.covariates, strict=True))
+    variables = dict(zip(model.covariate_labels, model.columns.covariates, strict=True))
     classes = [column for name, column in columns.items() if variables[name].levels]
     values = read_covariates(table, list(columns.values()), classes, grids, sites.points, sites.crs)
     for name, column in columns.items():
@@ -38,7 +40,7 @@ def table_covariates(
     return {name: sites.time if name == clock else values[columns[name]] for name in variables}
 
 
-def warn_of_unused_values(gp: Any, sites: "Sites") -> None:
+def warn_of_unused_values(gp: "GaussianProcess", sites: "Sites") -> None:
     """One variable at a site tells of the others there, but only a fit can make use of it."""
     import numpy as np
     import pandas as pd

@@ -32,7 +32,7 @@ _WORDS = {"'.'": "point", "','": "comma", "True": ""}
 _TEXT = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 _KEYWORD = re.compile(
     rf"(?<![\w'(/.-])({'|'.join(_FLAGS)})"
-    rf"(=(?:'[^']*'|\{{{_TEXT}: {_TEXT}\}}|\{{[^}}]*\}}|True|\d+(?:,\d+)*)?|(?![\w'/.-]\w|'))"
+    rf"(=(?:'[^']*'|\{{{_TEXT}: {_TEXT}\}}|\{{[^}}]*\}}|\['[^\]]*\]|True|\d+(?:,\d+)*)?|(?![\w'/.-]\w|'))"
 )
 
 
@@ -59,6 +59,8 @@ def _as_flag(match: re.Match[str]) -> str:
         return _conditions(value)
     if value.startswith("{"):
         value = re.sub(r"[{}' ]", "", re.sub(r"'?: ", "=", value))
+    if value.startswith("["):
+        value = re.sub(r"[\[\]' ]", "", value)
     value = _WORDS.get(value) or ("" if value in _WORDS else value)
     if re.fullmatch(r"'[\w.,%/+-]+'", value):  # no shell needs these quotation marks
         value = value[1:-1]

@@ -78,7 +78,9 @@ def load_grids(args: argparse.Namespace) -> dict[str, Any]:
     """The rasters of `add_covariate_grid`, by name."""
     from hmle.io.overlay import placed_grid
 
-    return {name: placed_grid(path, name, memory_limit(args)) for name, path in args.covariate_grid}
+    return {
+        name: placed_grid(path, name, memory_limit(args), args.missing) for name, path in args.covariate_grid
+    }
 
 
 def add_effort_options(add: Any) -> None:
@@ -146,9 +148,29 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
         and table._presence_words(survey.value)
     ):
         warn(f"{table.source}: {survey.value} holds presences, which need likelihood='binomial'")
+    if "censored" in survey.sides:
+        _warn_of_strict_limits(table, survey, args.likelihood)
     # The model would check the same covariates again, under a name that means nothing here.
     warnings.filterwarnings("ignore", r"(covariates|the training data): column .* a code for missing data")
     return survey
+
+
+def _warn_of_strict_limits(table: "Table", survey: "Survey", likelihood: Any) -> None:
+    """A limit belongs to its side, which matters only for whole numbers."""
+    import numpy as np
+
+    from hmle.inference.options import observation_models
+
+    variables = np.ravel(survey.value).tolist()
+    models = observation_models(likelihood, len(variables))
+    counted = [name for name, model in zip(variables, models, strict=True) if model.step]
+    columns = [name for name in (*counted, *survey._censored_by) if counted and name in table.columns]
+    for name in columns:
+        if any(isinstance(cell, str) and re.match(r"\s*[<>](?!=)", cell) for cell in table._cells(name)):
+            warn(
+                f"{table.source}: in column {name}, a count such as <5 was read as at most 5. If it means at "
+                "most 4, write it as <=4."
+            )
 
 
 def fit_arguments(table: "Table", survey: "Survey") -> dict[str, Any]:

@@ -15,8 +15,9 @@ from hmle.runtime.progress import notify
 if TYPE_CHECKING:
     import numpy as np
 
+    from hmle.gp import GaussianProcess
     from hmle.io import Table
-    from hmle.maps import Canvas
+    from hmle.maps.axes import Canvas
 
 
 class Sites(NamedTuple):
@@ -82,7 +83,7 @@ def check_target(args: argparse.Namespace, layers: int) -> None:
     from hmle.geometry.crs import as_wkt
     from hmle.io.grid_writer import check_grid_output
     from hmle.io.table_writer import check_table_output
-    from hmle.maps import check_grid_size
+    from hmle.maps.axes import check_grid_size
 
     if args.grid:
         check_grid_size(args.grid, layers, args.memory_limit)
@@ -115,10 +116,11 @@ def load_mask(args: argparse.Namespace) -> Any:
     )
 
 
-def model_canvas(gp: Any, args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
+def model_canvas(gp: "GaussianProcess", args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
     """The cells of a grid for a model."""
     from hmle.io.grid_writer import check_grid_output
-    from hmle.maps import layer_shape, make_canvas
+    from hmle.maps.axes import layer_shape
+    from hmle.maps.canvas import make_canvas
 
     given = {"like": args.like, "mask": load_mask(args), "covariate_grids": dict(args.covariate_grid)}
     canvas = make_canvas(
@@ -136,18 +138,19 @@ def model_canvas(gp: Any, args: argparse.Namespace, layers: int, shape: Any = No
     return canvas
 
 
-def model_table(gp: Any, args: argparse.Namespace) -> Sites:
+def model_table(gp: "GaussianProcess", args: argparse.Namespace) -> Sites:
     """The table of sites, with its columns matched to those that the model was fitted to."""
-    from hmle import placement
-    from hmle.maps import known_classes, warn_of_classes
+    from hmle.gp import schema_of
+    from hmle.maps.cells import known_classes, warn_of_classes
 
-    table, grids, fitted = load_table(args.sites, args), load_grids(args), placement.covariate_names(gp)
-    if not gp._schema.has_dates:  # it took 20240131 for a number
+    model = schema_of(gp)
+    table, grids, fitted = load_table(args.sites, args), load_grids(args), model.covariate_names
+    if not model.columns.has_dates:  # it took 20240131 for a number
         table = replace(table, _packs_dates=False)
     sites = model_sites(gp, table, args.coords, args.crs)
     if unknown := grids.keys() - set(fitted):
         raise InputError(f"the model has no covariate {unknown.pop()}; it has {', '.join(fitted) or 'none'}")
-    crs = sites.crs or (placement.working_crs(gp) if grids or args.mask else None)
+    crs = sites.crs or (model.working_crs if grids or args.mask else None)
     sites = sites._replace(time=table_times(gp, table, args))
     covariates = table_covariates(gp, sites._replace(crs=crs), grids, args)
     for name in grids:
@@ -158,15 +161,17 @@ def model_table(gp: Any, args: argparse.Namespace) -> Sites:
     return sites
 
 
-def given_times(gp: Any, args: argparse.Namespace) -> Any:
+def given_times(gp: "GaussianProcess", args: argparse.Namespace) -> Any:
     """Those of --times, as numbers or dates; None for a model without times."""
     import numpy as np
 
+    from hmle.gp import schema_of
     from hmle.io import Table
 
-    if gp.time_train_ is None and (args.times or args.time):
+    time = schema_of(gp).columns.time
+    if time is None and (args.times or args.time):
         raise InputError("the model was fitted without --time, so it cannot predict at a time")
-    if gp.time_train_ is None:
+    if time is None:
         return None
     if not args.times:
         raise InputError("the model was fitted with times, so say when: give --times, or a column as --time")
@@ -177,14 +182,16 @@ def given_times(gp: Any, args: argparse.Namespace) -> Any:
         _row_word="item",
         _packs_dates=False,
     )
-    return gp._schema.time.times_in(replace(table, date_format=args.date_format), "time")
+    return time.times_in(replace(table, date_format=args.date_format), "time")
 
 
-def table_times(gp: Any, table: "Table", args: argparse.Namespace) -> Any:
+def table_times(gp: "GaussianProcess", table: "Table", args: argparse.Namespace) -> Any:
     """A time for each row of a table, from its column or from --times; None for a model without times."""
+    from hmle.gp import schema_of
+
     if args.time and args.times:
         raise InputError("give either a column as --time, or --times")
-    own = gp._schema.time
+    own = schema_of(gp).columns.time
     if own and not args.times and (found := own.times_in(table, args.time)) is not None:
         return found
     if (times := given_times(gp, args)) is not None and len(times) > 1:
@@ -192,36 +199,35 @@ def table_times(gp: Any, table: "Table", args: argparse.Namespace) -> Any:
     return None if times is None else times.repeat(len(table))
 
 
-def model_sites(gp: Any, table: "Table", coords: Sequence[str] | None, crs: str | None = None) -> Sites:
+def model_sites(
+    gp: "GaussianProcess", table: "Table", coords: Sequence[str] | None, crs: str | None = None
+) -> Sites:
     """Every row of a table as a site of a model, with NaN where it lacks a coordinate."""
     import numpy as np
 
-    from hmle import placement
     from hmle.geometry.crs import is_geographic
+    from hmle.gp import schema_of
     from hmle.io.columns import locate
     from hmle.io.coordinates import match_coordinates
     from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, is_pair
 
-    order, fitted = placement.map_order(gp), placement.coordinate_names(gp)
-    projected = gp._schema.crs and not is_geographic(gp._schema.crs)
+    model = schema_of(gp)
+    order, fitted = model.map_order, model.coordinate_names
+    projected = model.columns.crs and not is_geographic(model.columns.crs)
     others = (
-        [PLANE, PROJECTED, GEOGRAPHIC]
-        if crs and placement.working_crs(gp)
-        else [GEOGRAPHIC]
-        if projected
-        else []
+        [PLANE, PROJECTED, GEOGRAPHIC] if crs and model.working_crs else [GEOGRAPHIC] if projected else []
     )
     coords = match_coordinates(table, fitted, coords, others)
     if projected and not (crs or table.crs) and is_pair([coords[k] for k in order], GEOGRAPHIC):
         crs = "EPSG:4326"
         notify(f"{table.source}: its degrees are taken as WGS 84; for another datum, set --crs")
     as_fitted = table
-    for name, variable in zip(coords, gp._schema.coordinates, strict=True):
+    for name, variable in zip(coords, model.columns.coordinates, strict=True):
         as_fitted = variable.conform(as_fitted, name)
     coords = [coords[k] for k in order]
     points, _, crs = locate(as_fitted, coords, None if crs or table.crs else gp.metric_, crs)
-    X = placement.into_model_crs(gp, points[:, order], crs)
-    return Sites(table, np.arange(len(table)), X, None, coords, points, crs or gp._schema.crs)
+    X = model.into_model_crs(points[:, order], crs)
+    return Sites(table, np.arange(len(table)), X, None, coords, points, crs or model.columns.crs)
 
 
 def usable_sites(

@@ -217,7 +217,7 @@ def _fit_whole(
     from hmle.geometry.crs import sphere_crs
     from hmle.geometry.metric import EARTH_RADIUS
     from hmle.io.grid_writer import check_grid_output
-    from hmle.maps import lattice_axes
+    from hmle.maps.axes import lattice_axes
     from hmle.plot.figures import save
     from hmle.plot.whittle import whittle_diagnostics, whittle_model
     from hmle.runtime.memory import memory_budget, require_memory

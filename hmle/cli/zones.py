@@ -1,28 +1,31 @@
 """The polygons of ``hmle predict --zones``."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hmle import placement
 from hmle.cli import results
 from hmle.cli.options import memory_limit
 from hmle.cli.site_columns import table_covariates
 from hmle.cli.surveys import load_table
 from hmle.cli.targets import Sites, table_times
 from hmle.errors import InputError
+from hmle.front.regions import Polygons
 from hmle.geometry.crs import as_wkt
+from hmle.gp import schema_of
 from hmle.io.formats.base import Arrays, Rows
 from hmle.io.outlines import find_outlines, polygon_layer
-from hmle.regions import Polygons
+
+if TYPE_CHECKING:
+    from hmle.gp import GaussianProcess
 
 
 class Zones:
     """A file's polygons. Its columns give any covariates, and stand beside the results."""
 
-    def __init__(self, gp: Any, args: argparse.Namespace) -> None:
+    def __init__(self, gp: "GaussianProcess", args: argparse.Namespace) -> None:
         layer = args.layer or polygon_layer(args.zones, memory_limit(args))
         self._gp, self.table = gp, load_table(args.zones, argparse.Namespace(**vars(args) | {"layer": layer}))
         table, rows = self.table, np.arange(len(self.table))
@@ -49,5 +52,5 @@ class Zones:
         """A vector file keeps the polygons."""
         shapes, crs, _ = self._polygons
         columns = results.beside(self.table, np.arange(len(shapes)), found, path)
-        crs = crs or placement.working_crs(self._gp)
+        crs = crs or schema_of(self._gp).working_crs
         results.write(Rows(columns, None, crs, (self._spelled or "",), shapes=shapes), path)

@@ -37,7 +37,8 @@ class Parameter:
     unit : {"", "variance", "length", "time", "level", "width"}
         Which measure of the data the limits and starts are relative to.
     advice : str
-        A sentence, without its full stop, for a user whose fit ends on the upper limit.
+        A sentence, without its full stop, for a user whose fit ends on the upper limit. ``NAME`` stands
+        for the parameter's name in that fit. It is left out where the options that it names would be refused.
 
     Examples
     --------
@@ -78,8 +79,8 @@ class Parameter:
         return number
 
     def advice_at(self, value: float) -> str:
-        """What to add to the message about a fit that ended on a bound, at this value."""
-        return f". {self.advice}" if self.advice and value > self.limits[1] - 1e-6 else ""
+        """A sentence to add to the message about a fit that ended on a bound, at this value; or nothing."""
+        return f"{self.advice}." if self.advice and value > self.limits[1] - 1e-6 else ""
 
     def encode(self, value: float) -> float:
         """A value on the scale of the link."""

@@ -16,7 +16,7 @@ from hmle.covariance.table import has_kink, length_slope, stack, tabulate
 from hmle.errors import InputError
 from hmle.validation import as_finite, as_positive
 
-_LASTING = "It hardly changes in time, so fix it at inf: a lasting effect of place"
+_LASTING = "It hardly changes in time, so try fixed={'NAME': inf}: a lasting effect of place"
 _LONGEST_TIME = 1e100  # stands for an infinite time_scale
 _FAMILIES: dict[str, type["Structure"]] = {}
 

@@ -1,43 +1,21 @@
 """The coordinates in which the likelihood is searched."""
 
-import hashlib
 import math
 from copy import copy
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from hmle.covariance import Covariance
-from hmle.inference.observations import Observations
-from hmle.models.parameters import AXES, Parameters, Values
-from hmle.models.surfaces import Surfaces, amplitudes, with_amplitudes
-from hmle.models.transforms import Transform
+from hmle.inference.latent import Candidate, LatentModel
+from hmle.models.parameters import AXES, Values
 
 _MOST_STRETCH = math.log(1000)
-
-
-@dataclass(frozen=True)
-class Local:
-    """The marks and the nugget that surfaces give each observation."""
-
-    key: str  # tells models apart, as the arrays would
-    marks: np.ndarray = field(compare=False, repr=False)
-    nugget: np.ndarray = field(compare=False, repr=False)
-
-
-class Candidate(NamedTuple):
-    """A model whose likelihood can be evaluated, up to a common scale if that is profiled out."""
-
-    cov: Covariance
-    transform: Transform | None
-    local: Local | None = None
-
-    def at(self, data: Observations) -> dict[str, Any]:
-        """The noise and the marks of these data, as a solver's keywords."""
-        if self.local is None:
-            return {"noise": data.noise, "marks": data.marks}
-        return {"noise": data.noise + self.local.nugget, "marks": self.local.marks}
+_FIRST_KNEE = 1e-3  # of the data's variance: a smaller nugget is searched on a linear scale
+LEAST_NUGGET = 1e-12  # of that variance, where sites repeat: enough to keep the covariance regular
+LEAST_DISPERSION = 1e-6  # where an observation model needs noise of its own, whose inverse is W
+_ON_LIMIT = 1e-9  # in a coordinate
 
 
 class Chart:
@@ -48,56 +26,79 @@ class Chart:
     isotropy. A transform's own scale is held, so that the scale is the field's and has a closed form.
     """
 
-    def __init__(self, parameters: Parameters, data: Observations, profile: bool = True) -> None:
-        self.surfaces: Surfaces | None = None
-        self._logs = np.empty((0, 0))  # the surfaces at the data
-        self.parameters, self._data, transform = parameters, data, parameters.transform
-        self.fixed, bounds = dict(parameters.fixed), parameters.bounds
-        self._variances, chosen = parameters.named("variance"), {*self.fixed, *bounds}
-        self._relative = bool(self._variances) and not (
-            data.noise.any()
-            or self.fixed.get("nugget")
-            or chosen.intersection(self._variances)
-            or bounds.get("nugget", (0, np.inf)) != (0, np.inf)
-        )
-        z = data.rough_values
-        self._centre = float(np.median(z))
-        self._width = float(np.abs(z - self._centre).mean())
-        self._scaled = bool(transform and transform.scale)
-        # A change of scale would move the transform's parameters, so none of them may be the user's.
-        self.profiled = chosen <= set(parameters.names) if self._scaled else self._relative
-        if not profile:
-            self.profiled, self._relative = False, self._relative and self._scaled
-        if (self.profiled or self._relative) and not self.fixed.keys() & self._variances:
-            self.fixed[self._variances[0]] = 1.0
-        if transform and transform.scale and self.profiled:
-            self.fixed[transform.scale] = self._width
+    def __init__(self, model: LatentModel) -> None:
+        self.model = model
+        self.parameters = parameters = model.parameters
+        self._data = data = model.data
+        self._variances = parameters.named("variance")
+        self._centre = float(np.median(data.rough_values))
+        self._width = float(np.abs(data.rough_values - self._centre).mean())
+        self.fixed = dict(parameters.fixed)
+        self._choose_scale()
         self.standard = self.profiled or self._scaled
-        self.spread = 1.0 if self.standard else float(np.square(data.rough_residuals).mean()) or 1.0
+        self.spread = 1.0 if self.standard else data.rough_spread**2
         self.names = [name for name in parameters.slots if name not in self.fixed]
         self._polar = {
             s: parameters.in_unit("length", s)[0] for s in parameters.families if parameters.turns_freely(s)
         }
-        self.knee, self.jitter = 1e-3 * self.spread, 0.0
+        self.knee = _FIRST_KNEE * self.spread
+        self.jitter = 0.0
         self.limits = {name: self._limits(name) for name in self.names}
 
-    def adjusted(self, *, knee: float | None = None, jitter: float | None = None) -> "Chart":
+    def _choose_scale(self) -> None:
+        """Whether variances are relative to the first, and whether their common scale has a closed form."""
+        parameters, transform = self.parameters, self.parameters.transform
+        chosen = {*parameters.fixed, *parameters.bounds}
+        is_set = (
+            self._data.noise.any()
+            or parameters.fixed.get("nugget")
+            or chosen.intersection(self._variances)
+            or parameters.bounds.get("nugget", (0, np.inf)) != (0, np.inf)
+        )
+        self._relative = bool(self._variances) and not is_set
+        self._scaled = bool(transform and transform.scale)
+        # A change of scale would move the transform's parameters, so none of them may be the user's.
+        self.profiled = chosen <= set(parameters.names) if self._scaled else self._relative
+        if not self._data.is_gaussian or self.model.surfaces:
+            self.profiled = False
+            self._relative &= self._scaled
+        if (self.profiled or self._relative) and not self.fixed.keys() & self._variances:
+            self.fixed[self._variances[0]] = 1.0
+        if transform and transform.scale and self.profiled:
+            self.fixed[transform.scale] = self._width
+
+    def adjusted(self, *, knee: float | None = None, jitter: float | None = None) -> Self:
         """A copy with another knee, or with a share of the variance added to the nugget."""
         other = copy(self)
-        other.knee, other.jitter = knee or self.knee, jitter or self.jitter
+        other.knee = knee or self.knee
+        other.jitter = jitter or self.jitter
+        vars(other).pop("box", None)
         return other
 
-    def varied(self, surfaces: Surfaces) -> "Chart":
-        """A copy whose variances and nugget follow these surfaces."""
+    def with_model(self, model: LatentModel) -> Self:
+        """A copy whose model has other loadings."""
         other = copy(self)
-        other.surfaces, other._logs = surfaces, surfaces(self._data.places)
+        other.model = model
         return other
 
-    def raised(self, surface: int, step: float) -> "Chart":
-        """A copy with one surface moved up as a whole."""
-        other = copy(self)
-        other._logs = self._logs + step * np.eye(self._logs.shape[1])[surface]
-        return other
+    def raised(self, term: int, variable: int | None, step: float) -> Self:
+        """A copy whose model is `raised`."""
+        return self.with_model(self.model.raised(term, variable, step))
+
+    @property
+    def estimated(self) -> list[str]:
+        """The free names that a fit determines. Behind a transform with a scale, a lone variance is 1."""
+        is_unit = self._scaled and self._relative and len(self._variances) == 1
+        return [name for name in self.parameters.free if not (is_unit and name in self._variances)]
+
+    @property
+    def trend_unit(self) -> float:
+        """A large change in one of the trend's coefficients. Behind a link, that is 1."""
+        return math.sqrt(self.spread) if self._data.models[0].has_noise else 1.0
+
+    def least_nugget(self, values: Values) -> float:
+        """In the unit of the knee."""
+        return values["nugget"]
 
     @property
     def has_knee(self) -> bool:
@@ -143,11 +144,18 @@ class Chart:
             low *= np.median(self._data.gaps) / self._data.extent
         elif declared.unit == "time":
             low *= np.median(self._data.time_steps) / self._data.duration
-        elif name == "nugget" and self._data.repeated_rows():
-            low = 1e-12
+        elif name == "nugget":
+            low = self._least_pivot
         return self.parameters.limits(name, origin + low * size, origin + high * size)
 
-    @property
+    @cached_property
+    def _least_pivot(self) -> float:
+        """Of the nugget, as a share of the data's variance."""
+        if self._data.dispersed.any():
+            return LEAST_DISPERSION
+        return LEAST_NUGGET if self._data.repeated_rows() else 0.0
+
+    @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper limits of the coordinates."""
         limits = {name: [self._encode(name, end) for end in ends] for name, ends in self.limits.items()}
@@ -205,42 +213,32 @@ class Chart:
         if not self._relative:
             return values
         first = values.get(self._variances[0])
-        return self._times(
-            values, 1 / (first or float(np.square(self._data.detrend(self._data.values)[1]).mean()))
-        )
+        if not first:
+            first = float(np.square(self._data.detrend(self._data.values)[1]).mean())
+        return self._times(values, 1 / first)
 
     def _jittered(self, values: Values) -> Values:
         return values | {"nugget": values["nugget"] + self.jitter * self.variance(values)}
 
-    def _model(self, point: np.ndarray, jittered: bool) -> Values:
-        values = self._jittered(self.values(point)) if jittered and self.jitter else self.values(point)
-        # Behind a transform that has a scale, the field's variance is 1.
-        return (
-            self._times(values, 1 / self.variance(values)) if self._relative and not self.profiled else values
-        )
+    def _with_jitter(self, point: np.ndarray) -> Values:
+        values = self.values(point)
+        return self._jittered(values) if self.jitter else values
+
+    def _normalised(self, values: Values) -> Values:
+        """Behind a transform that has a scale, the field's variance is 1."""
+        if self._relative and not self.profiled:
+            return self._times(values, 1 / self.variance(values))
+        return values
 
     def candidate(self, point: np.ndarray) -> Candidate:
-        """The model at a point, for the solver's points."""
-        return self.model(self._model(point, True))
-
-    def model(self, values: Values) -> Candidate:
-        """That of some named values."""
-        cov, transform = (
-            self._data.frame.lift(self.parameters.assemble(values)),
-            self.parameters.transform_at(values),
-        )
-        if self.surfaces is None:
-            return Candidate(cov, transform)
-        key = f"{cov.nugget!r} {hashlib.sha256(self._logs.tobytes()).hexdigest()}"
-        return Candidate(
-            with_amplitudes(cov),
-            transform,
-            Local(key, amplitudes(self._logs), cov.nugget * np.exp(self._logs[:, -1])),
-        )
+        """The model at a point."""
+        candidate = self.model.candidate(self._normalised(self._with_jitter(point)))
+        return replace(candidate, profiled=self.profiled)
 
     def estimates(self, point: np.ndarray, scale: float) -> Values:
         """The values to report at a point, given the common scale. A free nugget takes in the jitter."""
-        values, parameters = self._model(point, self.reports_jitter), self.parameters
+        parameters = self.parameters
+        values = self._normalised(self._with_jitter(point) if self.reports_jitter else self.values(point))
         if self._scaled and self.profiled and (transform := parameters.transform_at(values)):
             unit = self.variance(values) if self._relative else 1.0
             values |= vars(transform.rescaled(math.sqrt(scale * unit)))
@@ -248,15 +246,19 @@ class Chart:
         values = self._times({name: values[name] for name in parameters.slots}, scale)
         return values | parameters.lengths(parameters.assemble(values), "length_scale")
 
+    def is_inside(self, point: np.ndarray) -> np.ndarray:
+        """For each coordinate, whether it is off its limits."""
+        low, high = self.box
+        return (point > low + _ON_LIMIT) & (point < high - _ON_LIMIT)
+
     def on_bounds(self, point: np.ndarray) -> list[str]:
         """The names on a limit, other than those that are valid answers: no nugget, no tail, isotropy."""
         found = []
         for name, u, low, high in zip(self.names, point, *self.box, strict=True):
             declared, key, *_ = self.parameters.slots[name]
-            natural_low = declared.link == "linear" and self.limits[name][0] == declared.domain[0]
-            natural_high = (
-                abs(u) < 1e-9 if key == "ratio" else self.limits[name][1] == declared.domain[1] <= 1
-            )
-            if (u <= low + 1e-9 and not natural_low) or (u >= high - 1e-9 and not natural_high):
+            least, most = self.limits[name]
+            valid_low = declared.link == "linear" and least == declared.domain[0]
+            valid_high = abs(u) < _ON_LIMIT if key == "ratio" else most == declared.domain[1] <= 1
+            if (u <= low + _ON_LIMIT and not valid_low) or (u >= high - _ON_LIMIT and not valid_high):
                 found.append(name)
         return found

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from hmle.covariance import Covariance
 from hmle.covariance.coregional import stationary
-from hmle.errors import InputError
+from hmle.inference.advice import Adviser
 from hmle.inference.observations import Observations
 from hmle.models.transforms import Transform
 from hmle.validation import RowNames
@@ -13,12 +13,17 @@ from hmle.validation import RowNames
 _NAMED = 5  # rows in one message
 _NEIGHBOURS = 8
 _NORMAL_90 = 1.645  # the size that a tenth of standard normal values exceed
-_COLLAPSE = np.log(300)
+_SUSPECT, _WILD = 5, 10  # standard deviations, from all the values and from the neighbours
+_MOST_WILD = 0.05  # of the values; more are a second population, and no outliers
+_WILD_SHARE = 0.3  # of the other values' local variation, from which wild ones distort a fit
+_USUAL_JUMPS = 5000  # enough to measure that variation
+_FEWEST_TIES, _LEAST_TIED_SHARE = 10, 0.05
+_ATOM = 4  # times the count of any other value; rounding alone does not pile up so many at an end
 
 
 def copied_rows(data: Observations, rows: RowNames) -> list[str]:
     """Equal values at one site are the strongest possible evidence against a nugget."""
-    exact = data.noise == 0
+    exact = data.rough_noise == 0
     repeats = (np.diff(data.site_numbers) == 0) & exact[1:] & exact[:-1]
     copies = repeats & (np.diff(data.values) == 0) & ~np.diff(data.basis, axis=0).any(axis=1)
     # Rounded values and counts agree by chance, and the repeats that differ then keep the nugget up.
@@ -49,50 +54,56 @@ def coinciding_sites(data: Observations, rows: RowNames) -> list[str]:
     ]
 
 
-def wild_values(data: Observations, transform: Transform | None, rows: RowNames) -> list[str]:
+def wild_values(
+    data: Observations, transform: Transform | None, rows: RowNames, adviser: Adviser
+) -> list[str]:
     """Values far from all others and from their neighbours, which carry much of the local variation."""
-    z = data.gaussian(transform)[0]
+    [model] = data.models
+    if not model.heavier or data.n <= 2 * _NEIGHBOURS:
+        return []
+    z = data.gaussian(transform)[0] if model.has_noise else data.rough_values
     size = np.abs(z - np.median(z))
-    suspects = np.flatnonzero(size > 5 * np.quantile(size, 0.9) / _NORMAL_90)
-    if not 0 < len(suspects) <= 0.05 * data.n or data.n <= 2 * _NEIGHBOURS:
+    suspects = np.flatnonzero(size > _SUSPECT * np.quantile(size, 0.9) / _NORMAL_90)
+    if not 0 < len(suspects) <= _MOST_WILD * data.n:
         return []
-    tree, z = KDTree(data.even_points, balanced_tree=False), data.detrend(z)[1]
+    tree = KDTree(data.even_points, balanced_tree=False)
+    residuals = data.detrend(z)[1]
 
-    def jumps(some: np.ndarray) -> np.ndarray:
-        near = tree.query(tree.data[some], _NEIGHBOURS + 1)[1]
-        return np.abs(z[some] - np.median(z[near], axis=1))
+    def beside(values: np.ndarray, some: np.ndarray) -> np.ndarray:
+        return np.median(values[tree.query(tree.data[some], _NEIGHBOURS + 1)[1]], axis=1)
 
-    usual = jumps(np.setdiff1d(np.arange(0, data.n, data.n // 5000 + 1), suspects))
-    scale, own = np.quantile(usual, 0.9) / _NORMAL_90, jumps(suspects)
-    wild = np.flatnonzero(own > 10 * np.sqrt(scale**2 + data.noise[suspects]))
-    if not scale or np.square(own[wild]).sum() < 0.3 * data.n * np.square(usual).mean():
+    others = np.setdiff1d(np.arange(0, data.n, data.n // _USUAL_JUMPS + 1), suspects)
+    usual, jumps = (np.abs(residuals[some] - beside(residuals, some)) for some in (others, suspects))
+    scale = np.quantile(usual, 0.9) / _NORMAL_90
+    noise = np.maximum(data.rough_noise[suspects], beside(data.rough_noise, suspects))
+    wild = np.flatnonzero(jumps > _WILD * np.sqrt(scale**2 + noise))
+    if not scale or np.square(jumps[wild]).sum() < _WILD_SHARE * data.n * np.square(usual).mean():
         return []
-    worst = suspects[wild[np.argsort(-own[wild], kind="stable")[:_NAMED]]]
+    worst = suspects[wild[np.argsort(-jumps[wild], kind="stable")[:_NAMED]]]
     values = ", ".join(f"{value:.6g}" for value in data.values[worst])
     count = "A wild value lies" if len(wild) == 1 else f"{len(wild):,} wild values lie"
-    cure = "" if transform else " If the values are skewed, try transform='log'."
     return [
         f"{count} far from the neighbouring ones: {values} in {rows(*data.order[worst])}. Such outliers "
-        f"inflate the variance and flatten the map. Check them, and mend any errors, or use "
-        f"likelihood='student_t'.{cure}"
+        f"inflate the variance and flatten the map. Check them, and mend any errors."
+        f"{adviser.for_heavy_tails()}"
     ]
 
 
-def check_transform(data: Observations, transform: Transform | None, converged: bool) -> None:
-    """Refuse a fitted map that has flattened out on one value, where the likelihood grows without limit."""
-    if transform is None:
-        return
-    values, first, counts = np.unique(data.values, return_index=True, return_counts=True)
-    slopes = np.pad(data.gaussian(transform)[1][first], 1, constant_values=np.inf)
-    dips = np.where((counts > 1) | (not converged), np.minimum(slopes[:-2], slopes[2:]) - slopes[1:-1], 0)
-    if dips[at := dips.argmax()] > _COLLAPSE:
-        ties = f"{counts[at]:,} of the {data.n:,} values are tied at" if counts[at] > 1 else "one value is"
-        raise InputError(
-            f"{ties} {values[at]:g}, and the transform's {'floor' if at == 0 else 'flattest part'} ran onto "
-            "that value. The likelihood has no maximum there, and predictions would be meaningless. A "
-            "transform cannot describe ties, such as dry gauges or a detection limit: mark them with "
-            "censored="
-        )
+def ties_at_limit(data: Observations, adviser: Adviser) -> list[str]:
+    """Many measured values at the lowest or the highest, as at a detection limit or where rain stops."""
+    if not data.models[0].has_noise:
+        return []
+    values, counts = np.unique(data.values[data.censored == 0], return_counts=True)
+    notes = []
+    for end, side, word in ((0, -1, "lowest"), (-1, 1, "highest")):
+        others = np.delete(counts, [0, -1]).max(initial=0)
+        if others and counts[end] >= max(_FEWEST_TIES, _LEAST_TIED_SHARE * data.n, _ATOM * others):
+            cure = adviser.for_ties(values[end], side)
+            notes.append(
+                f"{counts[end]:,} of the {data.n:,} values are tied at the {word}, {values[end]:g}, which "
+                f"this model cannot describe.{cure}"
+            )
+    return notes
 
 
 def far_sites(data: Observations, cov: Covariance, points: np.ndarray) -> bool:

@@ -9,7 +9,6 @@ from hmle.errors import NumericalError
 from hmle.inference.chart import Chart
 from hmle.inference.vecchia import Innovations, Vecchia
 from hmle.models.parameters import Values
-from hmle.optimize.quadratic import whitening
 from hmle.optimize.scoring import Surface, explore
 from hmle.optimize.tangent import REMEMBERED, Guide
 
@@ -29,12 +28,12 @@ class Summit(NamedTuple):
     point: np.ndarray
     cost: float
     terms: Innovations
-    converged: bool = False
+    gain_left: float = np.inf
 
 
 def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innovations | None = None) -> Slope:
     """Differences of each point's conditional mean and log deviation; one evaluation a coordinate."""
-    here = here or likelihood(chart.candidate(point), chart.profiled)
+    here = here or likelihood(chart.candidate(point))
     p, weights, high = len(point), likelihood.weights, chart.box[1]
     if here is None:
         return Slope(np.zeros(p), np.eye(p), np.eye(p), np.zeros(p))
@@ -43,7 +42,7 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
     errors, stds, (rest, scales) = *np.zeros((2, p, len(weights))), np.zeros((2, p))
     for k in range(p):
         step = size if point[k] + size <= high[k] else -size
-        if there := likelihood(chart.candidate(point + step * np.eye(p)[k]), chart.profiled):
+        if there := likelihood(chart.candidate(point + step * np.eye(p)[k])):
             stds[k] = (there.log_stds - here.log_stds) / step
             errors[k] = (there.errors * np.exp(step * stds[k]) - here.errors) / step - here.errors * stds[k]
             rest[k] = (_remainder(there, weights) - _remainder(here, weights)) / step
@@ -59,7 +58,7 @@ def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
 
     @lru_cache(int(np.clip(1e7 / len(likelihood.weights), 16, 128)))
     def at(key: bytes) -> Innovations | None:
-        return likelihood(chart.candidate(np.frombuffer(key)), chart.profiled)
+        return likelihood(chart.candidate(np.frombuffer(key)))
 
     def residuals(point: np.ndarray) -> np.ndarray | None:
         terms = at(point.tobytes())
@@ -85,11 +84,15 @@ class Ascent(Surface):
 
     def run(self, start: Values, enough: float) -> Summit:
         rugged = self._chart.parameters.rugged(self._chart.names)
-        here, converged, _ = explore(self, self._enter(self._chart, start), enough, rugged)
-        return here._replace(converged=converged)
+        climbed = explore(self, self._enter(self._chart, start), enough, rugged)
+        return climbed.place._replace(gain_left=climbed.gain_left)
+
+    def suited_chart(self, values: Values) -> Chart:
+        """The chart with the knee and the jitter that a climb would have at these values."""
+        return self.recharted(self._enter(self._chart, values)).chart
 
     def at(self, point: np.ndarray) -> Summit | None:
-        terms = self._likelihood(self._chart.candidate(point), self._chart.profiled)
+        terms = self._likelihood(self._chart.candidate(point))
         return Summit(self._chart, point, terms.cost, terms) if terms else None
 
     def slope(self, here: Summit) -> tuple[np.ndarray, np.ndarray]:
@@ -106,32 +109,11 @@ class Ascent(Surface):
         return here if suits else self._enter(chart.adjusted(knee=knee), values)
 
     def _enter(self, chart: Chart, values: Values) -> Summit:
-        for self._chart in (chart, chart.adjusted(jitter=_JITTER)):
-            self.box, point = self._chart.box, self._chart.coordinates(values)
-            if here := self.at(point):
+        for attempt in (chart, chart.adjusted(jitter=_JITTER)):
+            self._chart = attempt
+            self.box = attempt.box
+            if here := self.at(attempt.coordinates(values)):
                 return here
-        raise NumericalError(f"the likelihood cannot be evaluated at {chart.candidate(point).cov}")
-
-
-def observed_information(
-    likelihood: Vecchia, chart: Chart, point: np.ndarray, slope: Slope, inner: np.ndarray
-) -> np.ndarray:
-    """The Hessian in the `inner` coordinates; the expected one where it is not positive or out of reach."""
-    expected, (low, high) = slope.information[np.ix_(inner, inner)], chart.box
-    forward, axes = whitening(expected + np.eye(len(expected)))
-    changes = []
-    for axis in axes.T:
-        step = np.zeros(len(point))
-        step[inner] = 0.01 * axis
-        sign = next(
-            (s for s in (1, -1) if ((low < point + s * step) & (point + s * step < high))[inner].all()), 0
+        raise NumericalError(
+            f"the likelihood cannot be evaluated at {chart.candidate(chart.coordinates(values)).cov}"
         )
-        if not sign:
-            return expected
-        changes.append(
-            (linearise(likelihood, chart, point + sign * step).gradient - slope.gradient)[inner]
-            / (0.01 * sign)
-        )
-    white = np.array(changes) @ axes
-    white = (white + white.T) / 2
-    return forward.T @ white @ forward if np.linalg.eigvalsh(white).min() > 1e-4 else expected

@@ -85,5 +85,5 @@ class Leaps:
 
     def _cost(self, change: Values) -> float:
         chart = self._chart
-        terms = self._guide(chart.candidate(chart.coordinates(self._peak | change)), chart.profiled)
+        terms = self._guide(chart.candidate(chart.coordinates(self._peak | change)))
         return terms.cost if terms else np.inf

@@ -10,15 +10,16 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hmle.covariance import embed
-from hmle.covariance.marks import variable_marks
 from hmle.errors import InputError
 from hmle.inference.frame import Frame
+from hmle.models.loadings import Locations
+from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
 from hmle.models.trend import Trend
 
 
 class Sample(NamedTuple):
-    """Checked input, in the user's order."""
+    """Checked input, in the user's order. Any noise, effort or censoring has the shape of the values."""
 
     sites: np.ndarray
     values: np.ndarray
@@ -27,48 +28,53 @@ class Sample(NamedTuple):
     terms: Sequence[str]  # a name for each column of covariates
     variables: Sequence[str] = ()  # a name for each column of values, if there are columns
     time: np.ndarray | None = None
-    side: np.ndarray | None = None  # each row's exposure, trials or censoring, for an observation model
+    effort: np.ndarray | None = None  # the exposure or the trials
+    censored: np.ndarray | None = None  # −1 for at most the value, +1 for at least, else 0
 
     def of_variable(self, column: int) -> tuple["Sample", np.ndarray]:
         """One variable alone, and the rows in which it was measured."""
         rows = np.flatnonzero(~np.isnan(self.values[:, column]))
-        noise = None if self.noise is None else self.noise[rows, column]
-        return self._replace(
+
+        def own(table: np.ndarray | None) -> np.ndarray | None:
+            return None if table is None else table[rows, column]
+
+        alone = self._replace(
             sites=self.sites[rows],
             values=self.values[rows, column],
             covariates=self.covariates[rows],
-            noise=noise,
+            noise=own(self.noise),
             variables=(),
             time=None if self.time is None else self.time[rows],
-        ), rows
+            effort=own(self.effort),
+            censored=own(self.censored),
+        )
+        return alone, rows
 
 
 class Arrangement(NamedTuple):
-    """The options that say how a survey becomes points and a trend."""
+    """The options that say how a sample becomes points, a trend and values of η."""
 
     metric: str
     radius: float
     trend: str
     transform: type[Transform] | None
     rotated: bool
+    models: Sequence[type[ObservationModel]] = (Gaussian,)  # one for each variable
 
 
 @contextmanager
 def naming(variable: str) -> Iterator[None]:
-    """Tell which variable a refusal is about."""
+    """Tell which variable a refusal is about, if it has a name."""
     try:
         yield
     except InputError as error:
+        if not variable:
+            raise
         raise InputError(f"in the variable {variable}, {error}") from None
 
 
-def _spread(residuals: np.ndarray) -> float:
-    size = float(np.sqrt(np.square(residuals).mean()))
-    return size if 0 < size < np.inf else 1.0
-
-
 class Observations:
-    """A survey sorted by position, so that no result depends on the order of its rows.
+    """A sample sorted by position, so that no result depends on the order of its rows.
 
     Each measured value is one observation, and those of one row are side by side.
 
@@ -76,121 +82,198 @@ class Observations:
     ----------
     order, variable : arrays of int
         The user's row and column of each observation.
+    row : array of int
+        Its place among the `row_points`.
+    exact : array of bool
+        Whether it is a Gaussian value that was measured, and so needs no approximation.
     spreads : array
         The size of each of several variables about its trend, on the Gaussian scale; else 1.
     """
 
-    def __init__(self, survey: Sample, how: Arrangement) -> None:
-        self._survey, self._how, self.variables = survey, how, survey.variables
-        embedded, table = (
-            embed(survey.sites, how.metric, how.radius),
-            survey.values.reshape(len(survey.sites), -1),
+    def __init__(self, sample: Sample, how: Arrangement) -> None:
+        self._sample = sample
+        self._how = how
+        self.variables = sample.variables
+        self.models = tuple(how.models)
+        self.timed = sample.time is not None
+        self._sort()
+        self.exact = self.of_each(np.array([model.is_gaussian for model in self.models])) & (
+            self.censored == 0
         )
-        known = np.zeros(table.shape) if survey.noise is None else survey.noise.reshape(table.shape)
-        times, self.timed = [] if survey.time is None else [survey.time], survey.time is not None
-        rows = np.lexsort(
-            [
-                *([] if survey.side is None else [survey.side]),
-                *known.T,
-                *survey.covariates.T,
-                *table.T,
-                *times,
-                *embedded.T[::-1],
-            ]
-        )
-        rows = rows[~np.isnan(table[rows]).all(axis=1)]
-        self.frame = Frame(
-            embedded[rows], how.metric, how.radius, how.rotated, times[0].min() if times else None
-        )
-        self.row_points = self.frame.points(np.column_stack([survey.sites, *times])[rows])
-        self._row, self.variable = np.nonzero(~np.isnan(table[rows]))
-        self.order, self.points, self.n = rows[self._row], self.row_points[self._row], len(self._row)
-        self.values, self.noise = table[self.order, self.variable], known[self.order, self.variable]
-        self.side = np.empty(0) if survey.side is None else survey.side[self.order]
-        self.marks = variable_marks(self.variable, len(self.variables), self._row)
-        columns = self._columns(self.points, survey.covariates[self.order])
-        axes = ["east", "north"] if self.frame.regional else list("xyz"[: self.frame.d])
-        globe, transform = how.metric == "sphere" and not self.frame.regional, how.transform
-        self.trend = Trend(how.trend, columns, axes, survey.terms, not (transform and transform.scale), globe)
-        self.spreads = np.array(
-            [_spread(one.rough_residuals) for one, _ in self.parts] if self.variables else [1.0]
-        )
+        self._make_trend()
+
+    def _sort(self) -> None:
+        sample, how = self._sample, self._how
+        embedded = embed(sample.sites, how.metric, how.radius)
+        values = self._as_table(sample.values, np.nan)
+        noise = self._as_table(sample.noise, 0.0)
+        effort = self._as_table(sample.effort, 1.0)
+        censored = self._as_table(sample.censored, 0.0)
+        times = [] if sample.time is None else [sample.time]
+        given = [table for table in (sample.effort, sample.censored, sample.noise) if table is not None]
+        ties = [column for table in given for column in self._as_table(table, 0.0).T]
+        rows = np.lexsort([*ties, *sample.covariates.T, *values.T, *times, *embedded.T[::-1]])
+        rows = rows[~np.isnan(values[rows]).all(axis=1)]
+        epoch = times[0].min() if times else None
+        self.frame = Frame(embedded[rows], how.metric, how.radius, how.rotated, epoch)
+        self.row_points = self.frame.points(np.column_stack([sample.sites, *times])[rows])
+        self.row, self.variable = np.nonzero(~np.isnan(values[rows]))
+        self.n = len(self.row)
+        self.order = rows[self.row]
+        self.points = self.row_points[self.row]
+        self.values = self.sorted(values)
+        self.noise = self.sorted(noise)
+        self.effort = self.sorted(effort)
+        self.censored = self.sorted(censored)
+
+    def _as_table(self, given: np.ndarray | None, usual: float) -> np.ndarray:
+        shape = len(self._sample.sites), len(self.models)
+        return np.broadcast_to(usual, shape) if given is None else given.reshape(shape)
+
+    def _make_trend(self) -> None:
+        how, frame = self._how, self.frame
+        columns = self._columns(self.locations)
+        axes = ["east", "north"] if frame.regional else list("xyz"[: frame.d])
+        has_intercept = not (how.transform and how.transform.scale)
+        on_globe = how.metric == "sphere" and not frame.regional
+        self.trend = Trend(how.trend, columns, axes, self._sample.terms, has_intercept, on_globe)
+        self.spreads = np.ones(1)
         if self.variables:
+            self.spreads = np.array([one.rough_spread for one, _ in self.parts])
             self.trend.for_each(self.variables, self.spreads)
-        self.units = self.spreads[self.variable]
-        self.basis = self.trend.matrix(columns, self.marks)
+        self.units = self.of_each(self.spreads)
+        self.basis = self.trend.matrix(columns, self.variable)
         self.trend.check(self.basis / self.units[:, None])
+
+    def _columns(self, at: Locations) -> np.ndarray:
+        return np.hstack([self.frame.trend_coordinates(at.places), at.covariates])
+
+    def basis_at(self, at: Locations) -> np.ndarray:
+        """The trend matrix at new locations."""
+        return self.trend.matrix(self._columns(at), at.variable)
+
+    @property
+    def locations(self) -> Locations:
+        return Locations(self.places, self.variable, self._sample.covariates[self.order])
+
+    def of_each(self, by_variable: np.ndarray) -> np.ndarray:
+        """For each observation, the entry of its variable."""
+        return by_variable[self.variable]
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The observations of each variable."""
+        return [np.flatnonzero(self.variable == k) for k in range(len(self.models))]
 
     @cached_property
     def parts(self) -> list[tuple["Observations", np.ndarray]]:
         """Each of several variables alone, with the user's rows that hold it."""
         found = []
         for column, name in enumerate(self.variables):
-            survey, rows = self._survey.of_variable(column)
+            sample, rows = self._sample.of_variable(column)
             if not rows.size:
                 raise InputError(f"the variable {name} has no values: all are missing")
             with naming(name):
-                found.append((Observations(survey, self._how), rows))
+                found.append((Observations(sample, self._how._replace(models=[self.models[column]])), rows))
         return found
 
-    def loaded(self, marks: np.ndarray, nugget: np.ndarray) -> "Observations":
-        """A copy with the marks and the noise that a model gives each observation."""
-        other = copy(self)
-        other.marks, other.noise = marks, self.noise + nugget
-        return other
+    @cached_property
+    def is_gaussian(self) -> bool:
+        """Whether the likelihood needs no approximation."""
+        return bool(self.exact.all())
 
-    def working(self, values: np.ndarray, noise: np.ndarray) -> "Observations":
-        """A copy with Gaussian values that stand for the data."""
-        other = copy(self)
-        other.values, other.noise, other._how = values, noise, self._how._replace(transform=None)
-        for name in ("rough_values", "rough_residuals"):
-            vars(other).pop(name, None)
-        return other
-
-    def _columns(self, points: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        return np.hstack([self.frame.trend_coordinates(points), covariates])
-
-    def basis_at(
-        self, points: np.ndarray, covariates: np.ndarray, marks: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The trend matrix at new points."""
-        return self.trend.matrix(self._columns(points, covariates), marks if self.variables else None)
+    @cached_property
+    def dispersed(self) -> np.ndarray:
+        """For each variable, whether its observation model needs a noise of its own from the nugget."""
+        pairs = zip(self.models, self.members, strict=True)
+        return np.array([model.has_noise and not self.exact[own].all() for model, own in pairs])
 
     def unsorted(self, values: np.ndarray) -> np.ndarray:
         """One number for each observation, laid out as the user's values are."""
-        table = np.full((len(self._survey.sites), len(self.spreads)), np.nan)
+        table = np.full((len(self._sample.sites), len(self.models)), np.nan)
         table[self.order, self.variable] = values
-        return table.reshape(self._survey.values.shape)
+        return table.reshape(self._sample.values.shape)
 
     def sorted(self, table: np.ndarray) -> np.ndarray:
         """The inverse of `unsorted`."""
-        return table.reshape(len(self._survey.sites), len(self.spreads))[self.order, self.variable]
+        return table.reshape(len(self._sample.sites), len(self.models))[self.order, self.variable]
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """One number for each observation, as a table for the `row_points` with NaN in its gaps."""
-        table = np.full((len(self.row_points), len(self.spreads)), np.nan)
-        table[self._row, self.variable] = values
+        table = np.full((len(self.row_points), len(self.models)), np.nan)
+        table[self.row, self.variable] = values
         return table
 
     @cached_property
+    def _transformed(self) -> np.ndarray | slice:
+        """The observations that a transform applies to. The others have a link of their own."""
+        takes = np.array([model.has_noise for model in self.models])
+        return slice(None) if takes.all() else self.of_each(takes)
+
+    def gaussian(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
+        """The values after the inverse of a transform, and its log slope at each."""
+        log_slopes = np.zeros(self.n)
+        if transform is None:
+            return self.values, log_slopes
+        z, own = self.values.copy(), self._transformed
+        z[own] = transform.inverse(z[own])
+        log_slopes[own] = transform.log_slope(z[own])
+        return z, log_slopes
+
+    def log_jacobian(self, log_slopes: np.ndarray) -> float:
+        """What a transform takes from the log-likelihood. A censored value's probability loses nothing."""
+        return float(log_slopes[self.censored == 0].sum())
+
+    @cached_property
+    def _rough(self) -> tuple[np.ndarray, np.ndarray]:
+        values, noise = self.values.copy(), self.noise.copy()
+        with np.errstate(all="ignore"):  # values that the model cannot take are refused later
+            if transform := self._how.transform:
+                values[self._transformed] = transform.rough_inverse(values[self._transformed])
+            for model, own in zip(self.models, self.members, strict=True):
+                eta, doubt = model.rough(values[own], self.effort[own], self.even_points[own])
+                beyond_limit = self.censored[own] * eta.std() / 2
+                values[own] = eta + beyond_limit
+                noise[own] += doubt + beyond_limit**2
+        return values, noise
+
+    @property
     def rough_values(self) -> np.ndarray:
-        """On the Gaussian scale, as far as that is known before a fit."""
-        transform = self._how.transform
-        with np.errstate(all="ignore"):  # values that the transform cannot take are refused later
-            return transform.rough_inverse(self.values) if transform else self.values
+        """Of η, as far as that is known before a fit."""
+        return self._rough[0]
+
+    @property
+    def rough_noise(self) -> np.ndarray:
+        """The variance of each of those, beside the nugget."""
+        return self._rough[1]
 
     @cached_property
     def rough_residuals(self) -> np.ndarray:
-        """The same, less their least-squares trend."""
+        """The rough values less their least-squares trend."""
         with np.errstate(all="ignore"):
             return self.detrend(self.rough_values)[1]
 
-    def gaussian(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
-        """The values on the Gaussian scale, and the log slope of the transform at each."""
-        if transform is None:
-            return self.values, np.zeros(self.n)
-        z = transform.inverse(self.values)
-        return z, transform.log_slope(z)
+    @property
+    def rough_spread(self) -> float:
+        size = float(np.sqrt(np.square(self.rough_residuals).mean()))
+        return size if 0 < size < np.inf else 1.0
+
+    def roughly_gaussian(self) -> "Observations":
+        """A copy with the rough values as Gaussian ones. A transform's parameters are still to be found."""
+        values, noise = self._rough
+        other = copy(self)
+        other.values = values
+        other.noise = self.noise if self.has_unknown_transform else noise
+        other.models = (Gaussian,) * len(self.models)
+        other.censored = np.zeros(self.n)
+        other.exact = np.ones(self.n, bool)
+        for name in ("is_gaussian", "dispersed", "parts", "_transformed"):
+            vars(other).pop(name, None)
+        return other
+
+    @property
+    def has_unknown_transform(self) -> bool:
+        return bool(self._how.transform and self._how.transform.parameters)
 
     def detrend(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ordinary least-squares coefficients and residuals. Whitening these loses no digits to the mean."""
@@ -236,14 +319,21 @@ class Observations:
         """The points with any time in a unit that makes it span as much as the sites do."""
         return np.column_stack([self.places, self.points[:, self.frame.d :] * (self.extent / self.duration)])
 
+    def rows_with_gaps(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of some points that are the site of just one row, which lacks a variable; and those rows."""
+        has_gaps = np.bincount(self.row) < len(self.models)
+        if not len(points) or not has_gaps.any():
+            return np.empty(0, int), np.empty(0, int)
+        distances, nearest = KDTree(self.row_points).query(points, 2)
+        sites = np.flatnonzero((distances[:, 0] == 0) & (distances[:, 1] > 0) & has_gaps[nearest[:, 0]])
+        return sites, nearest[sites, 0]
+
     def repeated_rows(self) -> tuple[int, int] | None:
-        """Two of the user's rows at one site, both without known noise, if there are any."""
-        for one, rows in self.parts:
-            if found := one.repeated_rows():
-                return int(rows[found[0]]), int(rows[found[1]])
-        exact = np.flatnonzero((self.noise == 0) & (not self.variables))
-        twins = np.flatnonzero(np.diff(self.site_numbers[exact]) == 0)
-        if twins.size == 0:
-            return None
-        first, second = sorted(self.order[exact[twins[0] : twins[0] + 2]])
-        return int(first), int(second)
+        """Two of the user's rows with one variable at one site, and no noise but the nugget, if any."""
+        for own in self.members:
+            bare = own[self.exact[own] & (self.noise[own] == 0)]
+            twins = np.flatnonzero(np.diff(self.site_numbers[bare]) == 0)
+            if twins.size:
+                first, second = sorted(self.order[bare[twins[0] : twins[0] + 2]])
+                return int(first), int(second)
+        return None

@@ -5,12 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from hmle.errors import InputError
-from hmle.inference.estimate import maximise
+from hmle.inference.beginning import begin_at
+from hmle.inference.driver import Fit
 from hmle.inference.likelihood import Likelihood
-from hmle.inference.report import Report
-from hmle.inference.sill_chart import make_chart
-from hmle.models.parameters import Parameters
+from hmle.inference.objective import Optimum
+from hmle.inference.problem import Problem
+from hmle.inference.search import search
+from hmle.models.parameters import Values
+
+_REFITS = 12  # for one end of an interval
+_CLOSE_ENOUGH = 0.01  # in the root of the likelihood ratio
+_WIDEST_ANGLE = 30.0  # degrees in a standard error: three of them reach every direction
+_FARTHEST = 1e4  # times the estimate, for a parameter whose limits depend on the data
+_LEAST_NUGGET = 1e-3  # of its estimate, where the model needs one
 
 
 class Profile(NamedTuple):
@@ -21,69 +28,90 @@ class Profile(NamedTuple):
 
 
 class Profiler:
-    """Refits a model with one covariance parameter held."""
+    """Refits a model with one parameter held. Any surfaces keep their prior, and pay for leaving its top."""
 
-    def __init__(self, likelihood: Likelihood, parameters: Parameters, report: Report, name: str) -> None:
-        self._likelihood, self._parameters, self._report, self._name = likelihood, parameters, report, name
-        known = [name for name in parameters.holdable if name in report.standard_errors]
-        if name not in known:
-            raise InputError(
-                f"{name!r} is not an estimated covariance parameter that can be held; "
-                f"those are {', '.join(known) or 'none'}"
-            )
+    def __init__(self, problem: Problem, fit: Fit, likelihood: Likelihood, name: str) -> None:
+        problem.check_profile(name)
+        self._problem = problem
+        self._report = fit.report
+        self._coef = fit.solved.coef
+        self._likelihood = likelihood
+        self._name = name
+        self._model = problem.model
+        self._offset = 0.0
+        if fit.surfaces:
+            self._model = problem.model.varied(fit.surfaces, problem.kinds)
+            top = self._refit({})  # a file of version 2 lacks the prior, which this finds again
+            self._model = top.chart.model
+            self._offset = self._report.log_likelihood - _height(top)
 
-    def place(self, deviations: float) -> float:
-        """The value this many standard errors from the estimate, within the limits of the search."""
-        name, estimates, parameters = self._name, self._report.estimates, self._parameters
-        value, error, (declared, key, *_) = (
-            estimates[name],
-            self._report.standard_errors[name],
-            parameters.slots[name],
-        )
-        widest = {"nugget": parameters.assemble(estimates).variance + value, "angle": 30.0}.get(
-            key, abs(value)
-        )
-        limits = declared.limits
-        if declared.unit or key == "ratio":
-            limits = (1e-4 * value, 1e4 * value) if declared.link == "log" else declared.domain
-        low, high = parameters.bounds.get(name, limits)
-        if name == "nugget" and self._likelihood.data.repeated_rows():
-            low = max(low, 1e-3 * value)
-        return float(
-            np.clip(declared.shifted(value, error if error < widest else widest, deviations), low, high)
-        )
+    def _refit(self, held: Values) -> Optimum:
+        estimates = self._report.estimates | held
+        model = self._model.with_parameters(self._problem.parameters.holding(held, estimates))
+        return search(begin_at(self._likelihood, model, estimates, self._coef))
 
     def log_likelihood(self, value: float) -> float:
         """The maximum with the parameter at this value."""
-        held, estimates = (
-            {self._name: self._parameters.declared(self._name).check(value, self._name)},
-            self._report.estimates,
-        )
-        chart = make_chart(self._parameters.holding(held, estimates), self._likelihood.data)
-        optimum = maximise(self._likelihood, chart, chart.relative(estimates))
-        return -self._likelihood([optimum.chart.candidate(optimum.point)], chart.profiled)[0].cost
+        checked = self._problem.parameters.declared(self._name).check(value, self._name)
+        return _height(self._refit({self._name: checked})) + self._offset
+
+    def place(self, deviations: float) -> float:
+        """The value this many standard errors from the estimate, within the limits of the search."""
+        name, parameters = self._name, self._problem.parameters
+        value = self._report.estimates[name]
+        error = self._report.standard_errors.get(name, np.nan)
+        widest = self._widest_error()
+        moved = parameters.declared(name).shifted(value, error if error < widest else widest, deviations)
+        return float(np.clip(moved, *self._limits()))
+
+    def _widest_error(self) -> float:
+        parameters, estimates = self._problem.parameters, self._report.estimates
+        declared, key, *_ = parameters.slots[self._name]
+        if key == "nugget":
+            return parameters.assemble(estimates).variance + estimates[key]
+        if key == "angle":
+            return _WIDEST_ANGLE
+        return abs(estimates[self._name]) if declared.link == "log" else max(abs(estimates[self._name]), 1.0)
+
+    def _limits(self) -> tuple[float, float]:
+        parameters, data = self._problem.parameters, self._problem.data
+        declared, key, *_ = parameters.slots[self._name]
+        value = self._report.estimates[self._name]
+        usual = declared.limits
+        if declared.unit or key == "ratio":
+            usual = (value / _FARTHEST, value * _FARTHEST) if declared.link == "log" else declared.domain
+        low, high = parameters.bounds.get(self._name, usual)
+        if key == "nugget" and (data.dispersed.any() or data.repeated_rows()):
+            low = max(low, _LEAST_NUGGET * value)
+        return low, high
 
     def interval(self, level: float) -> tuple[float, float]:
         """Where the profile has dropped by half the χ² quantile, or else the end of the parameter's range."""
-        target, place, ends = float(ndtri((1 + level) / 2)), self.place, []
-        for sign in (-1, 1):
-            inside, outside, distance = (0.0, 0.0), None, target
-            for _ in range(12):
-                drop = self._report.log_likelihood - self.log_likelihood(place(sign * distance))
-                root, cornered = (
-                    float(np.sqrt(2 * max(drop, 0))),
-                    place(sign * distance) == place(2 * sign * distance),
-                )
-                if abs(root - target) < 0.01 or (root < target and cornered):
-                    break
-                if root < target:
-                    inside = distance, root
-                else:
-                    outside = distance, root
-                if outside is None:
-                    distance *= min(target / max(root, 1e-9), 3.0) * 1.02
-                else:
-                    share = np.clip((target - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
-                    distance = inside[0] + share * (outside[0] - inside[0])
-            ends.append(place(sign * distance))
-        return ends[0], ends[1]
+        target = float(ndtri((1 + level) / 2))
+        return self._end(-1, target), self._end(1, target)
+
+    def _end(self, sign: int, target: float) -> float:
+        """The root of the likelihood ratio is nearly linear in the distance, so secants soon find it."""
+        inside, outside, distance = (0.0, 0.0), None, target
+        for _ in range(_REFITS):
+            value = self.place(sign * distance)
+            drop = self._report.log_likelihood - self.log_likelihood(value)
+            root = float(np.sqrt(2 * max(drop, 0)))
+            is_cornered = value == self.place(2 * sign * distance)
+            if abs(root - target) < _CLOSE_ENOUGH or (root < target and is_cornered):
+                break
+            if root < target:
+                inside = distance, root
+            else:
+                outside = distance, root
+            if outside is None:  # a little past the target, to bracket it
+                distance *= min(target / max(root, 1e-9), 3.0) * 1.02
+            else:
+                share = np.clip((target - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
+                distance = inside[0] + share * (outside[0] - inside[0])
+        return self.place(sign * distance)
+
+
+def _height(optimum: Optimum) -> float:
+    objective = optimum.objective
+    return -objective.evaluate([optimum.vector])[0].cost - objective.penalty_at(optimum.vector)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from hmle.inference.chart import Chart
+from hmle.inference.latent import LatentModel
 from hmle.inference.observations import Observations
 from hmle.models.coregional import CoregionalParameters
-from hmle.models.parameters import Parameters, Values
+from hmle.models.parameters import Values
 
 _LARGEST_SLOPE = math.asinh(1e3)
 _LEAST_EIGENVALUE = 0.05  # of the correlations at the start
@@ -21,15 +22,18 @@ class SillChart(Chart):
 
     parameters: CoregionalParameters
 
-    def __init__(self, parameters: Parameters, data: Observations) -> None:
-        super().__init__(parameters, data)
-        self.knee, self._units = 1e-3, np.outer(data.spreads, data.spreads)
+    def __init__(self, model: LatentModel) -> None:
+        super().__init__(model)
+        self.knee /= self.spread
+        self._units = np.outer(model.data.spreads, model.data.spreads)
         entries, matrices = self.parameters.entries, self.parameters.matrices
         self._pairs = {
             key + entry + suffix: pair for key, suffix in matrices for entry, pair in entries.items()
         }
         self._free = [
-            (key, suffix) for key, suffix in matrices if set(parameters.named(key + suffix)) & {*self.names}
+            (key, suffix)
+            for key, suffix in matrices
+            if set(self.parameters.named(key + suffix)) & {*self.names}
         ]
 
     @property
@@ -39,6 +43,14 @@ class SillChart(Chart):
     @property
     def reports_jitter(self) -> bool:
         return True
+
+    @property
+    def trend_unit(self) -> float:
+        return 1.0  # the trend is in units of each variable's spread
+
+    def least_nugget(self, values: Values) -> float:
+        nuggets = np.diagonal(self.parameters.matrix(values, "nugget", "") / self._units)
+        return float(min(nuggets[nuggets > 0], default=0.0))
 
     def variance(self, values: Values) -> float:
         sills = sum(self.parameters.matrix(values, *one) for one in self.parameters.matrices[:-1])
@@ -57,7 +69,13 @@ class SillChart(Chart):
             return super()._limits(name)
         if declared.domain[0] < 0:
             return -math.sinh(_LARGEST_SLOPE), math.sinh(_LARGEST_SLOPE)
-        return 1e-12 if key == "nugget" and self._data.repeated_rows() else 0.0, declared.limits[1]
+        return self._least_pivot if key == "nugget" else 0.0, declared.limits[1]
+
+    def on_bounds(self, point: np.ndarray) -> list[str]:
+        """A singular matrix is a valid answer, even where it had to stop just short of that."""
+        at_low = dict(zip(self.names, point < np.mean(self.box, axis=0), strict=True))
+        singular = {name for name, (a, b) in self._pairs.items() if a == b and at_low.get(name)}
+        return [name for name in super().on_bounds(point) if name not in singular]
 
     def _encode(self, name: str, value: float) -> float:
         if (pair := self._pairs.get(name)) is None:
@@ -95,9 +113,9 @@ class SillChart(Chart):
         return values | self.parameters.correlations(values)
 
 
-def make_chart(parameters: Parameters, data: Observations) -> Chart:
-    """The chart that suits these parameters."""
-    return (SillChart if data.variables else Chart)(parameters, data)
+def make_chart(model: LatentModel) -> Chart:
+    """The chart that suits a model's parameters."""
+    return SillChart(model) if model.data.variables else Chart(model)
 
 
 def _factors(matrix: np.ndarray) -> np.ndarray:

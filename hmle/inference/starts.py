@@ -30,7 +30,7 @@ def starting_values(likelihood: Vecchia, chart: Chart, data: Observations, count
         values = _grid_point(chart, *key)
         point = chart.coordinates(values)
         if point.tobytes() not in scored:
-            terms = likelihood(chart.candidate(point), chart.profiled)
+            terms = likelihood(chart.candidate(point))
             scored[point.tobytes()] = terms.cost if terms else np.inf, key, values
     ranked = sorted(scored.values(), key=lambda entry: entry[0])
     chosen = ranked[:1]

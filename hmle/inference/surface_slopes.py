@@ -4,17 +4,18 @@ A surface acts on a point's prediction mostly through its value there. But a var
 field, so where that lies far from its trend, the surface's slope bends the field between neighbours.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hmle.errors import NumericalError
 from hmle.inference.chart import Chart
 from hmle.inference.guide import linearise
-from hmle.inference.observations import Observations
-from hmle.inference.vecchia import Vecchia
+from hmle.inference.vecchia import Innovations, Vecchia, WhiteningTask
 from hmle.runtime.threads import parallel_map, spans
 
-_STEP = 1e-4
+_STEP = 1e-4  # in a log variance
 _AT_ONCE = 8  # tasks whose matrices are held
 
 
@@ -25,72 +26,87 @@ class Anchors(NamedTuple):
     nearest: np.ndarray  # to each innovation
 
 
-def linearise_surfaces(
-    guide: Vecchia, data: Observations, chart: Chart, point: np.ndarray, columns: list[int], anchors: Anchors
-) -> tuple[np.ndarray, float]:
-    """By the chart's coordinates, then the heights of these surfaces; and the excess of the errors' tails."""
-    here, slope = guide(chart.candidate(point), False), linearise(guide, chart, point)
-    assert here
-    roots, local = np.sqrt(np.tile(guide.weights, 2)), np.zeros((len(columns), 2 * len(guide.weights)))
-    for row, k in zip(local, columns, strict=True):
-        if there := guide(chart.raised(k, _STEP).candidate(point), False):
-            row[:] = roots * np.append(there.errors - here.errors, there.log_stds - here.log_stds) / _STEP
-    plain = slope.jacobian
+class Jacobians(NamedTuple):
+    """Of the guide's weighted errors, and then of its log deviations."""
+
+    by_point: np.ndarray  # a column for each of the chart's coordinates
+    by_level: np.ndarray  # a row for each surface, as it moves up everywhere
+
+
+def surface_information(
+    guide: Vecchia, chart: Chart, point: np.ndarray, terms: Sequence[int], anchors: Anchors
+) -> np.ndarray:
+    """By the chart's coordinates, then the heights of each variable's surface for each of these terms."""
+    here = guide(chart.candidate(point))
+    if here is None:
+        raise NumericalError("the surfaces of variance have made the covariance singular")
+    p = len(chart.model.data.models)
+    raised = (chart.raised(term, variable, _STEP) for term in terms for variable in range(p))
+    by_level = np.array([_change(guide, here, guide(one.candidate(point))) for one in raised])
+    jacobians = Jacobians(linearise(guide, chart, point).jacobian, by_level)
+    products = _local_products(jacobians, anchors)
+    largest = int(np.argmax([np.sum(term.variance) for term in chart.candidate(point).cov.components]))
+    if largest in terms:
+        width = p * anchors.bumps.shape[1]
+        first = len(point) + terms.index(largest) * width
+        products += _bending(guide, chart, point, jacobians, slice(first, first + width))
+    return products
+
+
+def _change(guide: Vecchia, here: Innovations, there: Innovations | None) -> np.ndarray:
+    if there is None:
+        return np.zeros(2 * len(guide.weights))
+    change = np.append(there.errors - here.errors, there.log_stds - here.log_stds)
+    return np.sqrt(np.tile(guide.weights, 2)) * change / _STEP
+
+
+def _local_products(jacobians: Jacobians, anchors: Anchors) -> np.ndarray:
+    """The information if each innovation saw only the surfaces' values at its own place."""
+    by_point, by_level = jacobians
     bumps, nearest = anchors.bumps, np.tile(anchors.nearest, 2)
 
     def gathered(values: np.ndarray) -> np.ndarray:
         return np.bincount(nearest, values, len(bumps))
 
-    # The products of the columns: the coordinates, then the heights.
-    cross = np.reshape(
-        [[gathered(one * other) @ bumps for one in local] for other in plain.T],
-        (len(point), len(local) * bumps.shape[1]),
-    )
-    own = np.block([[(bumps.T * gathered(one * other)) @ bumps for one in local] for other in local])
-    products = np.block([[plain.T @ plain, cross], [cross.T, own]])
-    variances = [np.sum(term.variance) for term in chart.candidate(point).cov.components]
-    if (largest := int(np.argmax(variances))) in columns:
-        first = plain.shape[1] + columns.index(largest) * bumps.shape[1]
-        products += _bending(guide, data, chart, point, plain, local, slice(first, first + bumps.shape[1]))
-    excess = np.average((here.errors**2 - 1) ** 2, weights=guide.weights) / 2
-    return products, max(float(excess), 1.0)
+    rows = [[gathered(level * column) @ bumps for level in by_level] for column in by_point.T]
+    cross = np.reshape(rows, (by_point.shape[1], len(by_level) * bumps.shape[1]))
+    own = np.block([[(bumps.T * gathered(one * other)) @ bumps for one in by_level] for other in by_level])
+    return np.block([[by_point.T @ by_point, cross], [cross.T, own]])
 
 
 def _bending(
-    guide: Vecchia,
-    data: Observations,
-    chart: Chart,
-    point: np.ndarray,
-    plain: np.ndarray,
-    local: np.ndarray,
-    place: slice,
+    guide: Vecchia, chart: Chart, point: np.ndarray, jacobians: Jacobians, place: slice
 ) -> np.ndarray:
     """What the bending of the field adds to the products, with the trend free to follow it."""
-    model, surfaces, roots = chart.candidate(point), chart.surfaces, np.sqrt(guide.weights)
-    terms = guide(model, False)
-    assert surfaces and terms
-    residuals = data.detrend(data.gaussian(model.transform)[0])[1] - data.basis @ terms.coef
-    count, q, tasks = len(surfaces.widths), data.basis.shape[1], list(guide.whitening(model))
+    data, surfaces, candidate = chart.model.data, chart.model.surfaces, chart.candidate(point)
+    assert surfaces
+    by_variable = guide.residuals(candidate)[:, None] * np.eye(len(data.models))[data.variable]
+    p, count = by_variable.shape[1], place.stop - place.start
 
-    def run(task: tuple) -> tuple[np.ndarray, np.ndarray]:
+    def each_bump(columns: np.ndarray, bumps: np.ndarray) -> np.ndarray:
+        return (columns[:, :, None] * bumps[:, None]).reshape(len(bumps), -1)
+
+    def run(task: WhiteningTask) -> tuple[np.ndarray, np.ndarray]:
         rows, part, whiten = task
-        white = whiten(
-            np.hstack([surfaces.bumps(data.places[rows]) * residuals[rows, None], data.basis[rows]])
-        )
+        bent = each_bump(by_variable[rows], surfaces.bumps(data.places[rows]))
+        white = whiten(np.hstack([by_variable[rows], bent, data.basis[rows]]))
+        errors, white = white[:, :p], white[:, p:]
         bumps = surfaces.bumps(data.places[guide.rows[part]])
-        white[:, :count] = (bumps * terms.errors[part, None] - white[:, :count]) / 2
-        white *= roots[part, None]
-        return white.T @ np.hstack(
-            [plain[part], *(row[part, None] * bumps for row in local)]
-        ), white.T @ white
+        white[:, :count] = (each_bump(errors, bumps) - white[:, :count]) / 2
+        white *= np.sqrt(guide.weights[part, None])
+        local = np.hstack([jacobians.by_point[part], each_bump(jacobians.by_level[:, part].T, bumps)])
+        return white.T @ local, white.T @ white
 
-    across, inner = np.zeros((count + q, plain.shape[1] + len(local) * count)), np.zeros((count + q,) * 2)
-    for wave in spans(len(tasks), _AT_ONCE):
-        for one, other in parallel_map(run, tasks[wave]):
-            across, inner = across + one, inner + other
-    added, trend = np.zeros((across.shape[1],) * 2), across[count:]
+    tasks = list(guide.whitening(candidate))
+    across, inner = run(tasks[0])
+    for wave in spans(len(tasks) - 1, _AT_ONCE):
+        for more_across, more_inner in parallel_map(run, tasks[1:][wave]):
+            across += more_across
+            inner += more_inner
+    added = np.zeros((across.shape[1],) * 2)
     added[place] = across[:count]
     added += added.T
     added[place, place] += inner[:count, :count]
+    trend = across[count:]
     trend[:, place] += inner[count:, :count]
     return added - trend.T @ np.linalg.solve(inner[count:, count:], trend)

@@ -5,6 +5,7 @@ nearby points of the earlier levels. Coarse levels are used whole, so long range
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ from scipy.spatial import KDTree
 from hmle.covariance.kernel import Kernel, fill, pack
 from hmle.covariance.marks import nuggets
 from hmle.geometry.groups import compact_groups
-from hmle.inference.chart import Candidate
-from hmle.inference.likelihood import Criterion, regress
+from hmle.inference.approximations import Working
+from hmle.inference.criterion import Criterion, regress
+from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.linalg.blas import potrf, trsm
 from hmle.models.transforms import Transform
@@ -27,6 +29,9 @@ _FIRST_LEVEL = 192
 # Neighbours from the last level, and from 3 and 6 levels back, which see past a large nugget.
 _NEIGHBOURS = {0: 72, 3: 16, 6: 8}
 _BLOCKS_PER_TASK = 40
+_TRANSFORMS_KEPT = 4
+_EVALUATIONS_KEPT = 8  # the search asks again for those of the last slope
+_ROUNDING = 1e-14  # of the variance: a smaller pivot has no digits
 
 
 class Innovations(NamedTuple):
@@ -44,6 +49,14 @@ class Blocks(NamedTuple):
     members: list[np.ndarray]  # rows: the neighbours, then the block's own
     own: list[int]
     weights: list[float]
+
+
+class WhiteningTask(NamedTuple):
+    """Some blocks."""
+
+    rows: np.ndarray  # of the data, with repeats
+    innovations: slice
+    whiten: Callable[[np.ndarray], np.ndarray]  # from columns for those rows to columns for these
 
 
 def whole(n: int) -> Blocks:
@@ -117,79 +130,109 @@ def _whiten_blocks(
 
 
 class Vecchia:
-    """The weighted likelihood of some blocks."""
+    """The weighted likelihood of some blocks, for the data or for Gaussian values that stand for them."""
 
     def __init__(self, data: Observations, criterion: Criterion, blocks: Blocks) -> None:
-        self._data, self.criterion = data, criterion
+        self._data = data
+        self._criterion = criterion
         self._rows = np.concatenate(blocks.members)
         ends = np.cumsum([len(members) for members in blocks.members])
-        self._starts, self._points = np.append(0, ends), pack(data.points[self._rows], data.marks[self._rows])
-        self._own = np.concatenate(
-            [np.arange(end - own, end) for end, own in zip(ends, blocks.own, strict=True)]
-        )
+        self._starts = np.append(0, ends)
+        owners = zip(ends, blocks.own, strict=True)
+        self._own = np.concatenate([np.arange(end - own, end) for end, own in owners])
         self.weights = np.repeat(blocks.weights, blocks.own)
         self.rows = self._rows[self._own]  # of the innovations
         self.exact = len(blocks.own) == 1
+        self._packed: tuple[np.ndarray, np.ndarray] | None = None
+        self._stand_for(Working())
+
+    def _stand_for(self, working: Working) -> None:
+        self.working = working
         self.count = 0
-        self._columns = lru_cache(4)(self._gaussian_columns)
-        # The search asks again for the evaluations of the last slope.
-        self._recent = lru_cache(8)(self._evaluate)
+        self._columns = lru_cache(_TRANSFORMS_KEPT)(self._gaussian_columns)
+        self._recent = lru_cache(_EVALUATIONS_KEPT)(self._evaluate)
+
+    def standing_for(self, working: Working) -> "Vecchia":
+        """A copy for these working values."""
+        other = copy(self)
+        other._stand_for(working)
+        return other
+
+    def on_blocks(self, blocks: Blocks) -> "Vecchia":
+        """The same likelihood of other blocks."""
+        return Vecchia(self._data, self._criterion, blocks).standing_for(self.working)
+
+    def _detrended(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
+        z, log_slopes = self._data.gaussian(transform)
+        return self._data.detrend(z + self.working.shift)[1], log_slopes
 
     def _gaussian_columns(self, transform: Transform | None) -> tuple[np.ndarray, np.ndarray]:
-        z, slopes = self._data.gaussian(transform)
-        columns = np.column_stack([self._data.detrend(z)[1][self._rows], self._data.basis[self._rows]])
-        return np.ascontiguousarray(columns), slopes[self.rows]
+        rest, log_slopes = self._detrended(transform)
+        columns = np.column_stack([rest[self._rows], self._data.basis[self._rows]])
+        return np.ascontiguousarray(columns), log_slopes[self.rows]
 
-    def whitening(
-        self, model: Candidate
-    ) -> Iterator[tuple[np.ndarray, slice, Callable[[np.ndarray], np.ndarray]]]:
-        """For some blocks at a time: their rows, their span of the innovations, and the map to those."""
-        data, kernel = self._data, model.cov.kernel(self._data.points.shape[1])
-        noise, marks = model.at(data).values()
-        diagonal = noise + nuggets(model.cov, marks)
+    def residuals(self, candidate: Candidate) -> np.ndarray:
+        """Of all the data, from the trend that it finds."""
+        innovations = self(candidate)
+        assert innovations
+        return self._detrended(candidate.transform)[0] - self._data.basis @ innovations.coef
+
+    def _points(self, marks: np.ndarray) -> np.ndarray:
+        """The blocks' packed points. Most searches never change their marks."""
+        if self._packed is None or self._packed[0] is not marks:
+            self._packed = marks, pack(self._data.points[self._rows], marks[self._rows])
+        return self._packed[1]
+
+    def _diagonal(self, candidate: Candidate) -> np.ndarray:
+        return (self.working.diagonal(candidate) + nuggets(candidate.cov, candidate.marks))[self._rows]
+
+    def _tasks(self) -> list[np.ndarray]:
+        """The starts of some blocks at a time, with the end of the last."""
+        return [
+            self._starts[task.start : task.stop + 1]
+            for task in spans(len(self._starts) - 1, _BLOCKS_PER_TASK)
+        ]
+
+    def whitening(self, candidate: Candidate) -> Iterator[WhiteningTask]:
+        """For columns that are too many to hold for all the blocks at once."""
+        kernel = candidate.cov.kernel(self._data.points.shape[1])
+        points, diagonal = self._points(candidate.marks), self._diagonal(candidate)
 
         def whiten(starts: np.ndarray, part: slice, columns: np.ndarray) -> np.ndarray:
-            rows = self._rows[starts[0] : starts[-1]]
-            _whiten_blocks(
-                kernel, pack(data.points[rows], marks[rows]), starts - starts[0], diagonal[rows], columns
-            )
+            own = slice(starts[0], starts[-1])
+            _whiten_blocks(kernel, points[:, own].copy(), starts - starts[0], diagonal[own].copy(), columns)
             return columns[self._own[part] - starts[0]]
 
-        for task in spans(len(self._starts) - 1, _BLOCKS_PER_TASK):
-            starts = self._starts[task.start : task.stop + 1]
+        for starts in self._tasks():
             part = slice(*np.searchsorted(self._own, starts[[0, -1]]).tolist())
-            yield self._rows[starts[0] : starts[-1]], part, partial(whiten, starts, part)
+            yield WhiteningTask(self._rows[starts[0] : starts[-1]], part, partial(whiten, starts, part))
 
-    def __call__(self, model: Candidate, profiled: bool) -> Innovations | None:
+    def __call__(self, candidate: Candidate) -> Innovations | None:
         """None if a block is singular in double precision."""
-        return self._recent(model, profiled)
+        return self._recent(candidate)
 
-    def _evaluate(self, model: Candidate, profiled: bool) -> Innovations | None:
+    def _evaluate(self, candidate: Candidate) -> Innovations | None:
         self.count += 1
-        columns, slopes = self._columns(model.transform)
-        data, kernel = self._data, model.cov.kernel(self._data.points.shape[1])
-        noise, marks = model.at(data).values()
-        points = pack(data.points[self._rows], marks[self._rows]) if model.local else self._points
-        white, pivots = columns.copy(), (noise + nuggets(model.cov, marks))[self._rows]
-
-        def whiten(task: slice) -> bool:
-            return _whiten_blocks(kernel, points, self._starts[task.start : task.stop + 1], pivots, white)
-
-        if not all(parallel_map(whiten, spans(len(self._starts) - 1, _BLOCKS_PER_TASK))):
+        columns, log_slopes = self._columns(candidate.transform)
+        kernel = candidate.cov.kernel(self._data.points.shape[1])
+        points, pivots, white = self._points(candidate.marks), self._diagonal(candidate), columns.copy()
+        regular = parallel_map(
+            lambda starts: _whiten_blocks(kernel, points, starts, pivots, white), self._tasks()
+        )
+        least = _ROUNDING * kernel.variances(candidate.marks)[self._rows]
+        if not (all(regular) and (pivots > least).all() and np.isfinite(white).all()):
             return None
-        variances = kernel.variances(marks)[self._rows]
-        if not ((pivots > 1e-14 * variances).all() and np.isfinite(white).all()):
-            return None
-        root, pivots = np.sqrt(self.weights), pivots[self._own]
-        fit, log_stds = regress(root[:, None] * white[self._own]), np.log(pivots) / 2 + slopes
-        cost, scale = self.criterion.evaluate(2 * self.weights @ log_stds, fit, profiled)
+        roots, pivots = np.sqrt(self.weights), pivots[self._own]
+        fit = regress(roots[:, None] * white[self._own])
+        log_stds = np.log(pivots) / 2 + log_slopes
+        cost, scale = self._criterion.evaluate(2 * self.weights @ log_stds, fit, candidate)
         if not np.isfinite(cost):
             return None
         return Innovations(
             cost,
             scale,
-            fit.residual / root / np.sqrt(scale),
+            fit.residual / roots / np.sqrt(scale),
             log_stds + np.log(scale) / 2,
-            pivots / data.units[self.rows] ** 2,
+            pivots / self._data.units[self.rows] ** 2,
             fit.coef,
         )

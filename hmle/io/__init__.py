@@ -26,7 +26,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "predict_grid":  # it kriges, so it lives above this package
-        return import_module("hmle.maps").predict_grid
+        return import_module("hmle.maps.dataset").predict_grid
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

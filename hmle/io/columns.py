@@ -48,7 +48,8 @@ def read_covariates(
     columns: dict[str, Any] = {}
     for name in names:
         if name in grids:
-            values = sample(placed_grid(grids[name], f"the grid of {name}"), points, crs)
+            grid = placed_grid(grids[name], f"the grid of {name}", missing=table.missing)
+            values = sample(grid, points, crs)
             if len(values) and np.isnan(values).all():
                 raise InputError(
                     f"the grid of {name} has no value at any site of {table.source}. Are they in one system?"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hmle import names as spelling
 from hmle.errors import InputError, warn
+from hmle.geometry.crs import as_crs
 from hmle.geometry.metric import DEGREE_LIMITS, could_be_degrees, embed
 from hmle.io.companions import is_companion
 from hmle.io.row_numbers import counts_rows, is_saved_index
@@ -46,6 +47,8 @@ def declared_coordinates(table: Table, fitted: Sequence[str] | None = None) -> t
         if not len(points) >= len(fitted) >= min(2, len(points)):
             raise InputError(f"the model has {len(fitted)} coordinates, but {table.source} has {len(points)}")
         return (*points[:2][:: -1 if spelling.is_north_first(fitted) else 1], *points[2 : len(fitted)])
+    if table.crs and as_crs(table.crs).is_geocentric:  # its z is no height
+        return points
     if len(points) < 3 or np.nanmin(heights := table.parse(points[2])) == np.nanmax(heights):
         return points[:2]
     if not is_pair(points[:2], GEOGRAPHIC) and _stacked(table, points[:2], points[2]):

@@ -14,6 +14,7 @@ from hmle.io.numerals import is_missing, is_number
 SAMPLE_LINES = 300
 _DELIMITERS = "\t;,| "
 _UNIT = re.compile(r"(?<=[A-Za-z]) (?=[(\[][^\d\s]\S*[)\]])")
+_SHAPE = re.compile(r"(?i)(SRID=\d+;)?[a-z]+ ?(z|m|zm)? ?\(.*\d \S.*\)")  # whole, in well-known text
 
 
 class Row(NamedTuple):
@@ -70,6 +71,10 @@ def _split(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
         record.clear()
 
 
+def _is_number_or_shape(cell: str) -> bool:
+    return is_number(cell) or bool(_SHAPE.fullmatch(cell))
+
+
 def _find_delimiter(text: str) -> str:
     """The delimiter that makes the header as wide as the data, and after that gives the most numbers."""
     sample = "".join(itertools.islice(io.StringIO(text[:100_000]), SAMPLE_LINES))
@@ -79,7 +84,7 @@ def _find_delimiter(text: str) -> str:
             rows = list(_split(sample, delimiter))
         except csv.Error:  # it cuts a quoted cell, and so lays bare a carriage return
             return False, False, -1, 0
-        counts = [sum(map(is_number, row.cells)) for row in rows]
+        counts = [sum(map(_is_number_or_shape, row.cells)) for row in rows]
         if not any(counts):
             return False, False, 0, max((len(row.cells) for row in rows if delimiter != " "), default=0)
         widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if count)

@@ -150,8 +150,6 @@ def select_survey(
     long_tables.check_one_parameter(table, X, _groups(table, roles))
     roles = roles._replace(values=roles.values or [find_value(table, _free(table, roles), roles.axes)])
     _check_roles(table, roles)
-    if censor_below is not None and (len(roles.values) > 1 or roles.variables):
-        raise InputError("censor_below= cannot go with several variables")
     marks = _marks(table, roles, qualifier, limit, censor_below)
     read = [read_values(table, name, own, roles.beside_values) for name, own in marks.items()]
     for name, values in zip(roles.values, read, strict=True):
@@ -240,8 +238,7 @@ def _one_for_each(table: Table, values: Sequence[str], given: Any, option: str) 
 
 
 def _check_values(table: Table, roles: Roles, name: str, values: Values) -> None:
-    is_single = len(roles.values) == 1 and not roles.variables
-    check_limits(table, name, values, ", or give one for all with censor_below=" * is_single)
+    check_limits(table, name, values, ", or give one for all with censor_below=")
     long_tables.check_one_unit(table, name, values, _groups(table, roles))
 
 

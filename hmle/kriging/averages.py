@@ -1,7 +1,6 @@
 """Averages over regions, each on as many points as its standard deviation asks for."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from hmle.covariance.points import Points
 from hmle.errors import warn
 from hmle.geometry.groups import compact_groups
 from hmle.geometry.regions import Box, Region
-from hmle.kriging.fitted import Fitted
+from hmle.kriging.posterior import Layout, Posterior
 from hmle.kriging.universal import Targets
 
 QUADRATURE_SHARE = 0.02  # of an average's standard deviation, that the choice of points may move it
@@ -24,34 +23,49 @@ class Averages:
     """The regions of one request. `covariates` and `times` have a row for each, and any number of columns."""
 
     def __init__(
-        self, fitted: Fitted, regions: Sequence[Region], covariates: np.ndarray, times: np.ndarray
+        self, posterior: Posterior, regions: Sequence[Region], covariates: np.ndarray, times: np.ndarray
     ) -> None:
+        self._posterior = posterior
+        self._kriging = posterior.kriging
+        self._regions = regions
+        self._covariates = covariates
         self._times = times
-        self._fitted, self._kriging, self._regions, self._covariates = (
-            fitted,
-            fitted.kriging,
-            regions,
-            covariates,
-        )
-        self._p, self._levels = max(len(fitted.survey.variables), 1), np.zeros(len(regions), int)
+        self._p = len(posterior.data.models)
+        self._levels = np.zeros(len(regions), int)
+        self._everything = np.arange(len(regions))
+        self._is_linear = posterior.responses.is_linear
+        self._is_settled = all(region.exact for region in regions)
         # Equal boxes have equal priors wherever they lie, if the covariance is the same everywhere.
-        self._alike = all(isinstance(one, Box) for one in regions) and fitted.is_homogeneous
+        self._alike = all(isinstance(one, Box) for one in regions) and posterior.is_homogeneous
 
-    def predict(self, std: bool, joint: bool) -> Any:
-        """As `GaussianProcess.predict`."""
-        fitted, everything = self._fitted, np.arange(len(self._regions))
-        settled = all(region.exact for region in self._regions)
-        mean, variance = (
-            self._gaussian(everything, std and not fitted.transform) if settled else self._refine()
-        )
-        if joint:
-            mean, variance = self._joint(self._targets(everything))
-        elif fitted.transform:
+    def mean(self) -> np.ndarray:
+        if not (self._is_linear and self._is_settled):
+            return self.mean_and_std()[0]
+        means = np.zeros((len(self._regions), self._p))
+        for places in self._batches(self._everything):
+            means[places] = self._kriging.means(self._layout(places).targets).reshape(-1, self._p)
+        return self._checked(means)
+
+    def mean_and_std(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._is_linear:
+            mean, variance = self._refine()
+        else:
+            self._settle()
             mean, variance = self._transformed()
-        if fitted.transform:
-            fitted.check_means(mean.ravel())
-        spread = variance if joint else fitted.shaped(np.sqrt(variance).ravel())
-        return (fitted.shaped(mean.ravel()), spread) if std or joint else fitted.shaped(mean.ravel())
+        return self._checked(mean), self._posterior.shaped(np.sqrt(variance).ravel())
+
+    def mean_and_covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        self._settle()
+        mean, joint = self._joint(self._layout(self._everything))
+        return self._checked(mean), joint
+
+    def _settle(self) -> None:
+        if not self._is_settled:
+            self._refine()
+
+    def _checked(self, means: np.ndarray) -> np.ndarray:
+        self._posterior.responses.check_means(means.ravel(), np.arange(means.size) % self._p)
+        return self._posterior.shaped(means.ravel())
 
     def _points(self, chosen: np.ndarray, finer: int = 0) -> Points:
         rules = [self._regions[k].rule(self._levels[k] + finer) for k in chosen.tolist()]
@@ -61,9 +75,10 @@ class Averages:
         sites = np.hstack([sites, np.repeat(self._times[chosen], np.diff(starts), axis=0)])
         return Points(frame.points(sites), sites[:, :0], starts, weights)
 
-    def _targets(self, chosen: np.ndarray) -> Targets:
-        points = self._points(chosen)
-        return self._fitted.targets(points, np.repeat(self._covariates[chosen], points.sizes, axis=0))
+    def _layout(self, chosen: np.ndarray, points: Points | None = None) -> Layout:
+        """Of some regions, on their own rules or on other points."""
+        points = self._points(chosen) if points is None else points
+        return self._posterior.lay_out(points, np.repeat(self._covariates[chosen], points.sizes, axis=0))
 
     def _batches(self, chosen: np.ndarray) -> Iterator[np.ndarray]:
         """Places among `chosen`, of regions at one level that have few enough points together."""
@@ -72,18 +87,19 @@ class Averages:
             size = self._p * len(self._regions[chosen[places[0]]].rule(level).sites)
             yield from np.array_split(places, min(len(places), -(-size * len(places) // _POINTS_AT_ONCE)))
 
-    def _priors(self, points: Points) -> np.ndarray:
-        return self._kriging.prior_variances(self._fitted.marked(points)).reshape(-1, self._p)
+    def _priors(self, chosen: np.ndarray, points: Points | None = None) -> np.ndarray:
+        return self._kriging.prior_variances(self._layout(chosen, points).targets.points).reshape(-1, self._p)
 
-    def _gaussian(self, chosen: np.ndarray, with_variance: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def _gaussian(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The averages of the Gaussian field, of shape (regions, variables)."""
         means, variances = np.zeros((2, len(chosen), self._p))
         for places in self._batches(chosen):
-            targets, priors = self._targets(chosen[places]), None
-            if self._alike and with_variance:
-                priors = np.resize(self._priors(self._points(chosen[places[:1]])), len(targets.points))
-            mean, variance = self._kriging.predict(targets, with_variance, priors)
-            means[places], variances[places] = mean.reshape(-1, self._p), variance.reshape(-1, self._p)
+            targets, priors = self._layout(chosen[places]).targets, None
+            if self._alike:
+                priors = np.resize(self._priors(chosen[places[:1]]), len(targets.points))
+            mean, variance = self._kriging.predict(targets, priors)
+            means[places] = mean.reshape(-1, self._p)
+            variances[places] = variance.reshape(-1, self._p)
         return means, variances
 
     def _errors(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,17 +108,18 @@ class Averages:
         for places in self._batches(chosen):
             some = chosen[places[:1] if self._alike else places]
             coarse, fine = self._points(some), self._points(some, 1)
-            errors[places] = _ERROR_PER_DIFFERENCE * np.sqrt(np.maximum(self._priors(coarse.less(fine)), 0))
+            differences = self._priors(some, coarse.less(fine))
+            errors[places] = _ERROR_PER_DIFFERENCE * np.sqrt(np.maximum(differences, 0))
             sizes[places] = fine.sizes
         return errors, sizes
 
     def _refine(self) -> tuple[np.ndarray, np.ndarray]:
         """Raise each region's level until its rule is good enough."""
-        most = _MOST_TRANSFORMED if self._fitted.transform else _MOST_POINTS
-        means, variances = self._gaussian(np.arange(len(self._regions)))
+        most = _MOST_POINTS if self._is_linear else _MOST_TRANSFORMED
+        means, variances = self._gaussian(self._everything)
         shares, raised = np.zeros(len(means)), np.zeros(len(means), bool)
         unsure = np.flatnonzero([not region.exact for region in self._regions])
-        floor = 1e-12 * self._kriging.solution.cov.variance  # of rounding
+        floor = 1e-12 * self._posterior.covariance.variance  # of rounding
         while unsure.size:
             errors, sizes = self._errors(unsure)
             shares[unsure] = (errors / np.sqrt(np.maximum(variances[unsure], floor * 1e3) + 1e-300)).max(
@@ -122,35 +139,33 @@ class Averages:
             )
         return means, variances
 
-    def _joint(self, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-        transform, points = self._fitted.transform, targets.points
-        if transform is None:
-            return self._kriging.predict(targets, False)[0], self._kriging.joint(targets)
-        single = Targets(points.singly(), targets.basis)
-        mean, joint = transform.joint_moments(
-            self._kriging.predict(single, False)[0], self._kriging.joint(single)
-        )
+    def _joint(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        points, basis = layout.targets
+        if self._is_linear:
+            return self._kriging.means(layout.targets), self._kriging.joint(layout.targets)
+        single = Targets(points.singly(), basis)
+        signal = self._posterior.responses.signal(layout.circumstances)
+        mean, joint = signal.joint_moments(self._kriging.means(single), self._kriging.joint(single))
         return points.summed(mean), points.summed(points.summed(joint).T)
 
     def _transformed(self) -> tuple[np.ndarray, np.ndarray]:
         """The average of the values needs the joint distribution of each region's points."""
-        transform, everything = self._fitted.transform, np.arange(len(self._regions))
-        assert transform
-        moments = np.zeros((2, len(everything), self._p))
-        for places in self._batches(everything):
-            points, basis = self._targets(places)
-            found, (starts, weights) = np.zeros((2, len(points))), points.runs
-            groups = compact_groups(points.centres(), max(1, int(_POINTS_PER_GROUP / points.sizes.mean())))
-            rows = [points.rows(group) for group in groups]
-            for group, (mean, joint) in zip(
-                groups, self._kriging.local_joints(Targets(points.singly(), basis), rows), strict=True
-            ):
-                for item, end in zip(group, np.cumsum(points.sizes[group]), strict=True):
-                    own, shares = (
-                        slice(end - points.sizes[item], end),
-                        weights[starts[item] : starts[item + 1]],
-                    )
-                    centre, matrix = transform.joint_moments(mean[own], joint[own, own])
-                    found[:, item] = shares @ centre, max(shares @ matrix @ shares, 0)
-            moments[:, places] = found.reshape(2, -1, self._p)
+        moments = np.zeros((2, len(self._regions), self._p))
+        for places in self._batches(self._everything):
+            moments[:, places] = self._item_moments(self._layout(places)).reshape(2, -1, self._p)
         return moments[0], moments[1]
+
+    def _item_moments(self, layout: Layout) -> np.ndarray:
+        points, basis = layout.targets
+        starts, weights = points.runs
+        groups = compact_groups(points.centres(), max(1, int(_POINTS_PER_GROUP / points.sizes.mean())))
+        joints = self._kriging.local_joints(Targets(points.singly(), basis), list(map(points.rows, groups)))
+        found = np.zeros((2, len(points)))
+        for group, (mean, joint) in zip(groups, joints, strict=True):
+            for item, end in zip(group, np.cumsum(points.sizes[group]), strict=True):
+                in_group = slice(end - points.sizes[item], end)
+                own = slice(starts[item], starts[item + 1])
+                signal = self._posterior.responses.signal(layout.circumstances.of(own))
+                centre, matrix = signal.joint_moments(mean[in_group], joint[in_group, in_group])
+                found[:, item] = weights[own] @ centre, max(weights[own] @ matrix @ weights[own], 0)
+        return found

@@ -1,52 +1,61 @@
-"""From the field at some sites to observations there, which add the nugget."""
+"""From the field at some sites to η there, which adds the nugget."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from hmle.covariance.coregional import correlations
-from hmle.inference.observations import Observations
+from hmle.covariance.points import Points
+from hmle.kriging.universal import Kriging, Targets
+
+_SINGULAR = 1e-10  # in a correlation matrix of the nugget
 
 
 class Completion(NamedTuple):
-    """At each of m sites, the p observations are mix · field + offset + noise.
-
-    With several variables, a site whose one row of the data has gaps stands for that row: the noise of the
-    measured values tells of the noise of the others.
-    """
+    """At each of m sites, the p values of η are mix · field + offset + noise."""
 
     mix: np.ndarray  # (m, p, p)
     offset: np.ndarray  # (m, p)
     noise: np.ndarray  # (m, p, p): its covariance
 
     @classmethod
-    def of(cls, data: Observations, z: np.ndarray, nugget: np.ndarray, points: np.ndarray) -> "Completion":
-        """`z` holds the data on the Gaussian scale, and `nugget` is a matrix or one for each site."""
-        m, p = len(points), nugget.shape[-1]
-        fresh = cls(
-            np.broadcast_to(np.eye(p), (m, p, p)), np.zeros((m, p)), np.broadcast_to(nugget, (m, p, p))
-        )
-        table = data.by_row(z)
-        if not m or not np.isnan(table).any():
-            return fresh
-        distances, nearest = KDTree(data.row_points).query(points, 2)
-        sites = np.flatnonzero(
-            (distances[:, 0] == 0) & (distances[:, 1] > 0) & np.isnan(table[nearest[:, 0]]).any(axis=1)
-        )
+    def fresh(cls, nuggets: np.ndarray) -> "Completion":
+        """With a new draw of each site's nugget."""
+        m, p, _ = nuggets.shape
+        return cls(np.broadcast_to(np.eye(p), (m, p, p)), np.zeros((m, p)), nuggets)
+
+    def given(self, sites: np.ndarray, values: np.ndarray, noise: np.ndarray) -> "Completion":
+        """Where some sites stand for rows of the data, whose working values tell of the row's nugget.
+
+        `values` and their own `noise` have a row for each of those sites, with NaN in the gaps.
+        """
         if not sites.size:
-            return fresh
-        rows, (mix, offset, noise) = nearest[sites, 0], map(np.array, fresh)
-        known, scales = ~np.isnan(table[rows]), np.sqrt(np.where(nugget.diagonal() > 0, nugget.diagonal(), 1))
-        own = correlations(nugget) + np.nan_to_num(data.by_row(data.noise)[rows] / scales**2)[
-            :, None
-        ] * np.eye(p)
-        inverse = np.linalg.pinv(own * known[:, None] * known[:, :, None], 1e-10, hermitian=True)
-        slopes = nugget @ (inverse / np.outer(scales, scales))
+            return self
+        nuggets, known = self.noise[sites], ~np.isnan(values)
+        total = nuggets + np.nan_to_num(noise)[:, None] * np.eye(values.shape[1])
+        scales = np.sqrt(total.diagonal(axis1=1, axis2=2))
+        weights = np.divide(known, scales, out=np.zeros(scales.shape), where=scales > 0)
+        weights = weights[:, None] * weights[:, :, None]
+        slopes = nuggets @ (np.linalg.pinv(total * weights, _SINGULAR, hermitian=True) * weights)
+        mix, offset, left = (np.array(part) for part in self)
         mix[sites] -= slopes
-        offset[sites] = np.einsum("iab,ib->ia", slopes, np.nan_to_num(table[rows]))
-        noise[sites] -= slopes @ nugget
-        return cls(mix, offset, noise)
+        offset[sites] = np.einsum("iab,ib->ia", slopes, np.nan_to_num(values))
+        left[sites] -= slopes @ nuggets
+        return Completion(mix, offset, left)
+
+    def means(self, kriging: Kriging, targets: Targets) -> np.ndarray:
+        """Of η, from the targets of the field."""
+        return self.mixed(kriging.means(targets)[:, None])[:, 0] + self.offset.ravel()
+
+    def predict(self, kriging: Kriging, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
+        """The same, with the variances."""
+        points, basis = targets
+        if self.mix.shape[1] == 1:
+            mean, variance = kriging.predict(targets)
+            mean, variance = self.mix.ravel() * mean, self.mix.ravel() ** 2 * variance
+        else:  # a mix of fields at one site is a point with that mix of their marks
+            marks = np.column_stack([self.mixed(points.marks[:, :-1]), points.marks[:, -1]])
+            mean, variance = kriging.predict(Targets(Points(points.coordinates, marks), self.mixed(basis)))
+        return mean + self.offset.ravel(), variance + self.variances
 
     @property
     def variances(self) -> np.ndarray:
@@ -58,19 +67,17 @@ class Completion(NamedTuple):
         return (self.mix @ fields.reshape(*self.offset.shape, fields.shape[1])).reshape(fields.shape)
 
     def joint(self, matrix: np.ndarray) -> np.ndarray:
-        """The observations' covariance matrix, from the field's."""
-        (m, p), matrix = self.offset.shape, np.ascontiguousarray(self.mixed(self.mixed(matrix).T))
+        """The covariance matrix of η, from the field's."""
+        m, p = self.offset.shape
+        matrix = np.ascontiguousarray(self.mixed(self.mixed(matrix).T))
         np.einsum("iaib->iab", matrix.reshape(m, p, m, p))[:] += self.noise
         return matrix
 
     def draws(self, fields: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Draws of the observations, from draws of the field."""
+        """Draws of η, from draws of the field."""
         scales = np.sqrt(self.variances).reshape(*self.offset.shape, 1)
-        values, vectors = np.linalg.eigh(
-            self.noise
-            / np.where(scales > 0, scales, np.inf)
-            / np.where(scales > 0, scales, np.inf).swapaxes(1, 2)
-        )
+        divisors = np.where(scales > 0, scales, np.inf)
+        values, vectors = np.linalg.eigh(self.noise / divisors / divisors.swapaxes(1, 2))
         roots = scales * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         noise = self._replace(mix=roots).mixed(random.standard_normal(fields.shape))
         return self.mixed(fields) + self.offset.reshape(-1, 1) + noise

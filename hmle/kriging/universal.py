@@ -11,7 +11,7 @@ from hmle.covariance.kernel import Kernel
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
 from hmle.errors import warn
-from hmle.inference.likelihood import Engine
+from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.memory import require_memory
@@ -33,7 +33,9 @@ _ENTRIES = 30_000_000  # of a batch of simulated fields
 class Solution(NamedTuple):
     """All that kriging needs besides the data."""
 
-    cov: Covariance  # for the solver's points
+    cov: Covariance  # of η, for the solver's points and these marks
+    marks: np.ndarray
+    noise: np.ndarray  # of each observation, beyond `cov`
     jitter: float
     tol: float
     weights: np.ndarray  # C⁻¹(z − F·coef)
@@ -46,6 +48,13 @@ class Targets(NamedTuple):
 
     points: Points
     basis: np.ndarray
+
+
+def _in_batches(points: Points) -> Iterator[tuple[slice, Points]]:
+    with progress("Kriging", len(points)) as advance:
+        for part in spans(len(points), _SITES):
+            yield part, points[part]
+            advance(part.stop - part.start)
 
 
 class Kriging:
@@ -61,7 +70,7 @@ class Kriging:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_factor": None, "engine": self.engine._replace(client=None)}
 
-    def use(self, engine: Engine) -> "Kriging":
+    def use(self, engine: Engine) -> None:
         """Work with this engine from now on. Factors on a cluster go with its client."""
         client = engine.client
         if client is not None and getattr(client, "status", None) == "closed":
@@ -69,7 +78,6 @@ class Kriging:
         if engine.client is not self.engine.client:
             self._factor = None
         self.engine = engine
-        return self
 
     @property
     def factor(self) -> Factorization:
@@ -83,7 +91,7 @@ class Kriging:
     @property
     def points(self) -> Points:
         """The data's."""
-        return Points(self.data.points, self.data.marks)
+        return Points(self.data.points, self.solution.marks)
 
     @property
     def kernel(self) -> Kernel:
@@ -91,7 +99,7 @@ class Kriging:
 
     @property
     def _noise(self) -> np.ndarray:
-        return self.data.noise + spread_jitter(self.solution.jitter, self.points.variances(self.kernel))
+        return self.solution.noise + spread_jitter(self.solution.jitter, self.points.variances(self.kernel))
 
     @property
     def trend_weights(self) -> np.ndarray:
@@ -119,27 +127,28 @@ class Kriging:
             map_jobs(job, [targets[part] for part in spans(len(targets), _SITES_PER_JOB)], client)
         )
 
-    def predict(
-        self, targets: Targets, with_variance: bool, priors: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The field's mean and, if asked, its variance, which includes the trend's uncertainty.
+    def means(self, targets: Targets) -> np.ndarray:
+        """The field's, which need no factorisation."""
+        mean = targets.points.summed(targets.basis) @ self.solution.coef
+        for part, points in _in_batches(targets.points):
+            mean[part] += self._product(points, self.points, self.solution.weights[:, None])[:, 0]
+        return mean
+
+    def predict(self, targets: Targets, priors: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The field's mean and its variance, which includes the trend's uncertainty.
 
         `priors` spares the work of `prior_variances`.
         """
-        solution, rows = self.solution, targets.points.summed(targets.basis)
-        mean, variance = rows @ solution.coef, np.zeros(len(rows))
-        with progress("Kriging", len(rows)) as advance:
-            for part in spans(len(rows), _SITES):
-                points = targets.points[part]
-                weights = [solution.weights, self.trend_weights] if with_variance else [solution.weights]
-                sums = self._product(points, self.points, np.column_stack(weights))
-                mean[part] += sums[:, 0]
-                if with_variance:
-                    left = (
-                        self.prior_variances(points) if priors is None else priors[part]
-                    ) - self._explained(points)
-                    variance[part] = np.maximum(left, 0) + self._trend_variance(rows[part] - sums[:, 1:])
-                advance(len(points))
+        rows = targets.points.summed(targets.basis)
+        mean, variance = rows @ self.solution.coef, np.zeros(len(rows))
+        for part, points in _in_batches(targets.points):
+            sums = self._product(
+                points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
+            )
+            mean[part] += sums[:, 0]
+            prior = self.prior_variances(points) if priors is None else priors[part]
+            unexplained = np.maximum(prior - self._explained(points), 0)
+            variance[part] = unexplained + self._trend_variance(rows[part] - sums[:, 1:])
         return mean, variance
 
     def prior_variances(self, points: Points) -> np.ndarray:

@@ -25,7 +25,8 @@ class CoregionalParameters(Parameters):
         self.matrices = [*(("sills", suffix) for suffix in self.families), ("nugget", "")]
         if self.transform and self.transform.parameters:
             raise InputError(
-                f"transform={self.transform.name!r} holds for one variable; several can take 'log'"
+                f"transform={self.transform.name!r} holds for one variable, whose level and shape its "
+                "parameters are; several can take 'log'"
             )
         if bounded := self.bounds.keys() & self.in_unit("variance"):
             raise InputError(
@@ -41,7 +42,15 @@ class CoregionalParameters(Parameters):
 
     @property
     def holdable(self) -> list[str]:
-        return [name for name in self.names if self.slots[name].axis not in self.entries]
+        return [name for name, slot in self.slots.items() if slot.axis not in self.entries]
+
+    def variance_names(self, suffix: str) -> list[str]:
+        return [f"sills{entry}{suffix}" for entry, (a, b) in self.entries.items() if a == b]
+
+    def nugget_names(self, variable: int) -> list[str]:
+        own = [entry for entry, pair in self.entries.items() if pair == (variable, variable)]
+        links = [entry for entry, pair in self.entries.items() if pair.count(variable) == 1]
+        return ["nugget" + entry for entry in (*own, *links)]
 
     def declared(self, name: str) -> Parameter:
         return _CORRELATION if "correlation[" in name else super().declared(name)

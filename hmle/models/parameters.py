@@ -9,7 +9,7 @@ import numpy as np
 from hmle.covariance import Covariance, Nested, Parameter, Structure, check_covariance, find_family
 from hmle.covariance.base import check_time
 from hmle.errors import InputError
-from hmle.models.observation import ObservationModel
+from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
 
 Values = dict[str, float]
@@ -55,7 +55,7 @@ class Parameters:
         unasked: tuple[str, ...] = (),
         timed: bool = False,
         sphere: bool = False,
-        observation: type[ObservationModel] | None = None,
+        observation_models: Sequence[type[ObservationModel]] = (),
     ) -> None:
         if isinstance(covariance, Covariance):
             check_covariance(covariance.spatial, plain=not self.variables)
@@ -69,7 +69,8 @@ class Parameters:
             raise InputError(f"bounds must be a dict such as {{'nu': (0.5, 2.5)}}, not {bounds!r}")
         keys, given = list(keys), self._split(given, d)
         held = self._split(fixed, d) if isinstance(fixed, Mapping) else {}
-        self.transform, self.observation = transform, observation
+        self.transform = transform
+        self.observation_models = tuple(observation_models)
         self.slots: dict[str, Slot] = {}
         self.families = {f"_{k + 1}" * (len(parts) > 1): type(part) for k, part in enumerate(parts)}
         for suffix, part in zip(self.families, parts, strict=True):
@@ -83,20 +84,39 @@ class Parameters:
             }
         self.slots |= {slot.forms[0]: slot for slot in self._variance_slots(parts[0], "nugget", "")}
         self.names = list(self.slots)  # of the covariance
-        for key, declared in (
-            item for own in (transform, observation) if own for item in own.parameters.items()
-        ):
-            if self.named(key):
-                raise InputError(
-                    f"the covariance and the transform or likelihood both have a parameter called {key}"
-                )
-            self.slots[key] = Slot(declared, key)
+        self._add_own_slots()
         whole = isinstance(covariance, Covariance)
         self.start = self.flatten(covariance) if whole else self._resolve(given, "start")
         self.fixed = {n: self.start.get(n, self.slots[n].declared.default) for n in self.named(*unasked)}
         self.fixed |= {name: value for name, value in self.start.items() if value == np.inf}
         self.fixed |= self._resolve(held, "fix") if held else self._hold(keys)
         self.bounds = self._resolve_bounds(bounds)
+
+    def _add_own_slots(self) -> None:
+        """Those of the transform, and of each variable's observation model."""
+        own = [Slot(one, key) for key, one in self.transform.parameters.items()] if self.transform else []
+        for variable, model in enumerate(self.observation_models):
+            own += [Slot(one, key, self._label(variable)) for key, one in model.parameters.items()]
+        if taken := [slot.key for slot in own if self.named(slot.key)]:
+            raise InputError(
+                f"the covariance and the transform or likelihood both have a parameter called {taken[0]}"
+            )
+        self.slots |= {slot.forms[0]: slot for slot in own}
+
+    def _label(self, variable: int) -> str:
+        return f"[{self.variables[variable]}]" if self.variables else ""
+
+    def observation_names(self, variable: int) -> dict[str, str]:
+        """The name of each parameter of one variable's observation model, by its key."""
+        return {key: key + self._label(variable) for key in self.observation_models[variable].parameters}
+
+    def variance_names(self, suffix: str) -> list[str]:
+        """That of one structure's variance, for each variable."""
+        return ["variance" + suffix]
+
+    def nugget_names(self, variable: int) -> list[str]:
+        """That of a variable's own nugget, then those of its links with the others."""
+        return ["nugget"]
 
     @property
     def free(self) -> list[str]:
@@ -105,8 +125,8 @@ class Parameters:
 
     @property
     def holdable(self) -> list[str]:
-        """The names of the covariance that can be held one at a time."""
-        return self.names
+        """The names that can be held one at a time."""
+        return list(self.slots)
 
     @property
     def per_axis(self) -> bool:
@@ -131,16 +151,14 @@ class Parameters:
         other.fixed, other.start = self.fixed | values, start
         return other
 
-    def gaussian(self) -> "Parameters":
-        """A copy for plain values on the scale of the field, with no transform and no observation model."""
+    def roughly_gaussian(self) -> "Parameters":
+        """A copy for rough values of η: without observation models, or a transform that is already undone."""
         other = copy(self)
-        other.transform, other.observation, other.slots = (
-            None,
-            None,
-            {name: self.slots[name] for name in self.names},
-        )
-        for key in ("start", "fixed", "bounds"):
-            setattr(other, key, {name: one for name, one in getattr(self, key).items() if name in self.names})
+        other.observation_models = (Gaussian,) * len(self.observation_models)
+        other.transform = self.transform if self.transform and self.transform.parameters else None
+        kept = {*self.names, *(other.transform.parameters if other.transform else ())}
+        for key in ("slots", "start", "fixed", "bounds"):
+            setattr(other, key, {name: one for name, one in getattr(self, key).items() if name in kept})
         return other
 
     def limits(self, name: str, low: float, high: float) -> tuple[float, float]:

@@ -1,17 +1,17 @@
 """Smooth surfaces for the log variance of each structure, and for the log nugget."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hmle.covariance import Coregional, Covariance, Nested, SquaredExponential
-from hmle.covariance.base import map_structures
+from hmle.covariance import SquaredExponential
 from hmle.errors import InputError
 
 KINDS = ("variance", "nugget")
-_KNOTS = (6, 24, 96, 384)  # on each level
-_POINTS_PER_KNOT = 12
-_CANDIDATES = 30_000
+_KNOTS = (6, 24, 96, 384)  # on each level, whose width is half that of the one before in a plane
+_POINTS_PER_KNOT = 12  # fewer say next to nothing of a variance
+_CANDIDATES = 30_000  # for knots; more would not move them
 
 
 class Surfaces(NamedTuple):
@@ -20,7 +20,8 @@ class Surfaces(NamedTuple):
     knots: np.ndarray  # (bumps, d), in stretched coordinates
     widths: np.ndarray
     stretch: np.ndarray  # of each axis
-    heights: np.ndarray  # (bumps, structures + 1): the nugget's are last
+    heights: np.ndarray  # (bumps, terms · variables), term after term; the nugget's are last
+    spreads: np.ndarray | None = None  # of each height's prior, if that is known
 
     @classmethod
     def flat(cls, places: np.ndarray, stretch: np.ndarray, count: int) -> "Surfaces":
@@ -33,13 +34,17 @@ class Surfaces(NamedTuple):
             np.vstack([knots[:size] for size in sizes]), widths, stretch, np.zeros((len(widths), count))
         )
 
+    def of_term(self, term: int, n_terms: int) -> "Surfaces":
+        """One term's surface for each variable."""
+        return self._replace(heights=np.hsplit(self.heights, n_terms)[term], spreads=None)
+
     @property
     def levels(self) -> list[np.ndarray]:
         """The bumps of each width."""
         return [np.flatnonzero(self.widths == width) for width in np.unique(self.widths)]
 
     def __call__(self, places: np.ndarray) -> np.ndarray:
-        """The surfaces at some sites, of shape (n, structures + 1)."""
+        """The surfaces at some sites, with a column for each."""
         values = np.zeros((len(places), self.heights.shape[1]))
         for level in self.levels:
             values += _sums(
@@ -86,19 +91,10 @@ def spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return points[chosen], np.array(gaps)
 
 
-def with_amplitudes(cov: Covariance) -> Covariance:
-    """The covariance whose marks scale each structure's standard deviation. It has no nugget."""
-    parts, unit = (
-        cov.components,
-        map_structures(cov, lambda part: part.replace(variance=1.0, nugget=0.0)).components,
-    )
-    sills = (np.diag(row) for row in np.diag([part.variance for part in parts]))
-    return Nested(tuple(map(Coregional, sills, unit)))
-
-
-def amplitudes(logs: np.ndarray) -> np.ndarray:
-    """The marks for `with_amplitudes`, from the surfaces at some points."""
-    return np.column_stack([np.exp(logs[:, :-1] / 2), np.full(len(logs), np.nan)])
+def varying_terms(kinds: Sequence[str], n_terms: int) -> list[int]:
+    """The places of the terms that have surfaces. The nugget is the last term."""
+    structures = list(range(n_terms - 1)) if "variance" in kinds else []
+    return [*structures, n_terms - 1] if "nugget" in kinds else structures
 
 
 def as_kinds(varying: object) -> tuple[str, ...]:

@@ -47,17 +47,14 @@ class Trend:
             spreads,
         )
 
-    def matrix(self, variables: np.ndarray, marks: np.ndarray | None = None) -> np.ndarray:
-        """The trend matrix F; for several variables, of points with these marks."""
+    def matrix(self, variables: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The trend matrix F. `outputs` says which of several variables each row holds."""
         standard = (variables - self._centre) / self._scale
         matrix = np.empty((len(variables), len(self._terms)))
         for column, term in zip(matrix.T, self._terms, strict=True):
             column[:] = standard[:, list(term)].prod(axis=1)
-        if marks is None or not marks.shape[1]:
-            return matrix
-        return ((marks[:, :-1] * self._spreads)[:, :, None] * matrix[:, None]).reshape(
-            len(matrix), len(self.names)
-        )
+        spreads = np.diag(self._spreads)[outputs]
+        return (spreads[:, :, None] * matrix[:, None]).reshape(len(matrix), len(self.names))
 
     def to_raw(self) -> np.ndarray:
         """The upper triangle that turns coefficients of `matrix` into those of the raw variables."""

@@ -30,7 +30,7 @@ Gradient = Callable[[np.ndarray], np.ndarray]
 class Minimum(NamedTuple):
     point: np.ndarray
     hessian: np.ndarray
-    converged: bool
+    gain_left: float  # with what the slope's uncertainty may hide
     cost: float  # as expected, if the point lies a step beyond those that were evaluated
 
 
@@ -170,20 +170,20 @@ def minimise(
     enough: float,
     gradient: Gradient | None = None,
     information: Gradient | None = None,
-    bold: bool = False,
+    trusted: float = 0.0,
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
     `costs` evaluates several points, each to about `noise`. `gradient` is asked only at the best point, and
-    mostly when that is the last one evaluated. `information` is asked with it, and corrects the guide's. If
-    `bold`, the last step is taken without an evaluation, and the caller has to check it.
+    mostly when that is the last one evaluated. `information` is asked with it, and corrects the guide's. A
+    last step that would leave less than `trusted` is taken without an evaluation, for the caller to check.
     """
     p, points, values = len(start), [start], list(costs([start]))
     tangent, radius, size = Tangent(guide, start), 30.0, 0.7
     slopes: dict[int, np.ndarray] = {}
     excess: np.ndarray | None = None  # the measured metric, in units of the guide's
     if not np.isfinite(values[0]):
-        return Minimum(start, tangent.information, False, values[0])
+        return Minimum(start, tangent.information, np.inf, values[0])
     while True:
         # Gradients see more finely than values do, so a step that they chose wins a close call.
         best = max(np.flatnonzero(values <= np.min(values) + 2 * noise * bool(gradient)).tolist())
@@ -202,10 +202,11 @@ def minimise(
         (step, gain), regret = model.step(room, radius), model.regrets(room)[1].sum()
         left = model.step(room, max(radius, 1.0))[1] + regret
         _log.debug("the search may still gain %.3g, of which %.3g is doubt about the slope", left, regret)
-        if bold and model.length(step) < radius / 2 and model.regret_after(room, step) < enough:
-            return Minimum(tangent.point_at(step, box), model.hessian, True, values[best] - gain)
+        hidden = model.regret_after(room, step) if trusted and model.length(step) < radius / 2 else np.inf
+        if hidden < trusted:
+            return Minimum(tangent.point_at(step, box), model.hessian, hidden, values[best] - gain)
         if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
-            return Minimum(tangent.centre, model.hessian, bool(left < 10 * enough), values[best])
+            return Minimum(tangent.centre, model.hessian, left, values[best])
         stepping = gain > min(regret, max(enough, regret / 2)) and (len(points) > 1 or bool(slopes))
         if gradient and best not in slopes and not (stepping and gain > 3 * regret):
             slopes[best] = gradient(tangent.centre)

@@ -1,6 +1,7 @@
 """Steps on a quadratic model inside a box."""
 
 import numpy as np
+from scipy import linalg
 from scipy.optimize import lsq_linear
 
 
@@ -11,6 +12,32 @@ def model_change(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) ->
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The step between `low` and `high` that minimises a convex model."""
+    free = np.isinf(low) & np.isinf(high)
+    if not free.any():
+        return _boxed_step(gradient, hessian, low, high)
+    # There may be thousands of those, so they are eliminated and follow the rest.
+    follow, alone = following(hessian, free, gradient)
+    step = np.zeros(len(gradient))
+    if not free.all():
+        reduced = follow.T @ gradient, follow.T @ hessian @ follow
+        step = follow @ _boxed_step(*reduced, low[~free], high[~free])
+    return step + alone
+
+
+def following(hessian: np.ndarray, free: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A direction for each coordinate that is not `free`, along which those stay at their best.
+
+    Also the step that takes them to their best while the others stand still.
+    """
+    directions, step = np.eye(len(free))[:, ~free], np.zeros(len(free))
+    if free.any():
+        right = np.column_stack([hessian[np.ix_(free, ~free)], gradient[free]])
+        solved = -linalg.cho_solve(linalg.cho_factor(hessian[np.ix_(free, free)]), right)
+        directions[free], step[free] = solved[:, :-1], solved[:, -1]
+    return directions, step
+
+
+def _boxed_step(gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     unit = 1 / np.sqrt(hessian.diagonal())
     curvatures, axes = np.linalg.eigh(hessian * np.outer(unit, unit))
     roots = np.sqrt(np.maximum(curvatures, 1e-14))

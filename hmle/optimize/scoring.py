@@ -1,15 +1,23 @@
 """Fisher scoring in a box, with damped steps and BFGS corrections."""
 
+import logging
 from abc import ABC, abstractmethod
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmle.optimize.quadratic import model_change, newton_step
 
-_LONGEST_STEP = 1.5
+NEGLIGIBLE_GAIN = 0.05  # that a search may leave, if rounding or its limit on steps stops it short of its aim
+_LONGEST_STEP = 1.5  # units
+_MOST_SECANTS = 20
 _ITERATIONS = 80
+_TRIALS = 12  # of one step, each with at least three times the damping
+_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 1e-6
+_ACCEPTED, _GOOD = 0.05, 0.5  # shares of the expected gain
 _SCAN, _PEAKS, _ROUNDS = np.linspace(-1, 1, 81), 3, 4
+_log = logging.getLogger(__name__)
 
 
 class Surface(ABC):
@@ -18,6 +26,8 @@ class Surface(ABC):
     box: tuple[np.ndarray, np.ndarray]
     patience = 1  # multiplies the limit on iterations
     near = 2.0  # steps of up to this many squared standard errors inform the curvature
+    short = 0.5  # and of up to this many units: a longer one spans too many curvatures
+    noise = 0.0  # of a cost
 
     @abstractmethod
     def at(self, point: np.ndarray) -> Any:
@@ -31,61 +41,106 @@ class Surface(ABC):
         """A large change in each coordinate."""
         return np.ones(len(here.point))
 
+    def precisions(self, here: Any) -> np.ndarray:
+        """Of a normal prior about 0 for each coordinate, which `slope` may change. Costs leave it out."""
+        return np.zeros(len(here.point))
+
+    def shortened(self, step: np.ndarray) -> np.ndarray:
+        """A step as it may be taken. The coordinates that have a prior have no other limit."""
+        return step
+
+    def expect(self, gain: float) -> None:  # noqa: B027
+        """Told what the next step should gain, before it is taken."""
+
     def recharted(self, here: Any) -> Any:
         """The place itself; or, having changed to coordinates that suit it better, the place in those."""
         return here
 
 
-def climb(surface: Surface, here: Any, enough: float) -> tuple[Any, bool, int]:
-    """Step until the predicted gain is below `enough`. Returns the place, convergence and the steps taken."""
-    damping, previous = 0.01, None
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
-    for iteration in range(_ITERATIONS * surface.patience):
+class Climb(NamedTuple):
+    place: Any
+    gain_left: float  # by the last quadratic model
+    steps: int
+
+    def has_converged(self, enough: float) -> bool:
+        return bool(self.gain_left < max(enough, NEGLIGIBLE_GAIN))
+
+
+class Quadratic:
+    """The cost and its prior near a place. `path` holds the earlier points with their gradients."""
+
+    def __init__(self, surface: Surface, here: Any, path: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        point, units = here.point, surface.units(here)
+        gradient, information = surface.slope(here)
+        path.append((point, gradient))
+        recent = path[-min(len(point), _MOST_SECANTS) - 1 :]
+        secants = [(after[0] - before[0], after[1] - before[1]) for before, after in pairwise(recent)]
+        short = [pair for pair in secants if np.abs(pair[0] / units).max() < surface.short]
+        self._precisions = surface.precisions(here)
+        self._gradient = gradient + self._precisions * point
+        self._hessian = with_secants(information, short, surface.near) + np.diag(self._precisions)
+        self.metric = units**-2.0
+        reach = np.where(self._precisions > 0, np.inf, _LONGEST_STEP * units)
+        low, high = surface.box
+        self._room = np.maximum(low - point, -reach), np.minimum(high - point, reach)
+
+    def step(self, damping: float) -> np.ndarray:
+        return newton_step(self._gradient, self._hessian + np.diag(damping * self.metric), *self._room)
+
+    def gain(self, step: np.ndarray) -> float:
+        return -model_change(self._gradient, self._hessian, step)
+
+    def cost(self, place: Any) -> float:
+        return place.cost + float(self._precisions @ place.point**2) / 2
+
+
+def climb(surface: Surface, here: Any, enough: float) -> Climb:
+    """Step until the predicted gain is below `enough`, or no step gains."""
+    damping = _FIRST_DAMPING
+    path: list[tuple[np.ndarray, np.ndarray]] = []
+    for steps in range(_ITERATIONS * surface.patience):
         if (better := surface.recharted(here)) is not here:
-            here, secants, previous = better, [], None
-        point, units, (gradient, information) = here.point, surface.units(here), surface.slope(here)
-        if previous is not None:
-            secants = [*secants, (point - previous[0], gradient - previous[1])][-len(point) :]
-        previous, (low, high), metric = (point, gradient), surface.box, np.diag(units**-2.0)
-        short = [pair for pair in secants if np.abs(pair[0] / units).max() < 0.5]
-        hessian = with_secants(information, short, surface.near)
-        room = (
-            np.maximum(low - point, -_LONGEST_STEP * units),
-            np.minimum(high - point, _LONGEST_STEP * units),
-        )
-        step = newton_step(gradient, hessian + 1e-6 * metric, *room)
-        if (promise := -model_change(gradient, hessian, step)) < enough:
-            return here, True, iteration
-        for _ in range(12):
-            step = newton_step(gradient, hessian + damping * metric, *room)
-            there, expected = (
-                surface.at(np.clip(point + step, low, high)),
-                -model_change(gradient, hessian, step),
-            )
-            if there and here.cost - there.cost > 0.05 * expected:
-                damping /= 8 if here.cost - there.cost > 0.5 * expected else 1
-                here = there
-                break
-            damping = max(3 * damping, 2 * expected / max(step @ metric @ step, 1e-300))
-        else:  # rounding hides what is left
-            return here, promise < 0.05, iteration
-        damping = max(damping, 1e-6)
-    return here, promise < 0.01, iteration + 1
+            here, path = better, []
+        model = Quadratic(surface, here, path)
+        promise = model.gain(model.step(_LEAST_DAMPING))
+        _log.debug("cost %.4f, with %.3g to gain", here.cost, promise)
+        if promise < enough:
+            return Climb(here, promise, steps)
+        surface.expect(promise)
+        there, damping = _damped_step(surface, here, model, damping)
+        if there is None:  # rounding hides what is left
+            return Climb(here, promise, steps)
+        here = there
+    return Climb(here, promise, steps + 1)
 
 
-def explore(surface: Surface, here: Any, enough: float, rugged: list[int]) -> tuple[Any, bool, int]:
+def _damped_step(surface: Surface, here: Any, model: Quadratic, damping: float) -> tuple[Any, float]:
+    """A better place, if there is one, and the damping for the next step."""
+    for _ in range(_TRIALS):
+        step = surface.shortened(model.step(damping))
+        expected = model.gain(step)
+        there = surface.at(np.clip(here.point + step, *surface.box))
+        gain = model.cost(here) - model.cost(there) if there else -np.inf
+        if gain > _ACCEPTED * expected - surface.noise:
+            return there, max(damping / 8 if gain > _GOOD * expected else damping, _LEAST_DAMPING)
+        damping = max(3 * damping, 2 * expected / max(model.metric @ step**2, 1e-300))
+    return None, damping
+
+
+def explore(surface: Surface, here: Any, enough: float, rugged: list[int]) -> Climb:
     """Climb; then scan along each `rugged` coordinate, which has many peaks, and climb the best of those."""
     best = climb(surface, here, enough)
     for _ in range(_ROUNDS):
-        cost = best[0].cost
+        cost = best.place.cost
         for k in rugged:
-            here = surface.recharted(best[0])
+            here = surface.recharted(best.place)
             direction = ridge(surface.slope(here)[1] + np.diag(surface.units(here) ** -2.0), k)
             points = np.clip(here.point + np.outer(_SCAN, direction), *surface.box)
             peaks = dips([place.cost if place else np.inf for place in map(surface.at, points)])
             others = [surface.at(points[i]) for i in peaks if _SCAN[i]][:_PEAKS]
-            best = min([best, *(climb(surface, one, enough) for one in others)], key=lambda end: end[0].cost)
-        if best[0].cost > cost - 0.01:
+            climbs = [best, *(climb(surface, one, enough) for one in others)]
+            best = min(climbs, key=lambda one: one.place.cost)
+        if best.place.cost > cost - 0.01:
             break
     return best
 

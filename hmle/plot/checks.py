@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hmle.gp import GaussianProcess, posterior_of
+from hmle.kriging.self_checks import normal_scores
 from hmle.plot.figures import axes_or_new, literal, new_figure
+from hmle.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
 _DROP_AT_95 = 1.9207  # half the 95% point of χ² with one degree of freedom
 
 
-def variogram(gp: Any, *, ax: Any = None) -> "Figure":
+def variogram(gp: GaussianProcess, *, ax: Any = None) -> "Figure":
     """Draw the empirical variogram of the residuals from the trend, with the fitted model's.
 
     With times, each of five time lags has its own colour.
@@ -71,7 +75,7 @@ def _draw_variogram(ax: Any, curve: Sequence[np.ndarray], nugget: float, title: 
         ax.set_ylim(0, None)
 
 
-def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
+def leave_one_out(gp: GaussianProcess, *, axes: Sequence[Any] | None = None) -> "Figure":
     """Draw each value against its prediction from the others, and a Q–Q plot of the standardised errors.
 
     Parameters
@@ -92,7 +96,9 @@ def leave_one_out(gp: Any, *, axes: Sequence[Any] | None = None) -> "Figure":
     """
     p = len(gp.variables_) or 1
     panels = np.reshape(new_figure(10, 4.2 * p).subplots(p, 2) if axes is None else axes, (p, 2))
-    mean, scores = gp.leave_one_out()[0], gp._model().normal_scores()
+    mean = gp.leave_one_out()[0]
+    with serial_blas():
+        scores = normal_scores(posterior_of(gp))
     columns = (np.reshape(table, (-1, p)).T for table in (gp.y_train_, mean, scores))
     for name, pair, values, means, own in zip(gp.variables_ or [""], panels, *columns, strict=True):
         known = ~np.isnan(values)
@@ -117,7 +123,7 @@ def _draw_errors(
         ax.plot(ends, ends, color="0.4", linewidth=1, scalex=False, scaley=False)
 
 
-def profile_likelihood(gp: Any, name: str, *, ax: Any = None) -> "Figure":
+def profile_likelihood(gp: GaussianProcess, name: str, *, ax: Any = None) -> "Figure":
     """Draw a parameter's profile likelihood. The values above the dashed line are its 95% interval.
 
     Parameters
@@ -141,7 +147,7 @@ def profile_likelihood(gp: Any, name: str, *, ax: Any = None) -> "Figure":
     return ax.figure
 
 
-def diagnostics(gp: Any, *, profiles: Sequence[str] = ()) -> "Figure":
+def diagnostics(gp: GaussianProcess, *, profiles: Sequence[str] = ()) -> "Figure":
     """Draw the variogram, the leave-one-out checks and any profiles in one figure.
 
     Parameters
@@ -164,7 +170,7 @@ def diagnostics(gp: Any, *, profiles: Sequence[str] = ()) -> "Figure":
     return checks_figure(gp, {name: gp.profile_likelihood(name) for name in names})
 
 
-def checks_figure(gp: Any, profiles: Mapping[str, Any]) -> "Figure":
+def checks_figure(gp: GaussianProcess, profiles: Mapping[str, Any]) -> "Figure":
     """The figure of `diagnostics` for profiles that are already computed."""
     p = len(gp.variables_) or 1
     count = p * p + 2 * p + len(profiles)
@@ -179,7 +185,7 @@ def checks_figure(gp: Any, profiles: Mapping[str, Any]) -> "Figure":
     return figure
 
 
-def _draw_profile(ax: Any, gp: Any, name: str, profile: Any) -> None:
+def _draw_profile(ax: Any, gp: GaussianProcess, name: str, profile: Any) -> None:
     ax.plot(profile.values, profile.log_likelihood - gp.log_likelihood_, "o-")
     ax.axhline(-_DROP_AT_95, color="0.4", linestyle="--", linewidth=1, label="95% level")
     ax.set(xlabel=name, ylabel="log-likelihood less its maximum", title=f"Profile of {name}")

@@ -10,18 +10,12 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
 from hmle.geometry.crs import is_geographic, reproject
+from hmle.gp import GaussianProcess, schema_of
 from hmle.io.formats.base import Arrays
-from hmle.maps import (
-    Canvas,
-    data_extent,
-    fill_canvas,
-    grid_axes,
-    layer_shape,
-    local_columns,
-    make_canvas,
-    predict_layers,
-)
-from hmle.placement import coordinate_names, map_order, model_sites, working_crs
+from hmle.maps.axes import Canvas, data_extent, grid_axes, layer_shape
+from hmle.maps.canvas import make_canvas
+from hmle.maps.cells import fill_canvas
+from hmle.maps.columns import local_columns, predict_layers
 from hmle.plot.figures import literal, new_figure
 
 if TYPE_CHECKING:
@@ -34,7 +28,11 @@ _MOST_PIXELS = 1000
 
 
 def maps(
-    gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None, time: Any = None
+    gp: GaussianProcess,
+    shape: Sequence[int] | None = None,
+    *,
+    extent: ArrayLike | None = None,
+    time: Any = None,
 ) -> "Figure":
     """Draw a model's prediction and its standard deviation, with a row for each of several variables.
 
@@ -59,13 +57,13 @@ def maps(
     >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
     >>> figure = maps(gp, (40, 40))
     """
-    shape = (200, 200, 1)[: model_sites(gp).shape[1]] if shape is None else shape
+    shape = (200, 200, 1)[: schema_of(gp).sites.shape[1]] if shape is None else shape
     canvas = make_canvas(gp, shape, extent, times=time)
     return grid_figure(gp, predict_layers(gp, canvas), canvas)
 
 
 def local_variance(
-    gp: Any, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None
+    gp: GaussianProcess, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None
 ) -> "Figure":
     """Draw the variance of the field, and the nugget, of a model with ``varying=``.
 
@@ -84,17 +82,18 @@ def local_variance(
     >>> gp = hmle.GaussianProcess(fixed={"nu": 1.5}).fit(data.X, data.y)
     >>> figure = local_variance(gp, (40, 40))
     """
-    order, sites = map_order(gp), model_sites(gp)
+    model = schema_of(gp)
+    order, sites = model.map_order, model.sites
     shape, names = (
         (200, 200, 1)[: len(order)] if shape is None else shape,
-        [coordinate_names(gp)[k] for k in order],
+        [model.coordinate_names[k] for k in order],
     )
     box = data_extent(sites[:, order], gp.metric_) if extent is None else extent
     canvas = Canvas(grid_axes(shape, box, names, gp.metric_ == "sphere"))
     return grid_figure(gp, fill_canvas(gp, canvas, partial(local_columns, gp)), canvas)
 
 
-def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
+def grid_figure(gp: GaussianProcess, layers: Arrays, canvas: Canvas) -> "Figure":
     """The figure of `maps` for layers that are already computed."""
     if len(layer_shape(canvas)) > len(canvas.axes):  # of several times, the last
         layers = {name: layer[-1] for name, layer in layers.items()}
@@ -111,7 +110,8 @@ def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     for name, ax, style in panels:
         _draw_image(ax, layers[name][level], x, y, title=style["title"] + note, cmap=style["cmap"])
         _label_axes(ax, list(axes)[::-1])
-    sites = reproject(model_sites(gp)[:, map_order(gp)], canvas.crs and working_crs(gp), canvas.crs)
+    model = schema_of(gp)
+    sites = reproject(model.sites[:, model.map_order], canvas.crs and model.working_crs, canvas.crs)
     if len(sites) <= _MOST_MARKED and len(axes) == 2:
         degrees = is_geographic(canvas.crs) if canvas.crs else gp.metric_ == "sphere"
         east = x[0] + (sites[:, 0] - x[0]) % 360 if degrees else sites[:, 0]
@@ -121,14 +121,16 @@ def grid_figure(gp: Any, layers: Arrays, canvas: Canvas) -> "Figure":
     return figure
 
 
-def sites_figure(gp: Any, columns: Arrays, X: np.ndarray) -> "Figure":
+def sites_figure(gp: GaussianProcess, columns: Arrays, X: np.ndarray) -> "Figure":
     """Predictions at scattered sites; in 3-D, seen from above."""
     if not len(X):
         raise InputError("there are no sites to draw")
     if X.shape[1] == 1:
         order = np.argsort(X[:, 0])
         return _curve(gp, {name: column[order] for name, column in columns.items()}, X[order, 0])
-    X, names = X[:, map_order(gp)], [coordinate_names(gp)[k] for k in map_order(gp)]
+    model = schema_of(gp)
+    X = X[:, model.map_order]
+    names = [model.coordinate_names[k] for k in model.map_order]
     figure, panels = _panels(gp, columns, *np.ptp(X[:, :2], axis=0))
     for name, ax, style in panels:
         _draw_points(ax, X, columns[name], **style)
@@ -188,7 +190,7 @@ def _finish(ax: Any, artist: Any, title: str) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
 
 
-def _styles(gp: Any, results: Arrays) -> list[dict[str, dict[str, str]]]:
+def _styles(gp: GaussianProcess, results: Arrays) -> list[dict[str, dict[str, str]]]:
     """For each variable, the title and colours of its layers."""
     names = [(f"{name}_", f"{literal(name)}: ") for name in gp.variables_] or [("", "")]
     return [
@@ -202,7 +204,7 @@ def _styles(gp: Any, results: Arrays) -> list[dict[str, dict[str, str]]]:
 
 
 def _panels(
-    gp: Any, results: Arrays, width: float, height: float
+    gp: GaussianProcess, results: Arrays, width: float, height: float
 ) -> tuple["Figure", list[tuple[str, Any, Any]]]:
     """A row of panels for each variable: each layer's name, axes and style."""
     styles, high = _styles(gp, results), 0.9 + 4 * np.clip(height / width if width else 1, 0.35, 1.3)
@@ -211,7 +213,8 @@ def _panels(
     return figure, [(name, next(panels), style) for row in styles for name, style in row.items()]
 
 
-def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
+def _curve(gp: GaussianProcess, results: Arrays, x: np.ndarray) -> "Figure":
+    model = schema_of(gp)
     styles, values = _styles(gp, results), gp.y_train_.reshape(len(gp.y_train_), -1).T
     figure, names = new_figure(9, 4 * len(styles)), gp.variables_ or [gp.metadata_.get("value", "value")]
     for ax, layers, data, name in zip(
@@ -229,8 +232,8 @@ def _curve(gp: Any, results: Arrays, x: np.ndarray) -> "Figure":
         for std in stds:
             ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, label="± 2 standard deviations")
         ax.plot(x, mean, label="prediction")
-        ax.plot(model_sites(gp)[:, 0], data, "k.", markersize=3, label="data", scalex=False, rasterized=True)
+        ax.plot(model.sites[:, 0], data, "k.", markersize=3, label="data", scalex=False, rasterized=True)
         ax.set(ylabel=literal(name))
-        _label_axes(ax, coordinate_names(gp))
+        _label_axes(ax, model.coordinate_names)
         ax.legend()
     return figure

@@ -13,6 +13,7 @@ from hmle.covariance.marks import variable_marks
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import by_name
 from hmle.errors import InputError, warn
+from hmle.geometry.months import find_month_start, to_even_months
 from hmle.geometry.series import find_series
 from hmle.linalg.ldl.box_tree import sphere_radius
 from hmle.runtime.cluster import worker_addresses
@@ -288,7 +289,12 @@ def _solver_for(
 def _points(X: ArrayLike, time: ArrayLike | None, cov: Covariance, metric: str, radius: float) -> np.ndarray:
     check_time(cov, time is not None)
     points = embed(X, metric, radius)
-    return points if time is None else np.column_stack([points, as_times(time, len(points))])
+    if time is None:
+        return points
+    times = as_times(time, len(points))
+    # As in a fit, dates that lie whole months apart are regular steps.
+    start = None if np.asarray(time).dtype.kind in "fium" else find_month_start(times)
+    return np.column_stack([points, times if start is None else to_even_months(times, start)])
 
 
 def _observed(

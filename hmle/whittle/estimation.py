@@ -248,7 +248,7 @@ def _doubts(likelihood: SpectralModel, optimum: GridOptimum) -> Iterable[str]:
     for name in optimum.at_bound:
         value = parameters.flatten(cov)[name]
         advice = parameters.declared(name).advice_at(value)
-        yield f"{name} ran to its bound, {value:.4g}: the data do not determine it{advice}"
+        yield f"{name} ran to its bound, {value:.4g}: the data do not determine it. {advice}".rstrip(". ")
     # ρ along each array axis, or its like in another family.
     lengths = 1 / np.linalg.norm(cov.scaling(lattice.ndim), axis=0)[list(lattice.columns)]
     ranges, spans = math.sqrt(2) * cov.decay / np.pi * lengths, _spans(likelihood.design.observed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmle.covariance import Structure
 from hmle.models.parameters import Values
-from hmle.optimize.scoring import Surface, explore
+from hmle.optimize.scoring import Climb, Surface, explore
 from hmle.runtime.progress import progress
 from hmle.whittle.likelihood import SpectralModel
 
@@ -103,7 +103,8 @@ class Search(Surface):
 
     def _climb(self, start: Point) -> GridOptimum:
         free, rugged = self.chart.free, self.chart.parameters.rugged(self.chart.free)
-        here, converged, steps = explore(self, start, _CONVERGED, rugged) if free else (start, True, 0)
+        climbed = explore(self, start, _CONVERGED, rugged) if free else Climb(start, 0.0, 0)
+        here = climbed.place
         if not self.chart.free or self._last is not here:
             self.slope(here)
         # A nugget of zero is an ordinary estimate; at any other bound the likelihood has no peak to measure.
@@ -112,4 +113,4 @@ class Search(Surface):
             for name, x, low, high in zip(self.chart.free, here.point, *self.box, strict=True)
             if min(x - low, high - x) < 1e-3 * (x if name == "nugget" else 1)
         )
-        return GridOptimum(here, self._slopes, at_bound, converged, steps)
+        return GridOptimum(here, self._slopes, at_bound, climbed.has_converged(_CONVERGED), climbed.steps)

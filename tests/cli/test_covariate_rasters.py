@@ -79,8 +79,20 @@ def test_missing_reaches_the_rasters_of_a_map(run):
         np.testing.assert_array_equal(found["mean"].isnull(), SEA)
 
 
+def test_missing_reaches_the_rasters_of_a_fit(run):
+    write_grid("dem.tif", {"z": np.where(SEA, -32768, HEIGHTS)}, AXES)
+    x, y = np.meshgrid(AXES["x"], AXES["y"])
+    write_table("t.csv", {"x": x.ravel(), "y": y.ravel(), "heat": 15 - 0.0065 * HEIGHTS.ravel()})
+    line = f"fit t.csv --covariate-grid c=dem.tif {HELD} -o m.hmle"
+    printed = run(f"{line} {advice(run(line), '--missing')}")
+    assert "code for missing" not in printed.err and "20 of 100 rows" in printed.err
+    assert hmle.load("m.hmle").coef_[1] == pytest.approx(-0.0065)
+    with pytest.warns(hmle.HmleWarning, match="20 of 100 rows"):
+        hmle.io.select_survey(hmle.io.read_table("t.csv", missing=-32768), covariate_grids={"c": "dem.tif"})
+
+
 def test_a_class_that_the_fit_never_saw_stays_empty(run, monkeypatch):
-    monkeypatch.setattr("hmle.maps._CHUNK", 30)
+    monkeypatch.setattr("hmle.maps.cells._CHUNK", 30)
     gp = with_covariate(pd.Categorical([1, 2] * 5))
     write_grid("soil.tif", {"c": np.where(SEA, 7, 2)}, AXES)
     printed = run("predict m.hmle --covariate-grid c=soil.tif -o map.npy")
@@ -173,7 +185,7 @@ def test_a_long_table_is_kriged_in_parts(run, monkeypatch):
     with_covariate(HEIGHTS[0])
     write_table("sites.csv", {"x": AXES["x"], "y": AXES["y"], "c": HEIGHTS[1]})
     run("predict m.hmle sites.csv -o whole.csv")
-    monkeypatch.setattr("hmle.maps._CHUNK", 3)
+    monkeypatch.setattr("hmle.maps.cells._CHUNK", 3)
     run("predict m.hmle sites.csv -o parts.csv")
     pd.testing.assert_frame_equal(pd.read_csv("parts.csv"), pd.read_csv("whole.csv"))
 

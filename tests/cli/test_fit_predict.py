@@ -99,7 +99,7 @@ def test_diagnostics_are_written(run, survey):
 
 
 def test_a_grid_holds_the_predictions_at_its_cells(run, survey, monkeypatch):
-    monkeypatch.setattr("hmle.maps._CHUNK", 5)
+    monkeypatch.setattr("hmle.maps.cells._CHUNK", 5)
     run(f"fit train.csv {HELD} -o m.hmle")
     run("predict m.hmle --grid 4x3 --extent -1,2,0,1 -o map.npz --plot map.png")
     grid, gp = np.load("map.npz"), hmle.load("m.hmle")

@@ -150,6 +150,8 @@ def test_inputs_that_share_the_stem_of_an_output_are_kept(run, model, ending):
         ("predict m.hmle plots.dbf --coords x,y -o plots.shp", "a part of the input plots.dbf"),
         (f"predict m.hmle {GRID} --mask plots.asc -o plots.shp", "plots.prj, a part of the input plots.asc"),
         (f"predict m.hmle {GRID} -o plots.shp", "plots.prj, which plots.asc needs"),
+        ("fit plots.shp -o plots.dbf", "a part of the input plots.shp"),
+        ("fit plots.dbf --leave-one-out plots.shp", "a part of the input plots.dbf"),
         ("predict m.hmle --like cube.nc:v -o cube.nc", "would replace an input"),
         ("predict m.hmle --like mosaic.vrt -o tile.tif", "a part of the input mosaic.vrt"),
     ],

@@ -132,6 +132,7 @@ def test_geocentric_points_get_their_latitude():
     with warnings.catch_warnings(action="ignore"):  # z is not used
         survey = select_survey(frame, value="v", crs="EPSG:4326")
     np.testing.assert_allclose(survey.X, [[10, 50.8], [11, 51]])
+    assert select_survey(frame, value="v").coords == ("x", "y", "z")
     with pytest.raises(hmle.InputError, match="needs all three"):
         reproject(frame.get_coordinates().to_numpy(), "EPSG:4978", "EPSG:4326")
 
@@ -216,6 +217,15 @@ def test_polygons_in_a_table_keep_their_system(run, model, spelling):
     assert found["mean"][0] == pytest.approx(model.predict_average([BOX])[0], abs=0.01)
     run("predict m.hmle --grid 2x1 --extent 501500,502500,5001500,5001500 --mask z.csv -o a.npy")
     assert np.isnan(np.load("a.npy")[0, 0]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_a_table_of_polygons_needs_no_numbers(run, model, delimiter):
+    pd.DataFrame({"name": ["a", "b"], "WKT": [BOX.wkt] * 2}).to_csv("z.csv", sep=delimiter, index=False)
+    run("predict m.hmle --zones z.csv -o a.csv")
+    found = pd.read_csv("a.csv")
+    assert found["name"].tolist() == ["a", "b"]
+    np.testing.assert_allclose(found["mean"], model.predict_average([BOX])[0])
 
 
 def test_polygons_in_metres_are_not_taken_for_degrees(run, model):

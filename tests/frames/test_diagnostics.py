@@ -51,6 +51,19 @@ def test_sites_far_from_the_data():
         gp.predict([[5e5 - 100, 5e6 - 100]])
 
 
+def test_a_covariate_far_outside_its_fitted_range():
+    terms = pd.DataFrame({"soil": np.resize(["clay", "sand", "peat"], 150), "height": 100 + 50 * X[:, 0]})
+    gp = GaussianProcess(Matern(1, 0.1, 1, 0.05), fixed="all").fit(X, y, covariates=terms)
+    for ask in (
+        gp.predict,
+        lambda sites, covariates: gp.predict_average(sites[:, None], covariates=covariates),
+    ):
+        with pytest.warns(HmleWarning, match=r"height reaches 400, far outside .*\(100.* at 1 of the sites"):
+            ask(X[:3], covariates=terms[:3].assign(height=[120, 400, 180]))
+        with warnings.catch_warnings(action="error"):
+            ask(X[:3], covariates=terms[:3].assign(height=[60, 125, 190]))
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_transform_that_runs_onto_ties_is_refused(sign):
     rain = np.maximum(np.exp(y) - np.quantile(np.exp(y), 0.4), 0)
@@ -87,6 +100,6 @@ def test_argo_is_read(data_dir):
 
 
 def test_too_many_points_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr("hmle.gp.fit_model", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("hmle.inference.driver.fit", lambda *_: pytest.fail("the work began"))
     with pytest.raises(MemoryLimitError, match="300,000 points"):
         GaussianProcess(memory_limit="100MB").fit(np.zeros((300_000, 2)), np.zeros(300_000))

@@ -70,3 +70,11 @@ def test_years_as_text_are_levels():
     assert gp.fit(X, y, covariates=years.astype(str)).coef_names_ == ["constant", "year[2020]", "year[2021]"]
     assert gp.predict(X, covariates=years).tolist() == gp.predict(X, covariates=years.astype(str)).tolist()
     assert gp.fit(X, y, covariates=list(map(str, STEP + y))).coef_names_ == ["constant", "covariate 1"]
+
+
+def test_the_likelihood_of_monthly_dates_is_that_of_numbered_months():
+    found, expected = (
+        hmle.log_likelihood(X, y, held(scale).covariance, time=time)
+        for scale, time in ((3 * MEAN_MONTH, MONTHS[STEP]), (3, STEP))
+    )
+    assert found == pytest.approx(expected, abs=1e-8)

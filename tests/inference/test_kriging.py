@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
 import hmle
+from hmle.kriging.predictive import Signal
 from hmle.models.transforms import Log, Tukey
 
 COV = hmle.Matern(2.0, 0.15, 1.5, 0.05, 30, 0.5) + hmle.Matern(0.5, 0.03, 0.5)
@@ -126,7 +127,7 @@ def test_moments_by_quadrature(transform):
             0
         ]
 
-    mean, joint = transform.joint_moments(np.full(2, 0.7), np.full((2, 2), 0.64))
+    mean, joint = Signal(transform, np.ones(2)).joint_moments(np.full(2, 0.7), np.full((2, 2), 0.64))
     np.testing.assert_allclose(mean, moment(1), rtol=1e-7)
     np.testing.assert_allclose(joint, moment(2) - moment(1) ** 2, rtol=1e-6)
 

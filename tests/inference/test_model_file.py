@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hmle
-from hmle.inference import estimate, likelihood
+from hmle.inference import likelihood, scout
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 VERSION_1 = Path(__file__).with_name("version1.hmle")
@@ -62,7 +62,7 @@ def test_pickled_arrays_are_refused(tmp_path):
 
 
 def test_an_interrupted_fit_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_SCORED_EXACTLY", 0)
+    monkeypatch.setattr(scout, "SCORED_EXACTLY", 0)
     whole = hmle.GaussianProcess().fit(X[:, :2], y)
     gp, evaluate, calls = hmle.GaussianProcess(checkpoint=tmp_path / "c"), likelihood._evaluate, []
 

@@ -6,7 +6,7 @@ from oracle import dense_covariance, dense_log_likelihood
 from scipy.optimize import minimize
 
 import hmle
-from hmle.inference import estimate
+from hmle.inference import driver, scout, search
 from hmle.optimize.parabola import minimise
 from hmle.optimize.tangent import Guide
 
@@ -58,7 +58,7 @@ def test_parabolic_search_copes_with_noise_bounds_and_a_poor_prior(seed, p):
         enough=0.01,
     )
     best = minimize(cost, found.point, bounds=list(zip(*box, strict=True)), tol=1e-12)
-    assert found.converged
+    assert found.gain_left < 0.1
     assert cost(found.point) < best.fun + 0.06
 
 
@@ -75,7 +75,7 @@ def test_large_fits_search_to_the_same_optimum_as_small_ones(cov, options, monke
     X, y = field(600, cov)
     y = np.sinh(y) if "transform" in options else y
     scored = hmle.GaussianProcess(**options).fit(X, y)
-    monkeypatch.setattr(estimate, "_SCORED_EXACTLY", 0)
+    monkeypatch.setattr(scout, "SCORED_EXACTLY", 0)
     searched = hmle.GaussianProcess(solver="hierarchical", **options).fit(X, y)
     assert searched.converged_
     assert searched.log_likelihood_ == pytest.approx(scored.log_likelihood_, abs=0.02)
@@ -86,7 +86,7 @@ def test_the_search_reaches_the_optimum_of_many_parameters(monkeypatch):
     X, y = field(400, hmle.Matern(1, 0.02, 1.5, 0.01, 30, 0.5) + hmle.Matern(4, 0.2, 1.5, 0, 120, 0.4))
     gp = hmle.GaussianProcess(n_structures=2, anisotropic=True, fixed={"nu": 1.5})
     scored = gp.fit(X, y).log_likelihood_
-    monkeypatch.setattr(estimate, "_SCORED_EXACTLY", 0)
+    monkeypatch.setattr(scout, "SCORED_EXACTLY", 0)
     assert gp.fit(X, y).log_likelihood_ == pytest.approx(scored, abs=0.05)
     assert gp.converged_
 
@@ -144,7 +144,7 @@ def test_error_estimate_covers_the_error_and_tightens_the_solver(monkeypatch):
     for tol in (1e-1, 1e-2, 1e-4):
         gp = hmle.GaussianProcess(cov, tol=tol, **options).fit(X, y)
         assert abs(gp.log_likelihood_ - exact) <= gp.log_likelihood_error_
-    monkeypatch.setattr(estimate, "error_limit", lambda n: gp.log_likelihood_error_ / 20)
+    monkeypatch.setattr(driver, "error_limit", lambda n: gp.log_likelihood_error_ / 20)
     tightened = hmle.GaussianProcess(cov, **options).fit(X, y)
     assert tightened.n_evaluations_ > 1
     assert abs(tightened.log_likelihood_ - exact) <= tightened.log_likelihood_error_
@@ -178,14 +178,14 @@ def test_geor_and_spmodel(data_dir):
 def test_a_large_search_on_loose_gradients_ends_where_one_on_values_does(monkeypatch, misled):
     X, y = field(2500, hmle.Matern(1.0, 0.1, 1.0, 0.05))
     careful = hmle.GaussianProcess(optimizer="brent").fit(X, y)
-    monkeypatch.setattr(estimate, "LARGE", 2000)
+    monkeypatch.setattr(search, "LARGE", 2000)
     if misled:  # a last step that lands far from what it promised
 
-        def astray(*arguments, bold, **options):
-            found = minimise(*arguments, bold=bold, **options)
-            return found._replace(point=found.point + 0.2 * bold)
+        def astray(*arguments, trusted, **options):
+            found = minimise(*arguments, trusted=trusted, **options)
+            return found._replace(point=found.point + 0.2 * bool(trusted))
 
-        monkeypatch.setattr(estimate, "minimise", astray)
+        monkeypatch.setattr(search, "minimise", astray)
     gp = hmle.GaussianProcess().fit(X, y)
     assert gp.log_likelihood_ == pytest.approx(careful.log_likelihood_, abs=0.02)
     assert misled or gp.n_evaluations_ <= 4

@@ -10,7 +10,7 @@ import pytest
 from hmle import InputError, MemoryLimitError
 from hmle.io import read_table, to_xarray, write_grid, write_table
 from hmle.io.table_writer import carried_columns, check_table_output
-from hmle.maps import check_grid_size, data_extent
+from hmle.maps.axes import check_grid_size, data_extent
 from hmle.runtime.files import atomic_path, check_output, check_outputs
 
 AXES = {"lat": np.array([50.0, 51.0, 52.0]), "lon": np.array([4.0, 4.5, 5.0, 5.5])}

@@ -26,7 +26,7 @@ def job(n, limit=None):
     gp = hmle.GaussianProcess(cov, fixed="all", tol=1e-4, memory_limit=limit).fit(X, np.sin(9 * X[:, 0]))
     gp.predict(X[:200] + 1e-4, return_std=True)
     gp.sample_y(X[:200] + 1e-4, 2)
-    return gp._fitted.kriging.factor._factor._store.disk_bytes
+    return posterior_of(gp).kriging.factor._factor._store.disk_bytes
 """
 
 

@@ -9,14 +9,13 @@ from oracle import dense_covariance
 
 import hmle
 from hmle import GaussianProcess, Matern, Spherical, SquaredExponential
-from hmle.inference import estimate
+from hmle.inference import scout
 from hmle.inference.chart import Chart
-from hmle.inference.checkpoint import Checkpoint
-from hmle.inference.likelihood import Engine, Likelihood
-from hmle.inference.observations import Arrangement, Observations, Sample
+from hmle.inference.objective import Objective
+from hmle.inference.observations import Sample
+from hmle.inference.problem import Problem
 from hmle.linalg.multipole import forms
 from hmle.models.parameters import Parameters
-from hmle.models.transforms import Tukey
 
 RANDOM = np.random.default_rng(0)
 
@@ -101,21 +100,21 @@ def test_hierarchical_against_dense(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "transform", "noise"), [("ml", None, None), ("reml", Tukey, None), ("reml", None, 0.1)]
+    ("method", "transform", "noise"), [("ml", None, None), ("reml", "tukey", None), ("reml", None, 0.1)]
 )
 def test_the_gradient_of_a_fit(method, transform, noise):
     X, y = RANDOM.random((90, 2)), np.exp(RANDOM.normal(size=90) / 2)
-    sample = Sample(X, y, X[:, :1] ** 2, noise and np.full(90, noise), ["square"])
-    data = Observations(sample, Arrangement("euclidean", 1, "linear", transform, True))
-    chart = Chart(Parameters(None, (), None, d=2, anisotropic=True, transform=transform), data)
+    options = GaussianProcess(
+        trend="linear", method=method, transform=transform, anisotropic=True
+    ).get_params()
+    problem = Problem(Sample(X, y, X[:, :1] ** 2, noise and np.full(90, noise), ["square"]), options)
+    chart = Chart(problem.model)
     start = {"variance": 1, "length_scale": 0.2, "nu": 0.9, "nugget": 0.1, "angle": 40, "ratio": 0.7}
     point = chart.coordinates(start | {"xi": 1.0, "omega": 1.0, "g": 0.2, "h": 0.1})
-    likelihood = Likelihood(data, method, Engine("dense", None, None, None, None), Checkpoint(), "auto")
-    ends = [[chart.candidate(point + sign * step) for sign in (1, -1)] for step in 1e-5 * np.eye(len(point))]
-    expected = [
-        (up.cost - down.cost) / 2e-5 for up, down in (likelihood(two, chart.profiled) for two in ends)
-    ]
-    np.testing.assert_allclose(likelihood.gradient(chart, point), expected, rtol=1e-5, atol=1e-5)
+    objective = Objective(problem.likelihood(options), chart, None)
+    ends = [objective.evaluate([point + step, point - step]) for step in 1e-5 * np.eye(len(point))]
+    expected = [(up.cost - down.cost) / 2e-5 for up, down in ends]
+    np.testing.assert_allclose(objective.gradient(point), expected, rtol=1e-5, atol=1e-5)
 
 
 def test_gradients_find_the_same_peak_in_fewer_factorisations(tmp_path):
@@ -131,8 +130,8 @@ def test_gradients_find_the_same_peak_in_fewer_factorisations(tmp_path):
 
 
 def test_values_alone_serve_where_the_factors_do_not_fit(monkeypatch):
-    monkeypatch.setattr(estimate, "_SCORED_EXACTLY", 0)
-    monkeypatch.setattr(Likelihood, "gradient", lambda *_: pytest.fail("a gradient was asked for"))
+    monkeypatch.setattr(scout, "SCORED_EXACTLY", 0)
+    monkeypatch.setattr(Objective, "gradient", lambda *_: pytest.fail("a gradient was asked for"))
     X = RANDOM.random((300, 2))
     y = hmle.simulate(X, Matern(1, 0.1, 1.0, 0.05), 1)
     assert GaussianProcess(anisotropic=True, memory_limit="1MB").fit(X, y).converged_

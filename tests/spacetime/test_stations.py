@@ -166,6 +166,14 @@ def test_a_fit_and_its_predictions_match_the_dense_solvers(always, options, tmp_
     np.testing.assert_allclose(found, gp.set_params(solver="dense").predict(new, True, time=when), atol=1e-4)
 
 
+def test_the_summary_names_the_solver_that_stepped_in(always, monkeypatch):
+    points, cov = network(20, 15), Matern(0.5, 0.3, 1.5, 0.1, time_scale=3.0)
+    gp = GaussianProcess(cov, fixed="all")
+    assert "station solver" in gp.fit(points[:, :2], points[:, 0], time=points[:, 2]).summary()
+    monkeypatch.setattr(stations, "attainable", lambda limit: 0)
+    assert "dense solver" in gp.fit(points[:, :2], points[:, 0], time=points[:, 2]).summary()
+
+
 def test_counts_use_it_and_marks_do_not(always):
     points, cov = network(20, 15), Matern(0.5, 0.3, 1.5, time_scale=3.0)
     X, t = points[:, :2], points[:, 2]

@@ -9,11 +9,10 @@ from scipy import linalg
 import hmle
 from hmle import GaussianProcess, InputError, Matern
 from hmle.cli.main import main
-from hmle.inference.chart import Chart
-from hmle.inference.checkpoint import Checkpoint
-from hmle.inference.likelihood import Engine, Likelihood
+from hmle.gp import posterior_of
+from hmle.inference.beginning import begin_at
 from hmle.inference.misfit import misfit_notes
-from hmle.models.surfaces import Surfaces
+from hmle.inference.surface_prior import flat_surfaces
 
 COV = Matern(1.0, 0.05, 1.5, 0.02)
 BOTH = ("variance", "nugget")
@@ -88,26 +87,29 @@ def test_it_survives_its_file_and_pickle(fitted, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
-def test_the_gradient_by_the_surfaces_of_two_structures(method):
-    X, y = survey(1500)
-    gp = GaussianProcess(COV + Matern(0.2, 0.02, 0.5), fixed="all").fit(X, y)
-    data, parameters = gp._fitted.kriging.data, gp._fitted.parameters
-    flat, rng = Surfaces.flat(data.places, np.ones(2), 3), np.random.default_rng(0)
-    heights, direction = 0.3 * rng.standard_normal((2, *flat.heights.shape))
-
-    def chart(step):
-        return Chart(parameters, data, profile=False).varied(
-            flat._replace(heights=heights + step * direction)
-        )
-
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_gradient_by_the_surfaces_of_two_structures(method, p):
+    X, y = survey(1500 // p)
+    cov, rng = COV + Matern(0.2, 0.02, 0.5), np.random.default_rng(0)
+    if p == 2:
+        first, second = (Matern(1, part.length_scale, part.nu) for part in cov.components)
+        linked = np.array([[1, 0.5], [0.5, 1]])
+        cov = hmle.Coregional(linked, first, 0.02 * linked) + hmle.Coregional(0.2 * np.eye(2), second)
+        y = np.column_stack([y, np.where(X[:, 0] < 0.8, y + 0.2 * rng.standard_normal(len(y)), np.nan)])
+    gp = GaussianProcess(cov, fixed="all", method=method).fit(X, y)
+    problem = posterior_of(gp).problem
+    model = problem.model.varied(flat_surfaces(problem.model), BOTH)
     exact, fast = (
-        Likelihood(data, method, Engine(s, None, None, None, None), Checkpoint(), "auto")
-        for s in ("dense", "hierarchical")
+        begin_at(
+            problem.likelihood(problem.options | {"solver": name}), model, problem.parameters.fixed
+        ).objective
+        for name in ("dense", "hierarchical")
     )
-    low, high = exact([chart(step).candidate(np.empty(0)) for step in (-1e-5, 1e-5)], False)
-    gradient = exact.gradient(chart(0), np.empty(0))
-    assert gradient @ direction.ravel() == pytest.approx((high.cost - low.cost) / 2e-5, rel=1e-6)
-    np.testing.assert_allclose(fast.gradient(chart(0), np.empty(0)), gradient, atol=0.02)
+    heights, direction = 0.3 * rng.standard_normal((2, exact.penalty.size))
+    low, high = exact.evaluate([heights - 1e-5 * direction, heights + 1e-5 * direction])
+    gradient = exact.gradient(heights)
+    assert gradient @ direction == pytest.approx((high.cost - low.cost) / 2e-5, rel=1e-6)
+    np.testing.assert_allclose(fast.gradient(heights), gradient, atol=0.02)
 
 
 def test_a_stationary_field_comes_out_flat():
@@ -137,10 +139,12 @@ def test_a_nugget_varies_on_a_line_in_a_volume_and_on_the_sphere(d, options):
 
 def test_the_checks_seldom_fire_by_chance_and_tell_the_two_faults_apart():
     rng = np.random.default_rng(0)
-    X = rng.random((1000, 2))
-    assert sum(bool(misfit_notes(X[:n], rng.standard_normal(n), True)) for n in [100, 300, 1000] * 200) <= 12
-    [place] = misfit_notes(X, rng.standard_normal(1000) * np.exp(X[:, 0] - 0.6), True)
-    [tails] = misfit_notes(X, rng.standard_t(3, 1000) / np.sqrt(3), True)
+    X, cures = rng.random((1000, 2)), (lambda: " Try varying=", lambda: " Try student_t")
+    assert (
+        sum(bool(misfit_notes(X[:n], rng.standard_normal(n), *cures)) for n in [100, 300, 1000] * 200) <= 12
+    )
+    [place] = misfit_notes(X, rng.standard_normal(1000) * np.exp(X[:, 0] - 0.6), *cures)
+    [tails] = misfit_notes(X, rng.standard_t(3, 1000) / np.sqrt(3), *cures)
     assert "varying=" in place
     assert "student_t" in tails
 

@@ -40,7 +40,8 @@ def quadratic_slopes(data: Points, cov: Covariance, vectors: np.ndarray, share: 
         )
     found, columns, shape = [], _loaded(marks, vectors), (len(points), cov.n_variables, -1)
     for term in cov.components:
-        loadings = np.column_stack([marks @ matrix_root(term.sills), np.zeros(len(points))])
+        root = matrix_root(term.sills)
+        loadings = marks @ root if root.size else np.zeros((len(points), 1))
         found += form_slopes(points, term.structure, _loaded(loadings, vectors), share)
         sums = kernel_product(points, points, term.structure, columns, atol=share)
         found.append(np.einsum("iak,ibk->ab", columns.reshape(shape), sums.reshape(shape)).ravel())

@@ -2,158 +2,215 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from copy import copy
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from hmle.covariance import Parameter
 from hmle.errors import InputError
+from hmle.models.observation import quadrature
 from hmle.models.transforms import Transform
 from hmle.models.transforms.base import NODES, WEIGHTS
+from hmle.optimize.roots import rising_root
 from hmle.validation import RowNames
 
-_FEWEST_NODES, _MOST_NODES = 25, 801
-_AROUND_PEAK = np.linspace(-9, 9, 201)
+_STENCIL_STEP = 0.01  # of the density's width: rounding and truncation both stay below 1e-8
+_LEAST_PROBABILITY = 1e-280  # near underflow
+_SUREST = 1e-15  # the least share of a tail that its complement can tell from 0
 
 
-class Terms(NamedTuple):
-    """Of each value's log density, as a function of the field there."""
+class Density(NamedTuple):
+    """Each value's log density, as a function of η there."""
 
-    log_density: np.ndarray
+    log: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray  # minus the second derivative
     weight: np.ndarray  # W of Laplace's approximation: the curvature, where that cannot be negative
 
 
 class ObservationModel(ABC):
-    """The distribution of a value, given the field η and the row's `side`: its exposure, trials or censoring.
+    """The distribution of the values of some rows, given η at each.
+
+    The values z are those after the inverse of any transform. The rows lie along the last axis of η.
+    A new model gives the abstract methods; censoring and every prediction follow from those.
 
     Parameters
     ----------
     values : mapping
-        The nugget, and the model's own `Parameter`s.
-    transform : Transform or None
-        Between the values and η, if the model `has_noise`.
-    known : float or array
-        A known variance of each value, if the model `has_noise`.
+        Of the model's own `Parameter`s.
+    effort : array
+        Each row's exposure or trials.
+    dispersion : array
+        The squared scale of each row's noise, if the model `has_noise`.
     """
 
     name: ClassVar[str]
     parameters: ClassVar[dict[str, Parameter]]
-    side: ClassVar[str] = ""  # the keyword that gives it
-    usual_side: ClassVar[float] = 1.0
-    # Whether the nugget is the squared scale of its own noise. Otherwise it is a part of η, and values are
-    # counts.
+    effort_keyword: ClassVar[str] = ""  # the argument of `fit` that gives the effort
+    # Whether a value is η plus noise, whose scale the nugget sets. Only then may it have a transform or a
+    # known noise. Otherwise the nugget is a part of η.
     has_noise: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False  # so that a measured value needs no approximation
+    step: ClassVar[float] = 0.0  # between the values that can occur
     approximation: ClassVar[str] = ""  # what a summary adds about Laplace's
-    floor = -np.inf  # at which values that have noise stop
+    heavier: ClassVar[str] = ""  # the name of a like model with heavier tails
 
     def __init_subclass__(cls) -> None:
         cls.parameters = {key: one for key, one in vars(cls).items() if isinstance(one, Parameter)}
 
-    def __init__(
-        self, values: Mapping[str, float], transform: Transform | None = None, known: Any = 0.0
-    ) -> None:
+    def __init__(self, values: Mapping[str, float], effort: np.ndarray, dispersion: np.ndarray) -> None:
         vars(self).update({key: values[key] for key in self.parameters})
-        self.nugget, self.transform, self.noise = values["nugget"], transform, values["nugget"] + known
+        self.effort = effort
+        self.dispersion = dispersion
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
+        other = copy(self)
+        other.effort = self.effort[rows]
+        other.dispersion = self.dispersion[rows]
+        return other
 
     @classmethod
-    def check(cls, y: np.ndarray, side: np.ndarray, rows: RowNames) -> None:
-        """Refuse values that it cannot have given. Here: anything but counts."""
-        for wrong, fault in ((y < 0, "is negative"), (y != np.round(y), "is not a whole number")):
-            if wrong.any():
-                raise InputError(
-                    f"likelihood={cls.name!r} needs counts, but {y[wrong][0]:g} in {rows(wrong.argmax())} "
-                    f"{fault}. For a rate or a share, give the counts with {cls.side}="
-                )
+    @abstractmethod
+    def check(cls, y: np.ndarray, effort: np.ndarray, rows: RowNames) -> None:
+        """Refuse values that it cannot have given."""
 
     @classmethod
-    def check_side(cls, side: np.ndarray, rows: RowNames) -> None:
-        """Refuse what cannot be a row's `side`."""
-        if (wrong := side <= 0).any():
+    @abstractmethod
+    def rough(cls, z: np.ndarray, effort: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values of η with their known variances, for a Gaussian fit that finds starts."""
+
+    @abstractmethod
+    def density(self, z: np.ndarray, eta: np.ndarray) -> Density:
+        """Of measured values."""
+
+    @abstractmethod
+    def cdf(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The probability of at most z."""
+
+    @abstractmethod
+    def mean_and_variance(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of z."""
+
+    @abstractmethod
+    def draw(self, eta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Of z."""
+
+    @abstractmethod
+    def mean_curve(self, nugget: np.ndarray) -> Transform | None:
+        """From the field without this nugget to z's mean at an effort of 1; None if that is the field."""
+
+    @classmethod
+    def check_effort(cls, effort: np.ndarray, rows: RowNames) -> None:
+        """Refuse what cannot be a row's effort."""
+        if (wrong := effort <= 0).any():
             raise InputError(
-                f"{cls.side} must be positive, but is {side[wrong][0]:g} in {rows(wrong.argmax())}"
+                f"{cls.effort_keyword} must be positive, but is {effort[wrong][0]:g} in "
+                f"{rows(wrong.argmax())}"
             )
 
     @classmethod
-    def has_nugget(cls, side: np.ndarray) -> bool:
+    def has_nugget(cls, effort: np.ndarray) -> bool:
         """Whether the data can tell a nugget from the model's own spread."""
         return True
 
     @classmethod
-    def caution(cls, y: np.ndarray, side: np.ndarray, nugget_share: float) -> str:
+    def caution(cls, effort: np.ndarray, dispersion_share: float) -> str:
         """Why Laplace's approximation may be poor for these data, if it may."""
         return ""
 
-    @classmethod
-    @abstractmethod
-    def rough(cls, z: np.ndarray, side: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values of η with their known variances, for a Gaussian fit that finds starts."""
+    @property
+    def width(self) -> np.ndarray:
+        """A change of η that matters to each row."""
+        return np.ones(len(self.effort))
 
-    @abstractmethod
-    def terms(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> Terms:
-        """z holds the values, after the inverse of any transform."""
+    def sharpness(self, z: np.ndarray) -> np.ndarray:
+        """The inverse of the change of η over which the `cdf` of z falls."""
+        return 1 / self.width
 
-    @abstractmethod
-    def response(self, z: np.ndarray, side: np.ndarray) -> Transform | None:
-        """From the field without its nugget to the mean for a `side` of 1, in a fit to these data."""
+    def survival(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The probability of more than z. Censoring from above wants it accurate where it is tiny."""
+        return 1 - self.cdf(z, eta)
 
-    @abstractmethod
-    def mean_and_variance(self, eta: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of z."""
-
-    @abstractmethod
-    def cdf(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """The probability of at most z."""
-
-    @abstractmethod
-    def draw(self, eta: np.ndarray, side: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Of z."""
-
-    def moments(
-        self, mean: np.ndarray, variance: np.ndarray, side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Of z, where η is normal."""
-        means, variances = self.mean_and_variance(
-            mean[:, None] + np.sqrt(variance)[:, None] * NODES, side[:, None]
+    def censored_density(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> Density:
+        """Of values that are at most z where the side is −1, and at least z where it is +1."""
+        step = _STENCIL_STEP / self.sharpness(z)
+        far_left, left, here, right, far_right = (
+            self._log_tail(z, side, eta + k * step) for k in range(-2, 3)
         )
-        centre = means @ WEIGHTS
-        return centre, (variances + np.square(means - centre[:, None])) @ WEIGHTS
+        slope = (8 * (right - left) - (far_right - far_left)) / (12 * step)
+        curvature = (30 * here - 16 * (left + right) + far_left + far_right) / (12 * step**2)
+        # The tails of a log-concave density are log-concave, so only rounding makes the curvature negative.
+        found = Density(here, slope, curvature, np.maximum(curvature, 0))
+        # So far on the wrong side, nearly all of the tail lies at its edge.
+        lost = np.minimum(far_left, far_right) <= np.log(_LEAST_PROBABILITY)
+        return Density(*np.where(lost, self.density(z, eta), found)) if lost.any() else found
 
-    def predictive_cdf(
-        self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray
-    ) -> np.ndarray:
-        """The probability of at most z, where η is normal."""
-        std = np.sqrt(variance)
-        # Gauss's rule would not do: the distribution of a large count is nearly a step in the field.
-        sharpness = (std * np.sqrt(1 / self.nugget if self.has_noise else np.maximum(z, 0) + 1)).max(
-            initial=0
+    def _log_tail(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        edge = z - self.step * (side > 0)
+        below = self.cdf(edge, eta)
+        above = self.survival(edge, eta)
+        inside = np.where(side < 0, below, above)
+        outside = np.where(side < 0, above, below)
+        nearly_certain = np.log1p(-np.minimum(outside, 0.5))
+        return np.where(outside < 0.5, nearly_certain, np.log(np.maximum(inside, _LEAST_PROBABILITY)))
+
+    def any_density(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> Density:
+        """Of values that are measured where the side is 0, and else censored."""
+        censored = side != 0
+        if not censored.any():
+            return self.density(z, eta)
+        found = np.array(self.density(z, eta))
+        found[..., censored] = self[censored].censored_density(
+            z[censored], side[censored], eta[..., censored]
         )
-        nodes = np.linspace(-6, 6, int(np.clip(24 * sharpness, _FEWEST_NODES, _MOST_NODES)))
-        weights = np.exp(-(nodes**2) / 2)
-        return self.cdf(z[:, None], side[:, None], mean[:, None] + std[:, None] * nodes) @ (
-            weights / weights.sum()
-        )
+        return Density(*found)
+
+    # The rest describe z where η is normal, with this mean and variance.
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        means, variances = self.mean_and_variance(mean + np.outer(NODES, np.sqrt(variance)))
+        centre = WEIGHTS @ means
+        return centre, WEIGHTS @ (variances + np.square(means - centre))
+
+    def predictive_cdf(self, z: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return quadrature.blurred_step(partial(self.cdf, z), self.sharpness(z), mean, variance)
+
+    def predictive_survival(self, z: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return 1 - self.predictive_cdf(z, mean, variance)
 
     def log_predictive(
         self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """The log density of z, where η is normal. Nodes gather at the prior's peak and the product's."""
-        from scipy.special import logsumexp
+        """The log density of z, or the log probability of its side."""
+        longest_step = np.inf if self.has_noise else 1.0  # behind a link, a full step could overflow
+        return quadrature.log_integral(partial(self.any_density, z, side), mean, variance, longest_step)
 
-        std, peak = np.sqrt(np.maximum(variance, 1e-300)), mean.copy()
-        for _ in range(60):
-            terms = self.terms(z, side, peak)
-            precision = terms.weight + std**-2
-            step = (terms.slope - (peak - mean) / std**2) / precision
-            peak += step if self.has_noise else np.clip(step, -1, 1)
-        nodes = np.sort(
-            np.hstack(
-                [(c[:, None] + s[:, None] * _AROUND_PEAK) for c, s in ((mean, std), (peak, precision**-0.5))]
-            )
-        )
-        logs = (
-            self.terms(z[:, None], side[:, None], nodes).log_density
-            - np.square((nodes - mean[:, None]) / std[:, None]) / 2
-        )
-        return logsumexp(logs, axis=1, b=np.gradient(nodes, axis=1)) - np.log(np.sqrt(2 * np.pi) * std)
+    def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The least z with this probability."""
+
+        def excess(z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            shares = self[rows].predictive_cdf(z, mean[rows], variance[rows])
+            return special.ndtri(np.clip(shares, 1e-300, 1 - 1e-16)) - special.ndtri(level)
+
+        return rising_root(excess, *self._bracket(mean, variance), self.step)
+
+    def _bracket(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """First guesses on either side of a quantile."""
+        centre, spread = self.moments(mean, variance)
+        return centre - np.sqrt(spread), centre + np.sqrt(spread)
+
+    def normal_scores(
+        self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray, shares: np.ndarray
+    ) -> np.ndarray:
+        """Standard normal if the model is right (Dunn and Smyth, 1996).
+
+        A count or a censored value spans a stretch of probability, and `shares` say where in it to stand.
+        """
+        high = self.predictive_cdf(z, mean, variance)
+        low = self.predictive_cdf(z - self.step, mean, variance) if self.step else high
+        low = np.where(side < 0, 0, low)
+        high = np.where(side > 0, 1, high)
+        return special.ndtri(np.clip(low + shares * (high - low), _SUREST, 1 - _SUREST))

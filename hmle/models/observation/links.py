@@ -11,7 +11,7 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 
 class MeanCurve(Transform):
-    """Any rising curve, with its inverse by bisection and its moments by quadrature."""
+    """A rising curve for each row, with its inverse by bisection and its moments by quadrature."""
 
     name = "mean"
     _curve: Curve
@@ -44,16 +44,11 @@ class MeanCurve(Transform):
         return centre, WEIGHTS @ np.square(values - centre)
 
 
-def blurred(curve: Curve, variance: float, z: np.ndarray) -> np.ndarray:
+def blurred(curve: Curve, variance: np.ndarray, z: np.ndarray) -> np.ndarray:
     """A curve's mean over normal noise of this variance."""
-    if not variance:
+    if not variance.any():
         return curve(z)
-    return sum(
-        (weight * curve(z + np.sqrt(variance) * node) for node, weight in zip(NODES, WEIGHTS, strict=True)),
-        0 * z,
-    )
-
-
-def log_normal_mean(variance: float, z: np.ndarray) -> np.ndarray:
-    """`blurred` for the exponential."""
-    return np.exp(z + variance / 2)
+    mean = np.zeros(z.shape)
+    for node, weight in zip(NODES, WEIGHTS, strict=True):
+        mean += weight * curve(z + np.sqrt(variance) * node)
+    return mean

@@ -1,38 +1,50 @@
 """Poisson counts."""
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
-from hmle.models.observation.base import ObservationModel, Terms
-from hmle.models.observation.links import MeanCurve, log_normal_mean
+from hmle.models.observation.base import Density
+from hmle.models.observation.counts import Counts
+from hmle.models.observation.links import MeanCurve
 from hmle.models.transforms import Transform
 
+_SMALL = 3  # a count whose logarithm says too little alone
+_LONGEST_STEP = 20  # in η
 
-class Poisson(ObservationModel):
+
+class Poisson(Counts):
     """A count with the mean exposure · exp(η)."""
 
-    name, side = "poisson", "exposure"
+    name = "poisson"
+    effort_keyword = "exposure"
+    heavier = "negative_binomial"
 
     @classmethod
-    def rough(cls, z: np.ndarray, side: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # One Newton step: from each count, or for a small one from the overall rate.
-        mean = np.where(z < 3, np.minimum(side * z.sum() / side.sum(), 1.5), z)
-        return np.log(mean / side) + np.minimum(z / mean - 1, 20), 1 / mean
+    def rough(cls, z: np.ndarray, effort: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One Newton step: from each count, or for a small one from the overall rate."""
+        overall = effort * z.sum() / effort.sum()
+        mean = np.where(z < _SMALL, np.minimum(overall, _SMALL / 2), z)
+        return np.log(mean / effort) + np.minimum(z / mean - 1, _LONGEST_STEP), 1 / mean
 
-    def terms(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> Terms:
-        mean = side * np.exp(eta)
-        return Terms(z * (eta + np.log(side)) - mean - special.gammaln(z + 1), z - mean, mean, mean)
+    def density(self, z: np.ndarray, eta: np.ndarray) -> Density:
+        mean = self.effort * np.exp(eta)
+        log = z * (eta + np.log(self.effort)) - mean - special.gammaln(z + 1)
+        return Density(log, z - mean, mean, mean)
 
-    def response(self, z: np.ndarray, side: np.ndarray) -> Transform:
-        return MeanCurve.of(partial(log_normal_mean, self.nugget))
+    def mean_curve(self, nugget: np.ndarray) -> Transform:
+        return MeanCurve.of(lambda field: np.exp(field + nugget / 2))
 
-    def mean_and_variance(self, eta: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return side * np.exp(eta), side * np.exp(eta)
+    def mean_and_variance(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.effort * np.exp(eta)
+        return mean, mean
 
-    def cdf(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return special.gammaincc(np.floor(np.maximum(z, 0)) + 1, side * np.exp(eta)) * (z >= 0)
+    def cdf(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        count = np.floor(np.maximum(z, 0))
+        return special.gammaincc(count + 1, self.effort * np.exp(eta)) * (z >= 0)
 
-    def draw(self, eta: np.ndarray, side: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        return 1.0 * random.poisson(side * np.exp(eta))
+    def survival(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        count = np.floor(np.maximum(z, 0))
+        return np.where(z >= 0, special.gammainc(count + 1, self.effort * np.exp(eta)), 1.0)
+
+    def draw(self, eta: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        return random.poisson(self.effort * np.exp(eta)).astype(float)

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.polynomial import hermite_e
 from numpy.typing import ArrayLike
-from scipy.special import factorial
 
 from hmle.covariance import Parameter
 
 NODES, WEIGHTS = hermite_e.hermegauss(48)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
-_MEHLER_TERMS = 30
 
 
 class Transform(ABC):
@@ -58,19 +56,3 @@ class Transform(ABC):
     @abstractmethod
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the value when z has this mean and variance."""
-
-    def joint_moments(self, mean: np.ndarray, joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the covariance matrix of the values, by Mehler's expansion in the correlations."""
-        std = np.sqrt(joint.diagonal())
-        divisor = np.where(std > 0, std, 1.0)
-        correlation = np.clip(joint / np.outer(divisor, divisor), -1, 1)
-        hermite = hermite_e.hermevander(NODES, _MEHLER_TERMS) / np.sqrt(
-            factorial(np.arange(_MEHLER_TERMS + 1))
-        )
-        terms = (self.forward(mean[:, None] + std[:, None] * NODES) * WEIGHTS) @ hermite
-        result = np.zeros_like(joint)
-        for term in terms.T[:0:-1]:
-            result = (result + np.outer(term, term)) * correlation
-        centre, variance = self.moments(mean, joint.diagonal())
-        np.fill_diagonal(result, variance)
-        return centre, result

@@ -1,0 +1,104 @@
+"""A fitted model as plain values."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmle.covariance.coregional import term_values
+from hmle.front.model_schema import ModelSchema
+from hmle.inference.uncertainty import log_microergodic, practical_ranges
+from hmle.kriging.posterior import Posterior
+
+_REPORTED = (
+    "log_likelihood",
+    "log_likelihood_error",
+    "converged",
+    "gain_left",
+    "n_evaluations",
+    "solver",
+    "warnings",
+    "notes",
+)
+
+
+class Coefficients(NamedTuple):
+    """Of the trend, for the raw variables."""
+
+    names: list[str]
+    values: np.ndarray
+    standard_errors: np.ndarray
+
+
+def coefficients(posterior: Posterior) -> Coefficients:
+    trend, solved = posterior.data.trend, posterior.fit.solved
+    to_raw = trend.to_raw()
+    variances = (to_raw @ solved.coef_covariance @ to_raw.T).diagonal()
+    return Coefficients(list(trend.names), to_raw @ solved.coef, np.sqrt(variances))
+
+
+def information_criteria(posterior: Posterior) -> tuple[float, float]:
+    """AIC and BIC. REML's likelihood has neither the coefficients nor as many observations."""
+    report = posterior.report
+    removed = len(posterior.fit.solved.coef) if posterior.problem.options["method"] == "reml" else 0
+    count = report.n_parameters - removed
+    log_size = float(np.log(max(posterior.data.n - removed, 1)))
+    return 2 * count - 2 * report.log_likelihood, count * log_size - 2 * report.log_likelihood
+
+
+def likelihood_parameters(posterior: Posterior) -> dict[str, float]:
+    """Those of every variable's observation model."""
+    by_variable = map(posterior.parameters.observation_names, range(len(posterior.data.models)))
+    return {name: posterior.report.estimates[name] for own in by_variable for name in own.values()}
+
+
+def facts(schema: ModelSchema) -> dict[str, Any]:
+    """As `GaussianProcess.to_dict` gives them."""
+    posterior = schema.posterior
+    report, options = posterior.report, posterior.problem.options
+    found: dict[str, Any] = {"n": posterior.data.n}
+    if posterior.data.variables:
+        found["variables"] = list(posterior.data.variables)
+    found |= _covariance_facts(posterior)
+    trend = coefficients(posterior)
+    found["standard_errors"] = dict(report.standard_errors)
+    found["coef_names"] = trend.names
+    found["coef"] = trend.values.tolist()
+    found["coef_standard_errors"] = trend.standard_errors.tolist()
+    found |= {name: getattr(report, name) for name in _REPORTED}
+    found["aic"], found["bic"] = information_criteria(posterior)
+    found["jitter"] = posterior.fit.solved.jitter
+    found |= {name: options[name] for name in ("trend", "method", "metric", "transform")}
+    if posterior.problem.kinds:
+        found["varying"] = list(posterior.problem.kinds)
+    found |= _observation_facts(posterior)
+    found["crs"] = schema.columns.crs
+    found["length_unit"] = schema.length_unit
+    if time := schema.columns.time:
+        found["time_unit"] = "days" if time.kind == "date" else None
+    return found
+
+
+def _covariance_facts(posterior: Posterior) -> dict[str, Any]:
+    cov, parameters, estimates = posterior.covariance, posterior.parameters, posterior.report.estimates
+    parts = [term_values(part) for part in cov.components]
+    found = {"families": [part.name for part in cov.components], **parts[0], **estimates}
+    found["variance"] = np.asarray(cov.variance).tolist()
+    if len(parts) > 1:
+        found["structures"] = parts
+    with np.errstate(over="ignore"):
+        found |= {
+            name: float(np.exp(value)) for name, value in log_microergodic(parameters, estimates).items()
+        }
+    found["practical_range"] = cov.practical_range
+    return found | practical_ranges(parameters, estimates)
+
+
+def _observation_facts(posterior: Posterior) -> dict[str, Any]:
+    data = posterior.data
+    if data.is_gaussian:
+        return {}
+    names = [model.name for model in data.models]
+    found: dict[str, Any] = {"likelihood": names[0] if len(set(names)) == 1 else names}
+    if data.censored.any():
+        found["censored"] = int(np.count_nonzero(data.censored))
+    return found

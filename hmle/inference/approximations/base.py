@@ -1,0 +1,95 @@
+"""The interface of an approximation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.errors import NumericalError
+from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation, Regression
+from hmle.inference.latent import Candidate
+from hmle.inference.observations import Observations
+from hmle.solvers import Factorization, Solver
+
+
+class Trial(NamedTuple):
+    """All that one likelihood depends on."""
+
+    candidate: Candidate
+    tol: float | None
+    coef: np.ndarray | None = None  # the trend's, if the approximation `searches_trend`
+
+    @property
+    def key(self) -> str:
+        coef = None if self.coef is None else self.coef.tolist()
+        return repr((self.candidate.key, self.candidate.profiled, self.tol, coef))
+
+    def factorize(self, solver: Solver, noise: np.ndarray) -> Factorization:
+        """The covariance of η, plus some noise of each value."""
+        cov, marks = self.candidate.cov, self.candidate.marks
+        return solver.factorize(cov, noise=noise + self.candidate.nugget, tol=self.tol, marks=marks)
+
+
+class Working(NamedTuple):
+    """For the guide: how the Gaussian values and their noise follow from a candidate."""
+
+    shift: np.ndarray | float = 0.0  # from the data, after the inverse of any transform
+    diagonal: Callable[[Candidate], np.ndarray] = attrgetter("diagonal")
+
+
+class Drift(NamedTuple):
+    """What the gradient needs besides the Gaussian one, as the working values move with the parameters."""
+
+    weights: np.ndarray | None  # u, which adds uᵀ·∂C·α to the gradient
+    by_value: Callable[[Candidate], np.ndarray | float]  # each value's log-likelihood, up to a constant
+
+
+@dataclass
+class StandIn:
+    """A candidate's working values, factorised and fitted by their trend."""
+
+    factor: Factorization
+    values: np.ndarray
+    noise: np.ndarray  # of each value, beyond the covariance of η
+    white_basis: np.ndarray
+    fit: Regression  # with the whole coefficients
+    logdet: float  # as for a `Criterion`
+    evaluation: Evaluation
+    factorisations: int
+    state: np.ndarray  # from which a nearby candidate's is soon found
+    drift: Callable[[np.ndarray], Drift]  # given the diagonal of C⁻¹, less the trend's part under REML
+
+
+class Approximation(ABC):
+    """Finds the working values of any candidate for one set of data."""
+
+    name: str
+    is_exact = False  # so that the working values are the data, whatever the candidate
+    searches_trend = False  # whether it needs the trend's coefficients to be given
+
+    def __init__(self, data: Observations, criterion: Criterion) -> None:
+        self._data = data
+        self._criterion = criterion
+
+    @abstractmethod
+    def first_state(self) -> np.ndarray:
+        """Before any candidate has been tried."""
+
+    @abstractmethod
+    def solve(self, solver: Solver, trial: Trial, state: np.ndarray) -> StandIn:
+        """Raises NumericalError if the candidate cannot be evaluated."""
+
+    @abstractmethod
+    def working(self, solver: Solver, candidate: Candidate, state: np.ndarray) -> Working:
+        """For candidates near one whose state this is."""
+
+    def evaluate(self, solver: Solver, trial: Trial, state: np.ndarray) -> tuple[Evaluation, int]:
+        """The likelihood alone, and the factorisations that it took."""
+        try:
+            stand_in = self.solve(solver, trial, state)
+        except NumericalError:
+            return UNUSABLE, 1
+        return stand_in.evaluation, stand_in.factorisations

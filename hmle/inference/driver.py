@@ -1,0 +1,116 @@
+"""The one fit: a start, the search, the check, and a tighter tolerance if the check asks for it."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.inference.beginning import begin, begin_at
+from hmle.inference.check import Checked, Solved, check, error_limit
+from hmle.inference.checkpoint import Checkpoint
+from hmle.inference.curvature import observe
+from hmle.inference.likelihood import Likelihood
+from hmle.inference.objective import Optimum
+from hmle.inference.problem import Problem
+from hmle.inference.report import Report, make_report
+from hmle.inference.search import aim, has_converged, search, search_loosely
+from hmle.inference.surface_prior import flat_surfaces
+from hmle.models.surfaces import Surfaces
+from hmle.runtime.progress import progress
+from hmle.solvers import Factorization
+
+_TIGHTENINGS = 3
+# The error is about in proportion to the tolerance, so aim a few times below its limit.
+_MARGIN, _LEAST_TIGHTENING, _MOST_TIGHTENING = 3, 5, 100
+_BOUND_OVER_ERROR = 5  # the check's bound, over the error that is typical
+_log = logging.getLogger(__name__)
+
+
+class Fit(NamedTuple):
+    """All that a fit finds, and a model file holds."""
+
+    report: Report
+    solved: Solved
+    surfaces: Surfaces | None
+    factor: Factorization | None = None
+
+
+def fit(problem: Problem) -> Fit:
+    """Maximise the likelihood of any model."""
+    checkpoint = Checkpoint(problem.options["checkpoint"], problem.fingerprint)
+    likelihood = problem.likelihood(problem.options, checkpoint)
+    with progress("Fitting, likelihoods") as advance:
+        likelihood.advance = advance
+        driver = Driver(observe(search_loosely(_start(problem, likelihood))))
+        driver.confirm()
+        driver.tighten()
+    likelihood.advance = lambda: None
+    optimum, checked = driver.optimum, driver.checked
+    return Fit(
+        make_report(problem, optimum, checked), checked.solved, optimum.chart.model.surfaces, checked.factor
+    )
+
+
+def _start(problem: Problem, likelihood: Likelihood) -> Optimum:
+    """Surfaces start flat, from the model without them. The guide cannot lead: they would fit its errors."""
+    start = begin(likelihood, problem.model)
+    if not problem.kinds:
+        return start
+    if not start.objective.is_mirrored or not start.vector.size:
+        start = search(start)
+    varied = problem.model.varied(flat_surfaces(problem.model), problem.kinds)
+    return begin_at(likelihood, varied, start.estimates, start.vector[start.objective.trend])
+
+
+class Driver:
+    """An optimum with its check. It holds one set of factors at a time, as two would double the memory."""
+
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum = optimum
+        self.checked: Checked = check(optimum)
+
+    def _search_again(self) -> None:
+        del self.checked
+        self.optimum = observe(search(Optimum(self.optimum.objective, self.optimum.vector)))
+        self.checked = check(self.optimum)
+
+    def _check_again(self) -> None:
+        del self.checked
+        self.checked = check(self.optimum)
+
+    def confirm(self) -> None:
+        """Hold a search on loose factors to what it promised."""
+        optimum = self.optimum
+        if not np.isfinite(optimum.slack):
+            return
+        shortfall = -self.checked.log_likelihood - self.checked.error - optimum.cost
+        if shortfall > optimum.slack or not has_converged(optimum):
+            _log.info("the loose factors did not lead to the top, so the search goes on")
+            self._search_again()
+        elif optimum.chart.profiled and self.checked.scale_loss > aim(optimum.objective):
+            self.optimum = optimum._replace(scale=optimum.scale * self.checked.best_scale)
+            self._check_again()
+
+    def tighten(self) -> None:
+        """Until the log-likelihood can be trusted, unless the user has set the accuracy."""
+        engine = self.optimum.objective.likelihood.engine
+        if engine.tol is not None or engine.rank:
+            return
+        limit = error_limit(self.optimum.objective.data.n)
+        for _ in range(_TIGHTENINGS):
+            error = self.checked.error
+            excess = (error - self.checked.factor.rounding_error) / limit
+            if excess <= 1:
+                return
+            tol = self.checked.factor.tol / float(
+                np.clip(_MARGIN * excess, _LEAST_TIGHTENING, _MOST_TIGHTENING)
+            )
+            _log.info("the log-likelihood may be off by %.3g; tightening tol to %.3g", error, tol)
+            self.optimum = self.optimum._replace(objective=self.optimum.objective.at_tolerance(tol))
+            was_misled = max(abs(self.checked.correction), error / _BOUND_OVER_ERROR) > max(
+                limit, aim(self.optimum.objective)
+            )
+            if was_misled and self.optimum.vector.size:
+                self._search_again()
+            else:
+                self._check_again()

@@ -1,0 +1,153 @@
+"""The one model: η is a trend plus some terms, and each value follows its variable's observation model."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hmle.covariance import Covariance
+from hmle.inference.observations import Observations
+from hmle.models.observation import Density, ObservationModel
+from hmle.models.parameters import Parameters, Values
+from hmle.models.surfaces import Surfaces
+from hmle.models.terms import Loads, Terms, loaded_variance, split_nugget, with_nugget
+from hmle.models.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The model with a value for every parameter, at the data."""
+
+    key: str  # tells candidates apart, as the rest would
+    cov: Covariance = field(compare=False)  # of η, for the solver's points and these marks
+    marks: np.ndarray = field(compare=False, repr=False)
+    nugget: np.ndarray | float = field(compare=False, repr=False)  # that of η, where `cov` lacks it
+    dispersion: np.ndarray = field(compare=False, repr=False)  # of each value's own noise, with the known one
+    transform: Transform | None = field(compare=False)
+    own_values: Sequence[Values] = field(compare=False)  # of each variable's observation model
+    profiled: bool = False  # whether a common scale of all the variances is still to be found
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """What Gaussian values add to the diagonal of `cov`."""
+        return self.dispersion + self.nugget
+
+    def jittered(self, jitter: float) -> "Candidate":
+        return replace(self, key=f"{self.key} + {jitter!r}", nugget=self.nugget + jitter) if jitter else self
+
+
+class LatentModel:
+    """Turns named values into a `Candidate`.
+
+    Attributes
+    ----------
+    surfaces : Surfaces or None
+        Those that its terms follow.
+    kinds : sequence of str
+        The kinds of term that do.
+    """
+
+    def __init__(self, parameters: Parameters, data: Observations, terms: Terms | None = None) -> None:
+        self.parameters = parameters
+        self.data = data
+        self.surfaces: Surfaces | None = None
+        self.kinds: Sequence[str] = ()
+        self.terms = terms or Terms.stationary(len(parameters.families), len(data.variables))
+        self._level_terms = self.terms
+        self._load(self.terms.loads(data.locations), "")
+
+    def _load(self, loads: Loads, key: str) -> None:
+        self._loads = loads
+        self._marks = self.terms.marks(loads, self.data.row)
+        self._key = key
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """A copy in which other parameters are held."""
+        other = copy(self)
+        other.parameters = parameters
+        return other
+
+    def varied(self, surfaces: Surfaces, kinds: Sequence[str]) -> Self:
+        """A copy in which these kinds of variance follow their surfaces."""
+        other = copy(self)
+        other.surfaces = surfaces
+        other.kinds = kinds
+        other.terms = self._level_terms.varied(surfaces, kinds)
+        key = f"{kinds} {hashlib.sha256(surfaces.heights.tobytes()).hexdigest()}"
+        other._load(other.terms.loads(self.data.locations), key)
+        return other
+
+    def raised(self, term: int, variable: int | None, step: float) -> Self:
+        """A copy with the log variance of a varied term moved up everywhere, for one variable or for all."""
+        chosen = True if variable is None else self.data.variable[:, None] == variable
+        loads = list(self._loads)
+        loads[term] = loads[term] * np.exp(step / 2 * chosen)
+        other = copy(self)
+        other._load(loads, f"{self._key} {term} {variable} {step!r}")
+        return other
+
+    def split(self, values: Mapping[str, float]) -> tuple[Covariance, np.ndarray]:
+        """The covariance of η at its overall level, and the level of each variable's dispersion."""
+        cov = self.parameters.assemble(values)
+        if not self.data.dispersed.any():
+            return cov, np.zeros(len(self.data.models))
+        in_eta, dispersions = split_nugget(cov.nugget, self.data.dispersed)
+        return with_nugget(cov, in_eta), dispersions
+
+    def own_values(self, values: Mapping[str, float]) -> list[Values]:
+        """Those of each variable's observation model, by their keys."""
+        names = map(self.parameters.observation_names, range(len(self.data.models)))
+        return [{key: values[name] for key, name in own.items()} for own in names]
+
+    def candidate(self, values: Values) -> Candidate:
+        cov, dispersions = self.split(values)
+        nugget: Any = 0.0
+        if not self.terms.kernel_has_nugget:
+            nugget = loaded_variance(cov.nugget, self._loads[-1])
+        dispersion = self.data.noise
+        if dispersions.any():
+            dispersion = dispersion + loaded_variance(np.diag(dispersions), self._loads[-1])
+        return Candidate(
+            f"{[float(values[name]) for name in self.parameters.slots]} {self._key}",
+            self.terms.covariance(self.data.frame.lift(cov)),
+            self._marks,
+            nugget,
+            dispersion,
+            self.parameters.transform_at(values),
+            self.own_values(values),
+        )
+
+
+def bound_models(data: Observations, candidate: Candidate) -> list[ObservationModel]:
+    """Each variable's observation model, at its `members` among the data."""
+    parts = zip(data.models, candidate.own_values, data.members, strict=True)
+    return [model(values, data.effort[own], candidate.dispersion[own]) for model, values, own in parts]
+
+
+class Evidence:
+    """What the values that are not `exact` say of η, under one candidate. The exact ones get zeros."""
+
+    def __init__(self, data: Observations, candidate: Candidate, z: np.ndarray) -> None:
+        self._data = data
+        self._z = z
+        self._parts = []
+        for model, own in zip(bound_models(data, candidate), data.members, strict=True):
+            if (inexact := ~data.exact[own]).any():
+                self._parts.append((own[inexact], model[inexact]))
+
+    def __call__(self, eta: np.ndarray) -> Density:
+        found = np.zeros((len(Density._fields), self._data.n))
+        for rows, model in self._parts:
+            found[:, rows] = model.any_density(self._z[rows], self._data.censored[rows], eta[rows])
+        return Density(*found)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """A change of η that matters to each value."""
+        found = np.ones(self._data.n)
+        for rows, model in self._parts:
+            found[rows] = model.width
+        return found

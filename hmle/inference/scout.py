@@ -1,0 +1,122 @@
+"""From the data alone to the top of the cheap likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hmle.geometry.series import find_series
+from hmle.inference.chart import Chart
+from hmle.inference.criterion import Criterion
+from hmle.inference.guide import Ascent, Summit
+from hmle.inference.leaps import highest_nearby
+from hmle.inference.observations import Observations
+from hmle.inference.starts import starting_values
+from hmle.inference.vecchia import Vecchia, sample_blocks, whole
+from hmle.models.parameters import AXES, Values
+from hmle.runtime.room import attainable
+
+SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
+FEWEST_FOR_GRADIENTS = 5  # coordinates; with fewer, a value for each costs less than one gradient
+_FIRST_BLOCKS = 160  # enough to tell the starts apart
+_POINTS_PER_FIRST_BLOCK = 20  # with more, the first guide leaves out too many of the data
+_BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
+_SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
+# The gains to leave: among starts, and at the top of a guide that is exact or is not.
+_ROUGHLY, _CLOSELY = 0.1, 1e-3
+_AT_EXACT_TOP, _AT_TOP = 1e-8, 0.05
+
+
+class Scouted(NamedTuple):
+    summit: Summit
+    guide: Vecchia
+    is_exact: bool  # so that the summit is the likelihood's own
+
+
+class Scout:
+    """Climbs ever better guides of Gaussian data."""
+
+    def __init__(self, chart: Chart, criterion: Criterion, memory_limit: float | str | None) -> None:
+        self._chart = chart
+        self._data = chart.model.data
+        self._criterion = criterion
+        self._memory_limit = memory_limit
+        self._is_small = self._data.n <= SCORED_EXACTLY
+        self._guide = self._sampled(_evenly_scaled(self._data, chart), _FIRST_BLOCKS)
+
+    def from_data(self) -> Scouted:
+        """From the best starts that can be found."""
+        starts = starting_values(self._guide, self._chart, self._data, self._number_of_starts())
+        summit = self._best_of(starts)
+        return self._finish(highest_nearby(self._guide, self._chart, self._data, summit))
+
+    def from_values(self, values: Values) -> Scouted:
+        return self._finish(self._best_of([self._chart.relative(values)]))
+
+    def _number_of_starts(self) -> int:
+        """As many as are cheap. Sums of structures have more peaks, and several variables long climbs."""
+        count = 5 if self._guide.exact else 2 if self._is_small else 1
+        if len(self._chart.parameters.families) > 1:
+            count += 2
+        return min(count, 2) if self._data.variables else count
+
+    def _sampled(self, points: np.ndarray, blocks: int) -> Vecchia:
+        return Vecchia(self._data, self._criterion, sample_blocks(points, blocks))
+
+    def _climb_again(self, summit: Summit, enough: float) -> Summit:
+        return Ascent(self._guide, summit.chart).run(summit.chart.values(summit.point), enough)
+
+    def _best_of(self, starts: list[Values]) -> Summit:
+        enough = _CLOSELY if self._is_small else _ROUGHLY
+        summits = (Ascent(self._guide, self._chart).run(start, enough) for start in starts)
+        summit = min(summits, key=lambda one: one.cost)
+        if self._data.timed and not self._guide.exact:  # only now is it known which points are neighbours
+            self._guide = self._sampled(correlation_scaled(summit.chart, summit.point), _FIRST_BLOCKS)
+            summit = self._climb_again(summit, _ROUGHLY)
+        return summit
+
+    def _finish(self, summit: Summit) -> Scouted:
+        data = self._data
+        if self._is_small:
+            self._guide = Vecchia(data, self._criterion, whole(data.n))
+            return Scouted(self._climb_again(summit, _AT_EXACT_TOP), self._guide, True)
+        has_other_neighbours = (
+            self._chart.parameters.named("angle") or data.points.shape[1] == 3 or data.timed
+        )
+        if has_other_neighbours or data.n > _POINTS_PER_FIRST_BLOCK * _FIRST_BLOCKS:
+            self._guide = self._sampled(correlation_scaled(summit.chart, summit.point), self._last_blocks())
+        return Scouted(self._climb_again(summit, _AT_TOP), self._guide, False)
+
+    def _last_blocks(self) -> int:
+        """A whole guide starts the search nearer the top, but its slopes take an evaluation a coordinate."""
+        has_room = attainable(self._memory_limit) > _BYTES_FOR_WHOLE_GUIDE * self._data.n
+        if has_room and len(self._chart.names) < FEWEST_FOR_GRADIENTS:
+            return self._data.n
+        return sampled_blocks(self._data.n)
+
+
+def sampled_blocks(n: int, least: int = _SAMPLED_BLOCKS) -> int:
+    """How many blocks a guide takes of n points: a third of them, if that is more than the least."""
+    return max(least, n // 100)
+
+
+def _evenly_scaled(data: Observations, chart: Chart) -> np.ndarray:
+    """Axes with a length of their own may have any units."""
+    if not chart.parameters.per_axis:
+        return data.even_points
+    spans = [chart.span(axis) for axis in AXES[: data.frame.d]]
+    return data.points / ([*spans, data.duration] if data.timed else spans)
+
+
+def correlation_scaled(chart: Chart, point: np.ndarray) -> np.ndarray:
+    """The data's points in the lengths of the shortest structure."""
+    data = chart.model.data
+    scalings = (part.scaling(data.points.shape[1]) for part in chart.candidate(point).cov.components)
+    shortest = max(scalings, key=lambda scaling: abs(np.linalg.det(scaling)))
+    points = data.points @ shortest.T
+    series = find_series(points) if data.timed else None
+    if series and len(series.places) > 1:
+        # Neighbours that all share a time, or a station, would hide the other axis from the guide.
+        spacing = np.median(KDTree(series.places).query(series.places, [2])[0])
+        points[:, -1] = series.tick * np.clip(series.step, spacing / 2, 2 * spacing)
+    return points

@@ -1,0 +1,252 @@
+"""From a start to the top of any objective.
+
+Where the guide mirrors the objective, or gradients are not to be had, a parabola through the values leads.
+Otherwise the steps are Fisher scoring on exact gradients, with the guide's information.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hmle.errors import NumericalError
+from hmle.inference.guide import as_guide, linearise
+from hmle.inference.objective import Objective, Optimum
+from hmle.inference.scout import FEWEST_FOR_GRADIENTS
+from hmle.optimize.parabola import minimise
+from hmle.optimize.quadratic import whitening
+from hmle.optimize.scoring import NEGLIGIBLE_GAIN, Surface, climb, dips, ridge
+from hmle.optimize.tangent import Guide
+from hmle.solvers import DEFAULT_TOL
+
+LARGE = 20_000  # points, beyond which factorisations take most of a fit's time
+_HUGE = 300_000  # points, beyond which the solver's own errors are a few hundredths
+_LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
+_DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
+_SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
+_FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information and prior
+_FAR = 20.0  # the expected gain of a step that puts those out of date
+
+
+def aim(objective: Objective) -> float:
+    """The gain at which a search stops. The last hundredths would cost a factorisation for each parameter."""
+    n = objective.data.n
+    if objective.penalty.size:  # this is shared among hundreds of heights
+        return 0.02 if n <= LARGE else 0.5
+    if objective.is_mirrored or not objective.likelihood.has_gradients:
+        breadth = max(1, len(objective.chart.names) // 4)  # 2 for two anisotropic structures
+        return (0.002 if n <= LARGE else 0.01 if n <= _HUGE else 0.05) * breadth**2
+    if objective.likelihood.solver.can.exact:
+        return 1e-6
+    return 0.002 if n <= LARGE else 0.02
+
+
+def has_converged(optimum: Optimum) -> bool:
+    """Whether the search reached its aim, or stopped so near to it that the rest does not matter."""
+    return bool(optimum.gain_left < max(aim(optimum.objective), NEGLIGIBLE_GAIN))
+
+
+def search(start: Optimum) -> Optimum:
+    """The top of a start's objective. Every likelihood has the objective's own tolerance."""
+    objective = start.objective
+    if not start.vector.size:
+        return _as_it_is(start._replace(gain_left=0.0))
+    if np.isfinite(start.gain_left):  # the guide was exact
+        return _as_it_is(start)
+    if objective.is_mirrored:
+        return _past_kinks(_by_parabola(objective, start.vector))
+    if objective.likelihood.has_gradients:
+        return _by_scoring(objective, start.vector)
+    # The guide is for the working values at the start, so it is made anew near the top.
+    return _by_parabola(objective, _by_parabola(objective, start.vector).vector)
+
+
+def search_loosely(start: Optimum) -> Optimum:
+    """As `search`, on the gradients of loose factors where that pays. The caller must check the result."""
+    objective = start.objective
+    loose = objective.at_tolerance(_LOOSER * DEFAULT_TOL)
+    may_loosen = (
+        objective.data.n > LARGE and objective.tol is None and objective.likelihood.solver.can.loosens
+    )
+    if not (may_loosen and start.vector.size):
+        return search(start)
+    if objective.is_mirrored and _can_slope(loose, start.vector):
+        found = _by_parabola(loose, start.vector, trusted=aim(objective))
+    elif objective.penalty.size:
+        found = _by_scoring(loose, start.vector)
+    else:
+        return search(start)
+    return found._replace(objective=objective, slack=3 * (_noise(loose) + aim(objective)))
+
+
+def _as_it_is(optimum: Optimum) -> Optimum:
+    """A common scale needs one likelihood."""
+    if not optimum.chart.profiled:
+        return optimum
+    cost, scale = optimum.objective.evaluate([optimum.vector])[0]
+    return optimum._replace(cost=cost, scale=scale)
+
+
+def _noise(objective: Objective) -> float:
+    """Of a cost, as measured over many layouts at the default tolerance."""
+    if objective.likelihood.solver.can.exact:
+        return _DENSE_NOISE
+    n = objective.data.n
+    is_loose = objective.tol != objective.likelihood.engine.tol and objective.tol == _LOOSER * DEFAULT_TOL
+    return (1e-5 * np.sqrt(n) + 1e-8 * n) * (_LOOSER if is_loose else 1)
+
+
+def _can_slope(objective: Objective, vector: np.ndarray) -> bool:
+    """A gradient needs the factors in this machine's memory, and a likelihood that no kink makes rough."""
+    likelihood, chart = objective.likelihood, objective.chart
+    if not likelihood.has_gradients or chart.parameters.rugged(chart.names):
+        return False
+    candidate = objective.trial(vector).candidate
+    return likelihood.solver.has_room_for_gradient(
+        candidate.cov, candidate.diagonal, objective.tol, candidate.marks
+    )
+
+
+def _by_parabola(objective: Objective, start: np.ndarray, trusted: float = 0.0) -> Optimum:
+    """`trusted` is as for `minimise`."""
+    is_measured = objective.has_average_information
+    gradients_pay = trusted or is_measured or len(start) >= FEWEST_FOR_GRADIENTS
+    is_sloped = gradients_pay and _can_slope(objective, start)
+    scales: list[tuple[np.ndarray, float]] = []
+
+    def costs(vectors: Sequence[np.ndarray]) -> list[float]:
+        found = list(map(objective.evaluate_and_keep, vectors)) if is_sloped else objective.evaluate(vectors)
+        scales.extend(
+            (vector, one.scale) for vector, one in zip(vectors, found, strict=True) if one.cost < np.inf
+        )
+        return [one.cost for one in found]
+
+    found = minimise(
+        costs,
+        _straightener(objective, start),
+        start,
+        objective.box,
+        noise=_noise(objective),
+        enough=aim(objective),
+        gradient=objective.gradient if is_sloped else None,
+        information=objective.average_information if is_measured else None,
+        trusted=trusted,
+    )
+    objective.likelihood.release()
+    anchor, scale = min(
+        scales, key=lambda one: np.abs(one[0] - found.point).max(), default=(found.point, 1.0)
+    )
+    if objective.chart.profiled and not np.array_equal(anchor, found.point):
+        guide = objective.guide(anchor)
+        here, there = (guide(objective.chart.candidate(point)) for point in (anchor, found.point))
+        if here and there:
+            scale *= there.scale / here.scale
+    return Optimum(objective, found.point, found.cost, scale, found.gain_left, found.hessian, anchor=anchor)
+
+
+def _straightener(objective: Objective, start: np.ndarray) -> Guide:
+    """Residuals that mirror the cost: the guide's, then some for any coefficients of the trend."""
+    point, trend = objective.point, objective.trend
+    own = Guide(lambda _: np.empty(0), lambda _: np.empty((0, 0)))
+    if objective.has_guide:
+        own = as_guide(objective.guide(start), objective.chart)
+    if not objective.rough_coef.size:
+        return own
+    root = whitening(objective.trend_information(start))[0]
+
+    def residuals(vector: np.ndarray) -> np.ndarray | None:
+        found = own.residuals(vector[point])
+        return None if found is None else np.append(found, root @ vector[trend])
+
+    return Guide(residuals, lambda vector: block_diag(own.jacobian(vector[point]), root))
+
+
+def _past_kinks(best: Optimum) -> Optimum:
+    """Look for higher peaks along a kinked family's range. The guide hardly sees the kink, nor so them."""
+    objective, chart = best.objective, best.chart
+    for k in chart.parameters.rugged(chart.names):
+        information = linearise(objective.guide(best.vector), chart, best.point).information
+        direction = ridge(information + np.eye(len(best.point)), k)
+        points = np.clip(best.point + np.outer(_SCAN, direction), *chart.box)
+        peaks = dips([one.cost for one in objective.evaluate(list(points))])
+        others = (_by_parabola(objective, points[i]) for i in peaks[:2] if _SCAN[i])
+        best = min([best, *others], key=lambda one: one.cost)
+    return best
+
+
+class Place(NamedTuple):
+    point: np.ndarray
+    cost: float
+
+
+class Scoring(Surface):
+    """An objective as `climb` sees it.
+
+    Attributes
+    ----------
+    information : array
+        The last that was found.
+    """
+
+    near = 400.0  # the guide's information is only a rough one, so even long steps improve on it
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self.box = objective.box
+        self.noise = 0.0 if objective.likelihood.solver.can.exact else 2 * _noise(objective)
+        self.information = np.empty((0, 0))
+        self._renewals = 0
+        self._last_promise = np.inf
+        if objective.penalty.size:  # the heights take many steps, so no secant is to be spared
+            self.short = np.inf
+            self.near *= 2.5
+
+    def at(self, point: np.ndarray) -> Place | None:
+        cost = self._objective.evaluate_and_keep(point).cost
+        return Place(point, cost) if np.isfinite(cost) else None
+
+    def units(self, here: Place) -> np.ndarray:
+        return self._objective.units
+
+    def precisions(self, here: Place) -> np.ndarray:
+        return self._objective.precisions
+
+    def shortened(self, step: np.ndarray) -> np.ndarray:
+        return step * self._objective.penalty.share(step[self._objective.penalised])
+
+    def slope(self, here: Place) -> tuple[np.ndarray, np.ndarray]:
+        gradient = self._objective.gradient(here.point)
+        if self._is_out_of_date():
+            self._renew(here.point, gradient)
+        return gradient, self.information
+
+    def _renew(self, vector: np.ndarray, gradient: np.ndarray) -> None:
+        self._renewals += 1
+        try:
+            self.information = self._objective.information(vector)
+        except NumericalError:  # the guide has no jitter to fall back on, so the last information serves
+            if not self.information.size:
+                raise
+        else:
+            self._objective.tune_penalty(vector, gradient, self.information)
+
+    def expect(self, gain: float) -> None:
+        self._last_promise = gain
+
+    def _is_out_of_date(self) -> bool:
+        """A penalised model's information is dear, and its prior must come to rest for the search to end."""
+        if not self._objective.penalty.size or self._renewals < _FIRST_RENEWALS:
+            return True
+        return self._last_promise > _FAR and self._renewals < _MOST_RENEWALS
+
+
+def _by_scoring(objective: Objective, start: np.ndarray) -> Optimum:
+    surface = Scoring(objective)
+    here = surface.at(start)
+    if here is None:
+        raise NumericalError("the likelihood cannot be evaluated, even at the start of the fit")
+    climbed = climb(surface, here, aim(objective))
+    return Optimum(
+        objective, climbed.place.point, climbed.place.cost, 1.0, climbed.gain_left, surface.information
+    )
