@@ -39,6 +39,15 @@ MODELS = {
     },
     "student_t": {"likelihood": "student_t"},
     "censored": {"transform": "log", "keywords": lambda table: {"censored": -1 * (table.east < 4)}},
+    "combined": {
+        "likelihood": ["student_t", "poisson"],
+        "transform": "log",
+        "method": "reml",
+        "varying": "variance",
+        "fixed": {"nu": 1.5},
+        "y": lambda table: table[["zinc"]].assign(found=(3 * table.zinc).round().where(table.east < 15)),
+        "keywords": lambda table: {"censored": pd.DataFrame({"zinc": -1 * (table.east < 4), "found": 0})},
+    },
 }
 COMMAND = ["--coords", "east,north", "--value", "zinc", "--covariates", "depth", "--noise", "error"]
 

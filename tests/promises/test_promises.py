@@ -22,6 +22,7 @@ def test_released_names_signatures_and_flags_only_grow():
         assert list(surface.broken_promises(json.loads((folder / "names.json").read_text()), now)) == []
 
 
+@pytest.mark.filterwarnings("ignore:.*no finite mean")
 @pytest.mark.parametrize(("path", "record"), FILES)
 def test_a_released_model_file_predicts_as_it_did(path, record, tmp_path):
     hmle.load(path).save(tmp_path / "again.hmle")
@@ -29,6 +30,13 @@ def test_a_released_model_file_predicts_as_it_did(path, record, tmp_path):
         found = models.answers(file, path.with_name("sites.csv"), record["inputs"])
         for name, expected in record["answers"].items():
             np.testing.assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["varying", "poisson", "student_t"])
+def test_a_released_model_file_gains_profiles(name):
+    gp = hmle.load(Path(__file__).with_name("version-2") / f"{name}.hmle")
+    profile = gp.profile_likelihood("length_scale", [gp.covariance_.length_scale])
+    assert profile.log_likelihood[0] == pytest.approx(gp.log_likelihood_, abs=0.1)
 
 
 @pytest.mark.parametrize(
