@@ -70,6 +70,14 @@ def peak_gb() -> float:
     )
 
 
+def quantile_crps(gp: hmle.GaussianProcess, X: np.ndarray, y: np.ndarray) -> float:
+    """Of a model's first variable: twice the mean pinball loss of its predictive quantiles."""
+    levels = (np.arange(40) + 0.5) / 40
+    quantiles = gp.predict_quantiles(X, levels, include_noise=True).reshape(len(y), -1, len(levels))
+    errors = y[:, None] - quantiles[:, 0]
+    return float(2 * np.mean(errors * (levels - (errors < 0))))
+
+
 def run_parts(*parts: Callable[[], str]) -> None:
     """Print the results of those that the command line names, or of all."""
     warnings.simplefilter("ignore", hmle.HmleWarning)

@@ -59,16 +59,16 @@ def load_set(name, n, folder):
     if n == FULL_SIZE and scale == 1 and files[0].exists():
         train, *test = (np.loadtxt(path, delimiter=",", skiprows=1) for path in files if path.exists())
         if test:
-            return train, test[0], "real"
+            return train, test[0], "public"
         held = hmle.baselines.holdout(train[:, :2])
-        return train[~held], train[held], "real, split 9:1"
+        return train[~held], train[held], "public, split 9:1"
     path = folder / f"{name}.npz"
     if not path.exists():
         data = make_design(design, n * scale, random_state=list(SETS).index(name))
         with atomic_path(path) as temporary:
             np.savez(temporary, np.column_stack(data[:2]), np.column_stack(data[2:4]))
     with np.load(path) as saved:
-        return *saved.values(), "simulated"
+        return *saved.values(), "redrawn"
 
 
 def measure(name, step, args, folder):
@@ -142,10 +142,10 @@ def fit_table(results):
 
 
 def search_table(results):
-    """What each fit of a real set cost, and how it compares with kriging at the true parameters."""
+    """What each fit of a public set cost, and how it compares with kriging at the true parameters."""
     rows = []
     for name in GAUSSIAN:
-        if (fit := results.get(name, {}).get("gp")) and fit["source"] == "real":
+        if (fit := results.get(name, {}).get("gp")) and fit["source"] == "public":
             truth, seconds = load_kaust(name), fit["fit_seconds"]
             cost = [
                 fit["n_evaluations"],
@@ -171,13 +171,13 @@ def method_table(results):
 
 
 def shortfalls(results):
-    """Where the Gaussian process loses to a baseline, or a fit to real data is inefficient."""
+    """Where the Gaussian process loses to a baseline, or a fit to a public field is inefficient."""
     for name, steps in results.items():
         for method in BASELINES:
             if "gp" in steps and method in steps and steps[method]["rmse"] <= steps["gp"]["rmse"]:
                 yield f"{name}: {method} has a lower RMSE than the Gaussian process"
-        real = "mloe" in steps and steps["gp"]["source"] == "real"
-        if real and (steps["mloe"]["mloe"] > 2e-4 or abs(steps["mloe"]["mmom"]) > 0.02):
+        is_public = "mloe" in steps and steps["gp"]["source"] == "public"
+        if is_public and (steps["mloe"]["mloe"] > 2e-4 or abs(steps["mloe"]["mmom"]) > 0.02):
             yield f"{name}: MLOE is above 2e-4 or |MMOM| above 0.02"
 
 

@@ -1,6 +1,6 @@
 """Counts, presences, non-detects and outliers. `surveys` and `large` need the `peers` extra.
 
-python -m benchmarks.counts [accuracy] [surveys] [large] [censored] [rain] [outliers]
+python -m benchmarks.counts [accuracy] [surveys] [moose] [large] [censored] [rain] [outliers]
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 import hmle
-from benchmarks.common import data_dir, markdown_table, run_parts
+from benchmarks.common import data_dir, markdown_table, quantile_crps, run_parts
 from benchmarks.measure import timed
 from hmle import GaussianProcess, Matern
 from tests import laplace
@@ -111,6 +111,24 @@ def surveys() -> str:
     )
 
 
+def moose() -> str:
+    """Presence by REML, and the same model held at the estimates that spmodel's guide prints."""
+    data, rows = pd.read_csv(data_dir() / "real" / "moose.csv"), []
+    options = {"likelihood": "binomial", "method": "reml"}
+    models = {
+        "hmle's": GaussianProcess(fixed={"nu": 0.5}, **options),
+        "spmodel's": GaussianProcess(Matern(3.746, 32_030, 0.5), fixed="all", **options),
+    }
+    for name, gp in models.items():
+        gp.fit(data[["x", "y"]], data.presence, covariates=data[["elev"]])
+        variance = f"{gp.covariance_.variance:.3f} ± {gp.standard_errors_.get('variance', 0):.2f}"
+        slope = f"{gp.coef_[1]:.6f} ± {gp.coef_standard_errors_[1]:.6f}"
+        rows.append(
+            (name, variance, f"{gp.covariance_.length_scale:.0f}", slope, f"{gp.log_likelihood_:.4f}")
+        )
+    return markdown_table(("estimates", "variance", "length", "slope", "log-likelihood"), rows)
+
+
 def _log_score(name: str, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> float:
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     logs = laplace.log_density(name, y[:, None], 1, mean[:, None] + np.sqrt(variance)[:, None] * nodes)
@@ -178,13 +196,6 @@ def censored(fields: int = 60) -> str:
     return f"{table}\nthe share below the limit is off by {np.mean(shares):+.3f} ± {np.std(shares):.3f}"
 
 
-def _crps(gp: GaussianProcess, X: np.ndarray, y: np.ndarray) -> float:
-    """From the predictive quantiles, as twice the mean pinball loss."""
-    levels = (np.arange(40) + 0.5) / 40
-    errors = y[:, None] - gp.predict_quantiles(X, levels, include_noise=True)
-    return float(2 * np.mean(errors * (levels - (errors < 0))))
-
-
 def rain() -> str:
     """A month's rain in the dry south-west of the United States, with 300 gauges fitted."""
     data, rows = pd.read_csv(data_dir() / "real" / "usprecip.csv").query("lon < -102 and lat < 38"), []
@@ -198,7 +209,7 @@ def rain() -> str:
                 name,
                 f"{mean.min():.3g}",
                 f"{hmle.metrics.rmse(y[test], mean):.3f}",
-                f"{_crps(gp, X[test], y[test]):.3f}",
+                f"{quantile_crps(gp, X[test], y[test]):.3f}",
             )
         )
     return markdown_table(("model", "least prediction", "RMSE", "CRPS"), rows)
@@ -233,7 +244,10 @@ def outliers(fields: int = 12) -> str:
                 name,
                 *(
                     f"{s:.1f}"
-                    for s in (*hmle.metrics.scores(truth, gp.predict(new)).values(), _crps(gp, new, truth))
+                    for s in (
+                        *hmle.metrics.scores(truth, gp.predict(new)).values(),
+                        quantile_crps(gp, new, truth),
+                    )
                 ),
             )
         )
@@ -242,4 +256,4 @@ def outliers(fields: int = 12) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, surveys, large, censored, rain, outliers)
+    run_parts(accuracy, surveys, moose, large, censored, rain, outliers)

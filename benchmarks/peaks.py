@@ -14,9 +14,10 @@ import pandas as pd
 import hmle
 from benchmarks.common import data_dir, markdown_table
 from benchmarks.measure import timed
+from hmle.gp import posterior_of
 from hmle.inference.chart import Chart
+from hmle.inference.criterion import Criterion
 from hmle.inference.guide import Ascent
-from hmle.inference.likelihood import Criterion
 from hmle.inference.vecchia import Vecchia, whole
 
 _SURVEYS = {
@@ -31,8 +32,8 @@ _MODELS = {"anisotropic": {"anisotropic": True}, "two structures": {"n_structure
 
 def many_starts(gp: hmle.GaussianProcess, count: int) -> float:
     """The highest peak that is not on the bound of `ratio`."""
-    data, random, heights = gp._fitted.kriging.data, np.random.default_rng(0), [-np.inf]
-    chart = Chart(gp._fitted.parameters, data)
+    chart = Chart(posterior_of(gp).model)
+    data, random, heights = chart.model.data, np.random.default_rng(0), [-np.inf]
     exact = Vecchia(data, Criterion(data, "ml"), whole(data.n))
     ranges = {
         "variance": (0.05, 20),

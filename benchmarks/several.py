@@ -1,6 +1,6 @@
 """Several variables, and averages: accuracy, real data, speed and calibration.
 
-python -m benchmarks.several [accuracy] [jura] [bivariate] [blocks] [calibration]
+python -m benchmarks.several [accuracy] [jura] [censored] [bivariate] [blocks] [calibration]
 """
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 import hmle
-from benchmarks.common import data_dir, load_kaust, markdown_table, run_parts, unit_time
+from benchmarks.common import data_dir, load_kaust, markdown_table, quantile_crps, run_parts, unit_time
 from benchmarks.measure import isolated, timed
 from hmle import Coregional, GaussianProcess, Matern
 from tests.oracle import dense_covariance
@@ -95,6 +95,28 @@ def jura() -> str:
     return markdown_table(header, rows)
 
 
+def censored() -> str:
+    """As `jura`, under a log, with the lowest third of the training values of cadmium below a limit."""
+    data, rows = pd.read_csv(data_dir() / "real" / "jura.csv"), []
+    X, test = data[["Xloc", "Yloc"]].to_numpy(), (data.test == 1).to_numpy()
+    Y = data[["Cd", "Ni", "Zn"]].assign(Cd=data.Cd.where(~test))
+    limit = Y.Cd.quantile(1 / 3)
+    below = Y.Cd <= limit
+    flags = pd.DataFrame({"Cd": -1 * below, "Ni": 0, "Zn": 0})
+    at_limit, at_half = Y.assign(Cd=Y.Cd.mask(below, limit)), Y.assign(Cd=Y.Cd.mask(below, limit / 2))
+    surveys = {
+        "censored, with nickel and zinc": (X, at_limit, flags),
+        "half the limit, with nickel and zinc": (X, at_half, None),
+        "censored, alone": (X[~test], at_limit.Cd[~test], flags.Cd[~test]),
+    }
+    for name, (sites, values, marks) in surveys.items():
+        for structures in (1, 2):
+            gp = GaussianProcess(transform="log", n_structures=structures).fit(sites, values, censored=marks)
+            score = quantile_crps(gp, X[test], data.Cd[test].to_numpy())
+            rows.append((name, structures, f"{gp.bic_:.1f}", f"{score:.4f}"))
+    return markdown_table(("cadmium", "structures", "BIC", "CRPS"), rows)
+
+
 def bivariate() -> str:
     """The KAUST 2022 pair: the whole fit, then cokriging with nine tenths of z2 removed."""
     train, test = (
@@ -155,4 +177,4 @@ def calibration(fields: int = 200) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, jura, bivariate, blocks, calibration)
+    run_parts(accuracy, jura, censored, bivariate, blocks, calibration)
