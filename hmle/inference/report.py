@@ -15,7 +15,7 @@ from hmle.inference.objective import Optimum
 from hmle.inference.problem import Problem
 from hmle.inference.residuals import Residuals, residuals_by_variable
 from hmle.inference.search import has_converged
-from hmle.inference.uncertainty import Errors, log_microergodic, standard_errors
+from hmle.inference.uncertainty import StandardErrors, log_microergodic, standard_errors
 from hmle.models.parameters import RUGGED, Values
 
 _POORLY_KNOWN = 0.3  # relative standard error of the variance
@@ -130,7 +130,7 @@ def _surface_note(optimum: Optimum, effective: float) -> str:
     return f"At nine sites in ten, {spans}. The surfaces count as {effective:.1f} parameters."
 
 
-def _few_ranges(optimum: Optimum, errors: Errors) -> list[str]:
+def _few_ranges(optimum: Optimum, errors: StandardErrors) -> list[str]:
     """A note for each structure whose variance is vague because the region is small for it."""
     parameters, data, estimates = optimum.chart.parameters, optimum.objective.data, optimum.estimates
     cov = data.frame.lift(parameters.assemble(estimates))

@@ -15,7 +15,7 @@ _LEAST_CURVATURE = 1e-10  # keeps the error along a flat direction finite
 _STILL = 1e-9  # of a value: a smaller error is the rounding of the differences
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     estimates: Values
     log_microergodic: Values  # given the shapes
     ranges: Values
@@ -37,7 +37,7 @@ def practical_ranges(parameters: Parameters, values: Values) -> Values:
     return parameters.lengths(parameters.assemble(values), "practical_range")
 
 
-def standard_errors(optimum: Optimum) -> Errors:
+def standard_errors(optimum: Optimum) -> StandardErrors:
     """By the delta method. A parameter on a limit is held when the others' errors are found.
 
     Its own is NaN; or where the limit is a valid answer, such as a nugget of 0, that with nothing held.
@@ -60,7 +60,7 @@ def standard_errors(optimum: Optimum) -> Errors:
         errors |= dict.fromkeys([name, *tied], np.nan)
     # What the chart holds or derives may or may not follow from the rest.
     still = {name for name in centre if name not in chart.names and delta.is_still(name, errors)}
-    return Errors(
+    return StandardErrors(
         {name: errors[name] for name in centre if name not in parameters.fixed and name not in still},
         {name: errors[name] for name in log_microergodic(parameters, centre)},
         {name: errors[name] for name in practical_ranges(parameters, centre)},

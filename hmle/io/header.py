@@ -19,7 +19,7 @@ _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "mean",
 Remark = Callable[[str], None]
 
 
-class Layout(NamedTuple):
+class TableText(NamedTuple):
     header: Sequence[str] | None
     columns: list[np.ndarray]
     lines: np.ndarray
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
 
 def find_layout(
     rows: list[Row], source: str, header_row: int | None, *, by_blanks: bool = False, remark: Remark = warn
-) -> Layout:
+) -> TableText:
     """Tell the header and the data from titles, units, comments and footnotes."""
     rows = _with_comments_recut([row for row in rows if not _is_furniture(row)])
     if not rows:
@@ -46,7 +46,9 @@ def find_layout(
         names = ["", *names]
     width = usual if names is None else len(names)
     cells = np.array([_fitted(row, width, source, by_blanks) for row in body], object)
-    return Layout(names, list(cells.reshape(len(body), width).T), np.array([row.line for row in body], int))
+    return TableText(
+        names, list(cells.reshape(len(body), width).T), np.array([row.line for row in body], int)
+    )
 
 
 def _with_comments_recut(rows: list[Row]) -> list[Row]:
