@@ -27,6 +27,7 @@ _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
 _FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information and prior
 _FAR = 20.0  # the expected gain of a step that puts those out of date
+_VERY_FAR = 500.0  # and the earlier gradients too
 
 
 def aim(objective: Objective) -> float:
@@ -199,8 +200,8 @@ class Scoring(Surface):
         self._renewals = 0
         self._last_promise = np.inf
         if objective.penalty.size:  # the heights take many steps, so no secant is to be spared
-            self.short = np.inf
-            self.near *= 2.5
+            self.short = self.near = np.inf
+            self.far = _VERY_FAR
 
     def at(self, point: np.ndarray) -> Place | None:
         cost = self._objective.evaluate_and_keep(point).cost

@@ -27,6 +27,7 @@ class Surface(ABC):
     patience = 1  # multiplies the limit on iterations
     near = 2.0  # steps of up to this many squared standard errors inform the curvature
     short = 0.5  # and of up to this many units: a longer one spans too many curvatures
+    far = np.inf  # a gradient from a place with more than this to gain says nothing of the curvature later
     noise = 0.0  # of a cost
 
     @abstractmethod
@@ -106,6 +107,8 @@ def climb(surface: Surface, here: Any, enough: float) -> Climb:
         _log.debug("cost %.4f, with %.3g to gain", here.cost, promise)
         if promise < enough:
             return Climb(here, promise, steps)
+        if promise > surface.far:
+            path.clear()
         surface.expect(promise)
         there, damping = _damped_step(surface, here, model, damping)
         if there is None:  # rounding hides what is left
