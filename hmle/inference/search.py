@@ -16,7 +16,7 @@ from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS
 from hmle.optimize.parabola import minimise
 from hmle.optimize.quadratic import whitening
-from hmle.optimize.scoring import NEGLIGIBLE_GAIN, Surface, climb, dips, ridge
+from hmle.optimize.scoring import Surface, climb, dips, is_near_top, ridge
 from hmle.optimize.tangent import Guide
 from hmle.solvers import DEFAULT_TOL
 
@@ -44,8 +44,7 @@ def aim(objective: Objective) -> float:
 
 
 def has_converged(optimum: Optimum) -> bool:
-    """Whether the search reached its aim, or stopped so near to it that the rest does not matter."""
-    return bool(optimum.gain_left < max(aim(optimum.objective), NEGLIGIBLE_GAIN))
+    return is_near_top(optimum.gain_left, aim(optimum.objective))
 
 
 def search(start: Optimum) -> Optimum:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmle.optimize.quadratic import model_change, newton_step
 
-NEGLIGIBLE_GAIN = 0.05  # that a search may leave, if rounding or its limit on steps stops it short of its aim
+_NEGLIGIBLE_GAIN = 0.05  # that a search may leave if rounding or its limit on steps stops it short of its aim
 _LONGEST_STEP = 1.5  # units
 _MOST_SECANTS = 20
 _ITERATIONS = 80
@@ -63,8 +63,10 @@ class Climb(NamedTuple):
     gain_left: float  # by the last quadratic model
     steps: int
 
-    def has_converged(self, enough: float) -> bool:
-        return bool(self.gain_left < max(enough, NEGLIGIBLE_GAIN))
+
+def is_near_top(gain_left: float, enough: float) -> bool:
+    """Whether a search reached its aim, or stopped so near to it that the rest does not matter."""
+    return bool(gain_left < max(enough, _NEGLIGIBLE_GAIN))
 
 
 class Quadratic:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hmle.covariance import Structure
 from hmle.models.parameters import Values
-from hmle.optimize.scoring import Climb, Surface, explore
+from hmle.optimize.scoring import Climb, Surface, explore, is_near_top
 from hmle.runtime.progress import progress
 from hmle.whittle.likelihood import SpectralModel
 
@@ -113,4 +113,5 @@ class Search(Surface):
             for name, x, low, high in zip(self.chart.free, here.point, *self.box, strict=True)
             if min(x - low, high - x) < 1e-3 * (x if name == "nugget" else 1)
         )
-        return GridOptimum(here, self._slopes, at_bound, climbed.has_converged(_CONVERGED), climbed.steps)
+        converged = is_near_top(climbed.gain_left, _CONVERGED)
+        return GridOptimum(here, self._slopes, at_bound, converged, climbed.steps)
