@@ -15,7 +15,7 @@ from hmle.runtime.progress import progress
 from hmle.runtime.room import make_room
 from hmle.runtime.threads import parallel_map, spans, thread_count
 from hmle.solvers import DEFAULT_TOL, Factorization, make_solver
-from hmle.solvers.capabilities import solver_name
+from hmle.solvers.capabilities import capabilities
 from hmle.validation import as_finite, as_noise, as_number
 
 __all__ = [
@@ -327,7 +327,7 @@ def mloe_mmom(
     points, sites = embed(X, metric, radius), embed(X_new, metric, radius)
     for cov in (true_cov, fitted_cov):
         check_covariance(cov)
-    solver = solver_name(solver, true_cov, fitted_cov)
+        capabilities(solver).check(cov)
     known = as_noise(noise, len(points))
     _check_sites(points, sites, noiseless=true_cov.nugget == 0 and (known is None or not known.any()))
     order = cluster_tree(points, 64).order  # solves are faster with neighbours close in memory

@@ -139,7 +139,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def add_solver_options(parser: argparse.ArgumentParser) -> None:
     """The flags that say how, and where, the algebra is done."""
     add = parser.add_argument_group("computation").add_argument
-    add("--solver", choices=("auto", "hierarchical", "dense", "hmatrix"), help="default: the fastest")
+    add(
+        "--solver",
+        choices=("auto", "hierarchical", "sparse", "stations", "dense", "hmatrix"),
+        help="default: the fastest",
+    )
     add("--tol", type=float, help="the tolerance of the hierarchical and hmatrix solvers")
     add("--rank", type=count, help="the largest rank of a block, for --solver hmatrix")
     add("--memory-limit", metavar="SIZE", help="such as 4GB (default: most of what is free)")

@@ -68,7 +68,9 @@ def _after_scouting(likelihood: Likelihood, scouted: Scouted) -> Optimum:
 
 def _guide(likelihood: Likelihood, chart: Chart, values: Values, blocks: int) -> Vecchia:
     points = correlation_scaled(chart, chart.coordinates(values))
-    return Vecchia(likelihood.data, likelihood.criterion, sample_blocks(points, blocks))
+    return Vecchia(
+        likelihood.data, likelihood.criterion, sample_blocks(points, blocks, likelihood.data.variable)
+    )
 
 
 def _rough_values(likelihood: Likelihood, model: LatentModel) -> Values:

@@ -8,7 +8,7 @@ from hmle.inference.approximations import Trial
 from hmle.inference.criterion import COLLINEAR
 from hmle.inference.latent import Candidate
 from hmle.inference.objective import Optimum
-from hmle.solvers import Accuracy, Factorization
+from hmle.solvers import Factorization
 
 _ERROR_LIMIT = 0.1  # of a log-likelihood: it moves no test, and no interval
 _POINTS_AT_LIMIT = 50_000  # beyond which the error grows as their root, like the likelihood's own spread
@@ -50,23 +50,26 @@ def check(optimum: Optimum) -> Checked:
     candidate = chart.model.candidate(values)
     jitter = 0.0 if chart.reports_jitter else chart.jitter * chart.variance(values)
     coef = optimum.vector[objective.trend] if likelihood.approximation.searches_trend else None
-    trial = Trial(candidate.jittered(jitter), objective.tol or likelihood.checked_tol, coef)
+    trial = Trial(candidate.jittered(jitter), objective.tol, coef)
+    likelihood.choose(trial)
+    trial = trial._replace(tol=objective.tol or likelihood.checked_tol)
+    likelihood.hold(trial)
     stand_in = likelihood.solve(trial)
     likelihood.settle(trial)  # for the report's guide, which would otherwise factorise again
     likelihood.release()
     factor, fit = stand_in.factor, stand_in.fit
-    if factor.made_by.exact:
-        accuracy = Accuracy(0.0, factor.rounding_error, factor.whiten(fit.residual, transpose=True))
-    else:
-        accuracy = factor.accuracy(stand_in.values - data.basis @ fit.coef)
+    free_basis = stand_in.white_basis if coef is None else stand_in.white_basis[:, :0]
+    accuracy, white_shift = factor.refine(stand_in.values - data.basis @ fit.coef, free_basis)
     root = np.linalg.pinv(stand_in.white_basis, rcond=COLLINEAR)
-    solved = Solved(jitter + factor.jitter, factor.tol, accuracy.weights, fit.coef, root @ root.T)
+    solved = Solved(
+        jitter + factor.jitter, factor.tol, accuracy.weights, fit.coef + root @ white_shift, root @ root.T
+    )
     if not likelihood.approximation.is_exact:
         solved = solved._replace(working_values=stand_in.values, working_noise=stand_in.noise)
     cost = stand_in.evaluation.cost
     rescaled = likelihood.criterion.at_best_scale(stand_in.logdet, fit)
     return Checked(
-        factor=factor,
+        factor=factor.corrected(),
         candidate=candidate,
         solved=solved,
         log_likelihood=accuracy.correction - cost,

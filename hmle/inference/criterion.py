@@ -38,6 +38,19 @@ def regress(white: np.ndarray) -> Regression:
     return Regression(coef, residual, float(residual @ residual), log_information)
 
 
+class OrthonormalTrend(NamedTuple):
+    """Columns that span a trend."""
+
+    values: np.ndarray
+    white: np.ndarray  # orthonormal
+
+
+def orthonormal_trend(basis: np.ndarray, white_basis: np.ndarray) -> OrthonormalTrend:
+    axes, sizes, turn = np.linalg.svd(white_basis, full_matrices=False)
+    kept = sizes > COLLINEAR * sizes.max(initial=0)
+    return OrthonormalTrend(basis @ (turn[kept].T / sizes[kept]), axes[:, kept])
+
+
 class Criterion:
     """ML or REML. REML has no term in log |FᵀF|, and F holds the raw variables.
 

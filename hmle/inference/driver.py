@@ -79,12 +79,10 @@ class Driver:
         self.checked = check(self.optimum)
 
     def confirm(self) -> None:
-        """Hold a search on loose factors to what it promised."""
+        """Hold a search that took its last step on trust to what it promised."""
         optimum = self.optimum
-        if not np.isfinite(optimum.slack):
-            return
         shortfall = -self.checked.log_likelihood - self.checked.error - optimum.cost
-        if shortfall > optimum.slack or not has_converged(optimum):
+        if np.isfinite(optimum.slack) and (shortfall > optimum.slack or not has_converged(optimum)):
             _log.info("the loose factors did not lead to the top, so the search goes on")
             self._search_again()
         elif optimum.chart.profiled and self.checked.scale_loss > aim(optimum.objective):

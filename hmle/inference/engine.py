@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.inference.observations import Observations
 from hmle.solvers import Solver, make_solver
-from hmle.solvers.capabilities import capabilities, solver_name
-from hmle.solvers.functions import is_series
+from hmle.solvers.capabilities import AUTO, capabilities
+from hmle.solvers.factorization import System
 
 
 class Engine(NamedTuple):
@@ -17,27 +18,29 @@ class Engine(NamedTuple):
     memory_limit: float | str | None = None
     client: Any = None
     rank: int | None = None
-    timed: bool = False  # as for `make_solver`
 
     @classmethod
     def of(cls, options: Mapping[str, Any], cov: Covariance) -> "Engine":
         """Where the options of `GaussianProcess` want covariances of this kind factorised."""
-        solver = solver_name(options["solver"], cov)
-        rank = options["rank"] if capabilities(solver).rank else None  # a model may move to another solver
-        return cls(
-            solver, options["tol"], options["memory_limit"], options.get("client"), rank, is_series(cov)
-        )
+        can = capabilities(options["solver"])
+        can.check(cov)
+        rank = options["rank"] if can.rank else None  # a model may move to another solver
+        return cls(can.option, options["tol"], options["memory_limit"], options.get("client"), rank)
 
     def local(self) -> "Engine":
         """The same on this machine alone."""
         return self._replace(client=None)
 
+    def anywhere(self) -> "Engine":
+        """The same for points other than the data."""
+        return self if capabilities(self.solver).any_points else self._replace(solver=AUTO.option)
+
     def solver_for(self, points: np.ndarray) -> Solver:
         return make_solver(
-            points,
-            self.solver,
-            memory_limit=self.memory_limit,
-            client=self.client,
-            rank=self.rank,
-            timed=self.timed,
+            points, self.solver, memory_limit=self.memory_limit, client=self.client, rank=self.rank
         )
+
+
+def suited_solver(solver: Solver, system: System, data: Observations) -> Solver:
+    """The one that a model's fit and predictions use. Working values take many solves with each factor."""
+    return solver.for_fit(system) if data.is_gaussian else solver.for_solves(system)

@@ -1,17 +1,18 @@
 """The one gradient: that of Gaussian working values, plus what their drift adds."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from hmle.covariance.slopes import features, rate
 from hmle.inference.approximations import StandIn
 from hmle.inference.chart import Chart
-from hmle.inference.criterion import Criterion
+from hmle.inference.criterion import Criterion, orthonormal_trend
 from hmle.inference.latent import Candidate
 from hmle.models.transforms import Transform
 from hmle.solvers import Solver
+from hmle.solvers.derivatives import Residuals, TermSplit
 
 _STEP = 1e-4  # in a coordinate or a log variance, where a difference need not be very accurate
 
@@ -24,27 +25,33 @@ class Gradient:
         self._point = point
         self._data = chart.model.data
         self._candidate = chart.candidate(point)
-        self._factor = stand_in.factor
         self._root_scale = np.sqrt(stand_in.evaluation.scale)
-        # One pass over C⁻¹ serves the terms' traces too, if they are asked for first.
-        self._term_traces = self._factor.term_traces() if chart.model.terms.varies_in_kernel else None
+        factor = stand_in.factor
+        derivatives = factor.derivatives(
+            TermSplit(factor.system) if chart.model.terms.varies_in_kernel else None
+        )
         # REML's log |FᵀC⁻¹F| moves as the quadratic forms of an orthonormal basis of the trend do.
-        basis = np.linalg.qr(stand_in.white_basis)[0] if criterion.reml else stand_in.white_basis[:, :0]
-        white = np.column_stack([stand_in.fit.residual / self._root_scale, basis])
-        self._vectors = self._factor.whiten(white, transpose=True)
-        self._precisions = self._factor.precisions()
-        self._drift = stand_in.drift(self._precisions - np.square(self._vectors[:, 1:]).sum(axis=1))
-        self._opposed = None
-        if self._drift.weights is not None:  # 2·uᵀMα = (α + u)ᵀM(α + u) − uᵀMu − αᵀMα
-            self._vectors[:, 0] += self._drift.weights
-            self._opposed = self._drift.weights[:, None]
+        columns = slice(None if criterion.reml else 0)
+        trend = orthonormal_trend(self._data.basis[:, columns], stand_in.white_basis[:, columns])
+        residual = stand_in.values - self._data.basis @ stand_in.fit.coef
+        white = np.column_stack([stand_in.fit.residual / self._root_scale, trend.white])
+        added = Residuals(
+            np.column_stack([residual / self._root_scale, trend.values]), factor.whiten(white, transpose=True)
+        )
+        self._drift = stand_in.drift(derivatives.precisions - np.square(added.weights[:, 1:]).sum(axis=1))
+        opposed = self._drift.residuals
+        if opposed is not None:  # 2·uᵀMα = (α + u)ᵀM(α + u) − uᵀMu − αᵀMα
+            added.values[:, :1] += opposed.values
+            added.weights[:, :1] += opposed.weights
+        self._weights = added.weights[:, 0]
+        self._sensitivities = cache(lambda: derivatives.at(added, opposed))
         self._gaussian: Callable[[Transform | None], tuple[np.ndarray, np.ndarray]] = cache(
             self._data.gaussian
         )
 
     def by_point(self) -> np.ndarray:
         """By the chart's coordinates. The chain rule from the covariance's features touches no pairs."""
-        slopes = np.append(self._factor.feature_slopes(self._vectors, self._opposed), 1.0)
+        slopes = np.append(self._sensitivities().by_feature, 1.0)
         d = self._data.points.shape[1]
         here = self._by_value(self._candidate)
 
@@ -62,40 +69,27 @@ class Gradient:
 
     def by_coef(self) -> np.ndarray:
         """By the trend's coefficients, where they are not solved for."""
-        return self._vectors[:, 0] @ self._data.basis
+        return self._weights @ self._data.basis
 
     def by_log_variance(self, term: int) -> np.ndarray:
         """By that of a varied term at each observation."""
-        found = np.zeros(self._data.n) if self._term_traces is None else self._by_term[:, term]
+        by_term = self._sensitivities().by_term
+        found = np.zeros(self._data.n) if by_term is None else by_term[:, term]
         if term < len(self._candidate.cov.components):
             return found
         # What the nugget adds outside the kernel touches each value alone.
         up, down = (self._chart.raised(term, None, step).candidate(self._point) for step in (_STEP, -_STEP))
         return found + (self._by_value(up) - self._by_value(down)) / (2 * _STEP)
 
-    @cached_property
-    def _by_term(self) -> np.ndarray:
-        forms = self._factor.term_forms(self._vectors)
-        if self._opposed is not None:
-            forms -= self._factor.term_forms(self._opposed)
-        return (forms - self._term_traces) / 2
-
-    @cached_property
-    def _by_diagonal(self) -> np.ndarray:
-        forms = np.square(self._vectors).sum(axis=1)
-        if self._opposed is not None:
-            forms -= np.square(self._opposed).sum(axis=1)
-        return (forms - self._precisions) / 2
-
     def _by_value(self, candidate: Candidate) -> np.ndarray:
         """What each observation adds for a nearby candidate, to first order, apart from the kernel."""
-        data = self._data
+        data, by_diagonal = self._data, self._sensitivities().by_diagonal
         z, log_slopes = self._gaussian(candidate.transform)
         moved = z - self._gaussian(self._candidate.transform)[0]
-        if_exact = self._by_diagonal * candidate.dispersion - self._vectors[:, 0] * moved / self._root_scale
+        if_exact = by_diagonal * candidate.dispersion - self._weights * moved / self._root_scale
         if_measured = -log_slopes
         return (
-            self._by_diagonal * candidate.nugget
+            by_diagonal * candidate.nugget
             + if_exact * data.exact
             + if_measured * (data.censored == 0)
             + self._drift.by_value(candidate)

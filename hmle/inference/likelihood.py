@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmle.errors import NumericalError
+from hmle.errors import NumericalError, warn
 from hmle.inference.approximations import Approximation, StandIn, Trial, Working, choose_approximation
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation
-from hmle.inference.engine import Engine
+from hmle.inference.engine import Engine, suited_solver
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
 from hmle.solvers import Solver
+from hmle.solvers.factorization import System
 
 _FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
 _log = logging.getLogger(__name__)
@@ -27,6 +28,10 @@ class Likelihood:
     ----------
     advance : callable
         Told of each likelihood, for a progress bar.
+    solver : Solver
+        The one that was last chosen and held.
+    needs_gradients : bool
+        Whether a cluster that cannot give them is left unused.
     """
 
     def __init__(
@@ -41,14 +46,52 @@ class Likelihood:
         self.engine = engine
         self.criterion = Criterion(data, method)
         self.approximation = choose_approximation(data, self.criterion)
-        self.solver = engine.solver_for(data.points)
-        self.has_gradients = optimizer != "brent" and engine.client is None and self.solver.can.gradients
+        self.solver = self._chosen = self._chooser = engine.solver_for(data.points)
+        self.needs_gradients = False
+        self._by_values = optimizer == "brent"
+        self._held = ""  # tells apart the likelihoods of two solvers, or of two patterns
         self.count = 0
         self.advance: Callable[[], None] = lambda: None
         self._checkpoint = Checkpoint() if checkpoint is None else checkpoint
         self._kept: tuple[str, StandIn] | None = None
         self._state = self.approximation.first_state()
         self._first_states: dict[str, np.ndarray] = {}
+
+    @property
+    def has_gradients(self) -> bool:
+        can = self.solver.can
+        return not self._by_values and (can.gradients if self.engine.client is None else can.remote_gradients)
+
+    def choose(self, trial: Trial) -> None:
+        """Take the solver that suits the trials near this one."""
+        chosen = suited_solver(self._chooser, self._system(trial), self.data)
+        if self.needs_gradients and self.engine.client is not None and not chosen.can.remote_gradients:
+            warn(
+                f"This model is fitted by gradients, for which the {chosen.name} solver needs its factors on "
+                "this machine, so client= serves only its predictions. solver='sparse' would use it throughout."
+            )
+            self.engine = self.engine.local()
+            self._chooser = self.engine.solver_for(self.data.points)
+            chosen = suited_solver(self._chooser, self._system(trial), self.data)
+        if chosen is not self.solver:
+            self.release()
+        self.solver = self._chosen = chosen
+        self._held = chosen.name
+
+    def hold(self, trial: Trial) -> None:
+        """Keep the pattern that the chosen solver gives this trial, if it has any, for all later ones."""
+        if self._chosen.can.drafts:
+            self.release()
+            self.solver = self._chosen.held_at(self._system(trial))
+            self._held = f"{self._chosen.name} at {trial.key}"
+
+    def _system(self, trial: Trial) -> System:
+        candidate = trial.candidate
+        working = self.approximation.working(self.solver, candidate, self._state_for(trial))
+        return self._chooser.system(candidate.cov, working.diagonal(candidate), trial.tol, candidate.marks)
+
+    def _key(self, trial: Trial) -> str:
+        return f"{trial.key} by {self._held}"
 
     @property
     def checked_tol(self) -> float | None:
@@ -62,34 +105,34 @@ class Likelihood:
     def evaluate(self, trials: Sequence[Trial]) -> list[Evaluation]:
         """Independent likelihoods, whose factors are not wanted."""
         self.release()
-        jobs = {trial.key: (trial, self._state_for(trial)) for trial in trials}
+        jobs = {self._key(trial): (trial, self._state_for(trial)) for trial in trials}
         new = [job for key, job in jobs.items() if key not in self._checkpoint]
         for (trial, _), (evaluation, factorisations) in zip(new, self._run(new), strict=True):
             self.count += factorisations
             self._record(trial, evaluation)
-        return [Evaluation(*self._checkpoint[trial.key].tolist()) for trial in trials]
+        return [Evaluation(*self._checkpoint[self._key(trial)].tolist()) for trial in trials]
 
     def _run(self, jobs: list[tuple[Trial, np.ndarray]]) -> Iterable[tuple[Evaluation, int]]:
         client = self.engine.client
-        if client is None or len(jobs) < 2 or self.data.n > _FITS_ONE_WORKER:
+        if client is None or len(jobs) < 2 or self.data.n > _FITS_ONE_WORKER or self.solver.can.drafts:
             return map(partial(_evaluate, self.approximation, self.solver), jobs)
-        solver = self.engine.local().solver_for(self.data.points)
+        solver = self.engine.local()._replace(solver=self.solver.can.option).solver_for(self.data.points)
         return map_jobs(partial(_evaluate, self.approximation, solver), jobs, client)
 
     def evaluate_and_keep(self, trial: Trial) -> Evaluation:
         """One likelihood, whose factors stay for a gradient."""
         self._state_for(trial)
-        if trial.key not in self._checkpoint:
+        if self._key(trial) not in self._checkpoint:
             try:
                 evaluation = self.solve(trial).evaluation
             except NumericalError:
                 self.count += 1
                 evaluation = UNUSABLE
             self._record(trial, evaluation)
-        return Evaluation(*self._checkpoint[trial.key].tolist())
+        return Evaluation(*self._checkpoint[self._key(trial)].tolist())
 
     def _record(self, trial: Trial, evaluation: Evaluation) -> None:
-        self._checkpoint.record(trial.key, evaluation)
+        self._checkpoint.record(self._key(trial), evaluation)
         self.advance()
         _log.info("log-likelihood %.4f at %s", -evaluation.cost, trial.candidate.cov)
 
@@ -108,7 +151,7 @@ class Likelihood:
 
     def derived(self, trial: Trial, name: str, derive: Callable[[StandIn], ArrayLike]) -> np.ndarray:
         """Something that a trial's factors give, as a flat array; from the checkpoint if it is there."""
-        key = f"{name} at {trial.key}"
+        key = f"{name} at {self._key(trial)}"
         if key not in self._checkpoint:
             self._checkpoint.record(key, derive(self.solve(trial)))
         return self._checkpoint[key]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hmle.covariance import Covariance
-from hmle.errors import InputError, warn
+from hmle.errors import InputError
 from hmle.inference.checkpoint import Checkpoint, fingerprint
 from hmle.inference.engine import Engine
 from hmle.inference.estimable import check_estimable
@@ -81,23 +81,19 @@ class Problem:
         usual = {name: slot.declared.starts[0] for name, slot in self.parameters.slots.items()}
         cov = self.parameters.assemble(usual | self.parameters.fixed)
         engine = Engine.of(options, cov)
-        has_marks = self.model.terms.is_marked or "variance" in self.kinds
-        return engine._replace(timed=False) if has_marks else engine
+        if self.model.terms.is_marked or "variance" in self.kinds:
+            capabilities(engine.solver).check_marks()
+        return engine
 
     def likelihood(self, options: Mapping[str, Any], checkpoint: Checkpoint | None = None) -> Likelihood:
         """With the solver that these options name."""
         engine = self.engine(options)
         if self.kinds:
             capabilities(engine.solver).check_gradients("varying=")
-        values_alone = self.options["optimizer"] == "brent"
-        needs_gradients = self.kinds or not (self.data.is_gaussian or values_alone)
-        if needs_gradients and engine.client is not None:
-            warn(
-                "This model is fitted by gradients, which need the factors on this machine, so client= "
-                "serves only its predictions."
-            )
-            engine = engine.local()
-        return Likelihood(self.data, self.options["method"], engine, checkpoint, self.options["optimizer"])
+        optimizer = self.options["optimizer"]
+        likelihood = Likelihood(self.data, self.options["method"], engine, checkpoint, optimizer)
+        likelihood.needs_gradients = bool(self.kinds) or not (self.data.is_gaussian or optimizer == "brent")
+        return likelihood
 
     @property
     def fingerprint(self) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hmle.inference.beginning import begin_at
+from hmle.inference.check import check
 from hmle.inference.driver import Fit
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.objective import Optimum
@@ -114,4 +115,7 @@ class Profiler:
 
 def _height(optimum: Optimum) -> float:
     objective = optimum.objective
-    return -objective.evaluate([optimum.vector])[0].cost - objective.penalty_at(optimum.vector)
+    penalty = objective.penalty_at(optimum.vector)
+    if objective.likelihood.solver.can.drafts:
+        return check(optimum).log_likelihood - penalty
+    return -objective.evaluate([optimum.vector])[0].cost - penalty

@@ -43,7 +43,7 @@ def residuals_by_variable(optimum: Optimum) -> list[Residuals]:
     found = []
     for variable, own in enumerate(objective.data.members):
         blocks = sample_blocks(points[own], sampled_blocks(len(own)))
-        alone = guide.on_blocks(blocks._replace(members=[own[members] for members in blocks.members]))
+        alone = guide.on_blocks(blocks.among(own))
         found.append(_residuals(optimum, alone, candidate, variable))
     return found
 

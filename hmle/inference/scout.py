@@ -12,7 +12,7 @@ from hmle.inference.guide import Ascent, Summit
 from hmle.inference.leaps import highest_nearby
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
-from hmle.inference.vecchia import Vecchia, sample_blocks, whole
+from hmle.inference.vecchia import Vecchia, one_block, sample_blocks
 from hmle.models.parameters import AXES, Values
 from hmle.runtime.room import attainable
 
@@ -61,7 +61,7 @@ class Scout:
         return min(count, 2) if self._data.variables else count
 
     def _sampled(self, points: np.ndarray, blocks: int) -> Vecchia:
-        return Vecchia(self._data, self._criterion, sample_blocks(points, blocks))
+        return Vecchia(self._data, self._criterion, sample_blocks(points, blocks, self._data.variable))
 
     def _climb_again(self, summit: Summit, enough: float) -> Summit:
         return Ascent(self._guide, summit.chart).run(summit.chart.values(summit.point), enough)
@@ -78,7 +78,7 @@ class Scout:
     def _finish(self, summit: Summit) -> Scouted:
         data = self._data
         if self._is_small:
-            self._guide = Vecchia(data, self._criterion, whole(data.n))
+            self._guide = Vecchia(data, self._criterion, one_block(data.n))
             return Scouted(self._climb_again(summit, _AT_EXACT_TOP), self._guide, True)
         has_other_neighbours = (
             self._chart.parameters.named("angle") or data.points.shape[1] == 3 or data.timed

@@ -12,11 +12,12 @@ from scipy.linalg import block_diag
 
 from hmle.errors import NumericalError
 from hmle.inference.guide import as_guide, linearise
+from hmle.inference.ladder import climb_rungs
 from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS
 from hmle.optimize.parabola import minimise
 from hmle.optimize.quadratic import whitening
-from hmle.optimize.scoring import Surface, climb, dips, is_near_top, ridge
+from hmle.optimize.scoring import Surface, Trail, climb, dips, is_near_top, ridge
 from hmle.optimize.tangent import Guide
 from hmle.solvers import DEFAULT_TOL
 
@@ -27,6 +28,8 @@ _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
 _FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information and prior
 _FAR = 20.0  # the expected gain of a step that puts those out of date
+_INFORMED = 0.3  # units from where an information was found, within which it serves
+_LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
 _VERY_FAR = 500.0  # and the earlier gradients too
 
 
@@ -48,35 +51,54 @@ def has_converged(optimum: Optimum) -> bool:
 
 
 def search(start: Optimum) -> Optimum:
-    """The top of a start's objective. Every likelihood has the objective's own tolerance."""
+    """The top of a start's objective, with the solver that suits it."""
+    start.objective.likelihood.choose(start.objective.trial(start.vector))
+    return _search(start)
+
+
+def _search(start: Optimum) -> Optimum:
     objective = start.objective
     if not start.vector.size:
         return _as_it_is(start._replace(gain_left=0.0))
     if np.isfinite(start.gain_left):  # the guide was exact
         return _as_it_is(start)
+    if objective.likelihood.solver.can.drafts:
+        return _on_drafts(start)
+    if objective.is_mirrored or not objective.likelihood.has_gradients:
+        return _by_values(objective, start.vector)
+    return _by_scoring(objective, start.vector)
+
+
+def _by_values(objective: Objective, start: np.ndarray) -> Optimum:
     if objective.is_mirrored:
-        return _past_kinks(_by_parabola(objective, start.vector))
-    if objective.likelihood.has_gradients:
-        return _by_scoring(objective, start.vector)
+        return _past_kinks(_by_parabola(objective, start))
     # The guide is for the working values at the start, so it is made anew near the top.
-    return _by_parabola(objective, _by_parabola(objective, start.vector).vector)
+    return _by_parabola(objective, _by_parabola(objective, start).vector)
+
+
+def _on_drafts(start: Optimum) -> Optimum:
+    objective = start.objective
+    if _can_slope(objective, start.vector) or objective.likelihood.needs_gradients:
+        return climb_rungs(start, DraftScoring(objective).ascend, aim(objective))
+    return climb_rungs(start, lambda vector, _: _by_values(objective, vector), aim(objective))
 
 
 def search_loosely(start: Optimum) -> Optimum:
     """As `search`, on the gradients of loose factors where that pays. The caller must check the result."""
     objective = start.objective
+    objective.likelihood.choose(objective.trial(start.vector))
     loose = objective.at_tolerance(_LOOSER * DEFAULT_TOL)
     may_loosen = (
         objective.data.n > LARGE and objective.tol is None and objective.likelihood.solver.can.loosens
     )
     if not (may_loosen and start.vector.size):
-        return search(start)
+        return _search(start)
     if objective.is_mirrored and _can_slope(loose, start.vector):
         found = _by_parabola(loose, start.vector, trusted=aim(objective))
     elif objective.penalty.size:
         found = _by_scoring(loose, start.vector)
     else:
-        return search(start)
+        return _search(start)
     return found._replace(objective=objective, slack=3 * (_noise(loose) + aim(objective)))
 
 
@@ -137,12 +159,17 @@ def _by_parabola(objective: Objective, start: np.ndarray, trusted: float = 0.0) 
     anchor, scale = min(
         scales, key=lambda one: np.abs(one[0] - found.point).max(), default=(found.point, 1.0)
     )
-    if objective.chart.profiled and not np.array_equal(anchor, found.point):
-        guide = objective.guide(anchor)
-        here, there = (guide(objective.chart.candidate(point)) for point in (anchor, found.point))
-        if here and there:
-            scale *= there.scale / here.scale
+    scale = _moved_scale(objective, scale, anchor, found.point)
     return Optimum(objective, found.point, found.cost, scale, found.gain_left, found.hessian, anchor=anchor)
+
+
+def _moved_scale(objective: Objective, scale: float, anchor: np.ndarray, point: np.ndarray) -> float:
+    """The common scale at a point, from that at an anchor nearby."""
+    if not objective.chart.profiled or np.array_equal(anchor, point):
+        return scale
+    guide = objective.guide(anchor)
+    here, there = (guide(objective.chart.candidate(one)) for one in (anchor, point))
+    return scale * there.scale / here.scale if here and there else scale
 
 
 def _straightener(objective: Objective, start: np.ndarray) -> Guide:
@@ -178,6 +205,7 @@ def _past_kinks(best: Optimum) -> Optimum:
 class Place(NamedTuple):
     point: np.ndarray
     cost: float
+    scale: float
 
 
 class Scoring(Surface):
@@ -203,8 +231,14 @@ class Scoring(Surface):
             self.far = _VERY_FAR
 
     def at(self, point: np.ndarray) -> Place | None:
-        cost = self._objective.evaluate_and_keep(point).cost
-        return Place(point, cost) if np.isfinite(cost) else None
+        cost, scale = self._objective.evaluate_and_keep(point)
+        return Place(point, cost, scale) if np.isfinite(cost) else None
+
+    def enter(self, start: np.ndarray) -> Place:
+        here = self.at(start)
+        if here is None:
+            raise NumericalError("the likelihood cannot be evaluated, even at the start of the fit")
+        return here
 
     def units(self, here: Place) -> np.ndarray:
         return self._objective.units
@@ -217,7 +251,7 @@ class Scoring(Surface):
 
     def slope(self, here: Place) -> tuple[np.ndarray, np.ndarray]:
         gradient = self._objective.gradient(here.point)
-        if self._is_out_of_date():
+        if self._is_out_of_date(here.point):
             self._renew(here.point, gradient)
         return gradient, self.information
 
@@ -234,7 +268,7 @@ class Scoring(Surface):
     def expect(self, gain: float) -> None:
         self._last_promise = gain
 
-    def _is_out_of_date(self) -> bool:
+    def _is_out_of_date(self, vector: np.ndarray) -> bool:
         """A penalised model's information is dear, and its prior must come to rest for the search to end."""
         if not self._objective.penalty.size or self._renewals < _FIRST_RENEWALS:
             return True
@@ -243,10 +277,44 @@ class Scoring(Surface):
 
 def _by_scoring(objective: Objective, start: np.ndarray) -> Optimum:
     surface = Scoring(objective)
-    here = surface.at(start)
-    if here is None:
-        raise NumericalError("the likelihood cannot be evaluated, even at the start of the fit")
-    climbed = climb(surface, here, aim(objective))
+    climbed = climb(surface, surface.enter(start), aim(objective))
     return Optimum(
         objective, climbed.place.point, climbed.place.cost, 1.0, climbed.gain_left, surface.information
     )
+
+
+class DraftScoring(Scoring):
+    """For several climbs of drafts that differ little, so that each starts with what the last has learnt."""
+
+    patience = 3
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self._trail = Trail()
+        self._informed_at: np.ndarray | None = None
+
+    def memory(self, coordinates: int) -> int:
+        return super().memory(coordinates) if self._objective.penalty.size else 3 * coordinates
+
+    def _is_out_of_date(self, vector: np.ndarray) -> bool:
+        """The guide's information takes an evaluation for each coordinate, and so several gradients' time."""
+        if not self._objective.is_mirrored:
+            return super()._is_out_of_date(vector)
+        if self._informed_at is not None and np.abs(vector - self._informed_at).max() < _INFORMED:
+            return False
+        self._informed_at = vector
+        return True
+
+    def ascend(self, start: np.ndarray, enough: float) -> Optimum:
+        objective = self._objective
+        if not objective.is_mirrored:
+            climbed = climb(self, self.enter(start), enough, self._trail)
+            top = climbed.place
+            return Optimum(objective, top.point, top.cost, 1.0, climbed.gain_left, self.information)
+        climbed = climb(self, self.enter(start), enough / _LEFT_BY_STEP, self._trail)
+        anchor, cost, scale = climbed.place
+        point, left = np.clip(anchor + climbed.last_step, *self.box), climbed.gain_left
+        if climbed.last_step.any():
+            cost, left = cost - left, _LEFT_BY_STEP * left
+        scale = _moved_scale(objective, scale, anchor, point)
+        return Optimum(objective, point, cost, scale, left, climbed.hessian, anchor=anchor)

@@ -11,7 +11,7 @@ from hmle.covariance.kernel import Kernel
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
 from hmle.errors import warn
-from hmle.inference.engine import Engine
+from hmle.inference.engine import Engine, suited_solver
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.memory import require_memory
@@ -82,10 +82,9 @@ class Kriging:
     @property
     def factor(self) -> Factorization:
         if self._factor is None:
-            cov, solver = self.solution.cov, self.engine.solver_for(self.data.points)
-            self._factor = solver.factorize(
-                cov, noise=self._noise, tol=self.solution.tol, marks=self.points.marks
-            )
+            solution, solver = self.solution, self.engine.solver_for(self.data.points)
+            system = solver.system(solution.cov, self._noise, solution.tol, solution.marks)
+            self._factor = suited_solver(solver, system, self.data).draft(system).corrected()
         return self._factor
 
     @property
@@ -275,7 +274,7 @@ class Kriging:
         both = Points(
             np.vstack([data.coordinates, points.coordinates]), np.vstack([data.marks, points.marks])
         )
-        sampler = FieldSampler(both, cov, self._noise, self.engine.solver_for, self.solution.tol)
+        sampler = FieldSampler(both, cov, self._noise, self.engine.anywhere().solver_for, self.solution.tol)
         noise = (self._noise + nuggets(cov, data.marks)) / (
             np.maximum(data.variances(self.kernel), 1e-300) if cov.n_variables else 1
         )

@@ -2,7 +2,6 @@
 
 import logging
 from abc import ABC, abstractmethod
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +37,10 @@ class Surface(ABC):
     def slope(self, here: Any) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the information."""
 
+    def memory(self, coordinates: int) -> int:
+        """How many of the last secants correct the information."""
+        return min(coordinates, _MOST_SECANTS)
+
     def units(self, here: Any) -> np.ndarray:
         """A large change in each coordinate."""
         return np.ones(len(here.point))
@@ -62,6 +65,8 @@ class Climb(NamedTuple):
     place: Any
     gain_left: float  # by the last quadratic model
     steps: int
+    last_step: np.ndarray  # which that model would still take
+    hessian: np.ndarray  # that model's, without any prior
 
 
 def is_near_top(gain_left: float, enough: float) -> bool:
@@ -69,19 +74,40 @@ def is_near_top(gain_left: float, enough: float) -> bool:
     return bool(gain_left < max(enough, _NEGLIGIBLE_GAIN))
 
 
-class Quadratic:
-    """The cost and its prior near a place. `path` holds the earlier points with their gradients."""
+class Trail:
+    """What the steps so far say of the curvature."""
 
-    def __init__(self, surface: Surface, here: Any, path: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    def __init__(self) -> None:
+        self.secants: list[tuple[np.ndarray, np.ndarray]] = []  # each step, and the gradient's change
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def add(self, point: np.ndarray, gradient: np.ndarray) -> None:
+        if self._last is not None:
+            self.secants.append((point - self._last[0], gradient - self._last[1]))
+        self._last = point, gradient
+
+    def pause(self) -> None:
+        """The next gradient is of a slightly different cost, so it gives no secant with the last."""
+        self._last = None
+
+    def clear(self) -> None:
+        self.pause()
+        self.secants.clear()
+
+
+class Quadratic:
+    """The cost and its prior near a place."""
+
+    def __init__(self, surface: Surface, here: Any, trail: Trail) -> None:
         point, units = here.point, surface.units(here)
         gradient, information = surface.slope(here)
-        path.append((point, gradient))
-        recent = path[-min(len(point), _MOST_SECANTS) - 1 :]
-        secants = [(after[0] - before[0], after[1] - before[1]) for before, after in pairwise(recent)]
+        trail.add(point, gradient)
+        secants = trail.secants[-surface.memory(len(point)) :]
         short = [pair for pair in secants if np.abs(pair[0] / units).max() < surface.short]
         self._precisions = surface.precisions(here)
         self._gradient = gradient + self._precisions * point
-        self._hessian = with_secants(information, short, surface.near) + np.diag(self._precisions)
+        self.curvature = with_secants(information, short, surface.near)
+        self._hessian = self.curvature + np.diag(self._precisions)
         self.metric = units**-2.0
         reach = np.where(self._precisions > 0, np.inf, _LONGEST_STEP * units)
         low, high = surface.box
@@ -97,26 +123,28 @@ class Quadratic:
         return place.cost + float(self._precisions @ place.point**2) / 2
 
 
-def climb(surface: Surface, here: Any, enough: float) -> Climb:
-    """Step until the predicted gain is below `enough`, or no step gains."""
-    damping = _FIRST_DAMPING
-    path: list[tuple[np.ndarray, np.ndarray]] = []
+def climb(surface: Surface, here: Any, enough: float, trail: Trail | None = None) -> Climb:
+    """Step until the predicted gain is below `enough`, or no step gains. An earlier climb's trail may help."""
+    damping, trail = _FIRST_DAMPING, trail or Trail()
+    trail.pause()
     for steps in range(_ITERATIONS * surface.patience):
         if (better := surface.recharted(here)) is not here:
-            here, path = better, []
-        model = Quadratic(surface, here, path)
-        promise = model.gain(model.step(_LEAST_DAMPING))
+            here = better
+            trail.clear()
+        model = Quadratic(surface, here, trail)
+        step = model.step(_LEAST_DAMPING)
+        promise = model.gain(step)
         _log.debug("cost %.4f, with %.3g to gain", here.cost, promise)
         if promise < enough:
-            return Climb(here, promise, steps)
+            return Climb(here, promise, steps, step, model.curvature)
         if promise > surface.far:
-            path.clear()
+            trail.clear()
         surface.expect(promise)
         there, damping = _damped_step(surface, here, model, damping)
         if there is None:  # rounding hides what is left
-            return Climb(here, promise, steps)
+            return Climb(here, promise, steps, 0 * step, model.curvature)
         here = there
-    return Climb(here, promise, steps + 1)
+    return Climb(here, promise, steps + 1, 0 * step, model.curvature)
 
 
 def _damped_step(surface: Surface, here: Any, model: Quadratic, damping: float) -> tuple[Any, float]:

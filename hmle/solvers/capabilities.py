@@ -12,51 +12,65 @@ class Capabilities(NamedTuple):
     """Kept apart from the solvers, so that a refusal need not import one."""
 
     name: str
+    option: str  # the value of `solver` that asks for it
     exact: bool = False  # to rounding, so that its results need no check
-    gradients: bool = True  # on this machine; no solver has them on a cluster
+    gradients: bool = True  # on this machine
     marks: bool = True  # several variables, or a variance that varies
     kinks: bool = True  # a covariance that ends at its range
     any_time: bool = True  # a covariance in which time is more than a further axis
+    any_points: bool = True  # or else only fixed stations at regular times
     client: bool = False  # it can share one factorisation among a cluster's workers
+    remote_gradients: bool = False  # and a gradient too
     rank: bool = False  # it can work at a fixed rank
     loosens: bool = False  # a looser factor is much cheaper, and still gives a good gradient
     multiplies: bool = False  # it has an exact product that costs far less than a factorisation
+    drafts: bool = False  # its likelihood is smooth and has exact gradients, but must be corrected
 
     def check(self, cov: Covariance) -> None:
         """Refuse a covariance that the solver would get wrong."""
         check_covariance(cov, plain=False)
-        if cov.n_variables and not self.marks:
+        if cov.n_variables:
+            self.check_marks()
+        if not (self.any_points or cov.timed):
             raise InputError(
-                f"solver={self.name!r} takes one stationary variable: no Coregional, and no varying="
+                f"solver={self.option!r} is for fixed stations at regular times, so it needs time="
             )
         if cov.timed and not self.any_time and not _has_time_as_axis(cov):
             raise InputError(
-                f"with time, solver={self.name!r} takes one structure with a finite time_scale, and no "
+                f"with time, solver={self.option!r} takes one structure with a finite time_scale, and no "
                 "Gneiting"
             )
         if cov.kinked and not self.kinks:
             names = " and ".join(dict.fromkeys(part.name for part in cov.components if part.kinked))
             raise InputError(
                 f"the {self.name} solver would be wrong for the {names} family, which has a kink at its "
-                "range. Use solver='dense' or solver='hmatrix', or for many points a Matérn with nu = 0.5"
+                "range. Use solver='dense', or for many points solver='sparse'"
+            )
+
+    def check_marks(self) -> None:
+        """Refuse several variables or a variance that varies, if the solver cannot take them."""
+        if not self.marks:
+            raise InputError(
+                f"solver={self.option!r} takes one stationary variable: no Coregional, and no varying="
             )
 
     def check_gradients(self, job: str) -> None:
         """Refuse a job that needs gradients, if the solver has none."""
         if not self.gradients:
             raise InputError(
-                f"{job} cannot go with solver={self.name!r}, which has no gradients; use "
+                f"{job} cannot go with solver={self.option!r}, which has no gradients; use "
                 "solver='hierarchical' or 'dense'"
             )
 
 
-DENSE = Capabilities("dense", exact=True)
-HIERARCHICAL = Capabilities("hierarchical", kinks=False, client=True, loosens=True)
-HMATRIX = Capabilities("hmatrix", gradients=False, marks=False, any_time=False, rank=True)
-STATIONS = Capabilities("station", marks=False, loosens=True, multiplies=True)
+AUTO = Capabilities("auto", "auto", client=True)  # whatever one of the solvers that it chooses among can do
+DENSE = Capabilities("dense", "dense", exact=True)
+HIERARCHICAL = Capabilities("hierarchical", "hierarchical", kinks=False, client=True, loosens=True)
+HMATRIX = Capabilities("hmatrix", "hmatrix", gradients=False, marks=False, any_time=False, rank=True)
+SPARSE = Capabilities("sparse", "sparse", client=True, remote_gradients=True, drafts=True)
+STATIONS = Capabilities("station", "stations", marks=False, any_points=False, loosens=True, multiplies=True)
 
-# By the option `solver`. "auto" can do whatever one of the solvers that it chooses among can.
-CHOICES = {one.name: one for one in (Capabilities("auto", client=True), HIERARCHICAL, DENSE, HMATRIX)}
+CHOICES = {one.option: one for one in (AUTO, HIERARCHICAL, SPARSE, STATIONS, DENSE, HMATRIX)}
 
 
 def _has_time_as_axis(cov: Covariance) -> bool:
@@ -80,12 +94,3 @@ def check_solver(solver: str, rank: int | None) -> None:
         raise InputError(f"rank must be a whole number of at least 1, not {rank!r}")
     if not can.rank:
         raise InputError(f"rank= holds only with solver='hmatrix', not with solver={solver!r}")
-
-
-def solver_name(solver: str, *covs: Covariance) -> str:
-    """The solver to ask for with these covariances. Of those that "auto" takes, one is right for a kink."""
-    for cov in covs:
-        capabilities(solver).check(cov)
-    if solver == "auto" and any(cov.kinked for cov in covs):
-        return DENSE.name
-    return solver

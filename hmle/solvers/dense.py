@@ -7,10 +7,10 @@ import numpy as np
 from hmle.covariance.kernel import Kernel, block
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
-from hmle.runtime.room import reserve
+from hmle.runtime.room import attainable, reserve
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.capabilities import DENSE
-from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.factorization import Accuracy, Factorization, Refined, System
 from hmle.solvers.solver import Solver
 
 _COLUMNS = 128
@@ -39,6 +39,9 @@ class DenseFactorization(Factorization):
 
         return np.concatenate(parallel_map(squares, spans(self._n, _COLUMNS)))
 
+    def refine(self, residual: np.ndarray, white_basis: np.ndarray) -> Refined:
+        return Refined(Accuracy(0.0, self.rounding_error, self.solve(residual)), np.zeros(self._n))
+
     def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         from hmle.linalg.multipole.forms import dense_sums, row_sums
 
@@ -57,6 +60,10 @@ class DenseSolver(Solver):
 
     can = DENSE
 
+    def operations(self, system: System, ceiling: float) -> float:
+        n = len(self.points)
+        return n**3 / 3 if 8 * n * n < attainable(self.memory_limit) else np.inf
+
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol  # it drops nothing, so a tighter one changes nothing
 
@@ -74,7 +81,7 @@ class DenseSolver(Solver):
             job = f"the dense solver for {n:,} points"
             advice = "solver='hierarchical' needs less." if n > _ALWAYS_FITS else ""
             if system.cov.kinked:
-                advice = "With a kink, try solver='hmatrix', or else a Matérn with nu = 0.5."
+                advice = "With a kink, try solver='hmatrix' or 'sparse', or else a Matérn with nu = 0.5."
             reserve(8 * n * n, self.memory_limit, job, advice)
         kernel, packed, matrix = system.kernel, system.data.packed, np.zeros((n, n))
 

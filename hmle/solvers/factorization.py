@@ -16,6 +16,7 @@ from hmle.errors import InputError
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.capabilities import Capabilities
+from hmle.solvers.derivatives import Derivatives, TermSplit
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
@@ -48,6 +49,11 @@ class System(NamedTuple):
         """The field's, at each point."""
         return self.kernel.variances(self.marks)
 
+    def is_same_matrix(self, other: "System") -> bool:
+        """For a system of the same points."""
+        mine, theirs = ((*one.kernel, one.diagonal, one.marks) for one in (self, other))
+        return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(mine, theirs, strict=True))
+
 
 class Accuracy(NamedTuple):
     """How a log-likelihood computed from a factorisation relates to the exact one."""
@@ -55,6 +61,13 @@ class Accuracy(NamedTuple):
     correction: float  # add this to it
     error: float  # the exact value is then within this, with high probability
     weights: np.ndarray  # C⁻¹·residual after one step of iterative refinement
+
+
+class Refined(NamedTuple):
+    """The `Accuracy` of a residual whose trend may move to its best."""
+
+    accuracy: Accuracy
+    white_shift: np.ndarray  # of the trend
 
 
 def as_columns(b: ArrayLike, n: int) -> np.ndarray:
@@ -81,8 +94,6 @@ class Factorization(ABC):
 
     Attributes
     ----------
-    logdet : float
-        ln det C.
     jitter : float
         The variance that had to be added to the diagonal; nearly always 0.
     tol : float
@@ -100,9 +111,23 @@ class Factorization(ABC):
         variances = system.variances
         self.rounding_error = rounding_error(pivots, variances)
         self._typical_pivot = float(np.quantile(pivots / np.maximum(variances, 1e-8 * pivots), 0.25))
-        self.logdet = float(np.log(pivots).sum())
+        self._logdet = float(np.log(pivots).sum())
         self.jitter = system.jitter
         self.tol = system.tol
+
+    @property
+    def logdet(self) -> float:
+        """ln det C."""
+        return self._logdet
+
+    @property
+    def system(self) -> System:
+        """The matrix that was factorised."""
+        return self._system
+
+    def corrected(self) -> "Factorization":
+        """One that is exact to its tolerance in every use, which only a solver's draft is not already."""
+        return self
 
     @property
     def made_by(self) -> Capabilities:
@@ -127,7 +152,12 @@ class Factorization(ABC):
         return [white.T @ white for white in whitened]
 
     def _explained(self, points: Points) -> np.ndarray:
-        """By whole solves, some points at a time on each thread."""
+        return self._exact_norms(points, None)
+
+    def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        """bᵀC⁻¹b from the factor alone. b is a point's covariances with the data, or its row's unit vector."""
+        if rows is not None:
+            return self.inverse_diagonal()[rows]
         kernel, data, explained = self._system.kernel, self._system.data.packed, np.empty(len(points))
 
         def explain(part: slice) -> None:
@@ -167,10 +197,10 @@ class Factorization(ABC):
     def trace_slopes(self, parts: Sequence[Kernel] = ()) -> tuple[np.ndarray, np.ndarray]:
         """tr(C⁻¹·∂C) by each feature; and the diagonal of C⁻¹, above each part's `row_sums` with it."""
         if self._traces is None or parts:
-            slopes = self._slopes()
+            slopes = self.slopes()
             with serial_blas():
                 sums, by_point = self._inverse_sums(slopes, parts)
-            self._traces = self._by_feature(slopes, sums, by_point[0].sum()), by_point
+            self._traces = self.by_feature(slopes, sums, by_point[0].sum()), by_point
         return self._traces
 
     def form_slopes(self, vectors: np.ndarray) -> np.ndarray:
@@ -181,25 +211,12 @@ class Factorization(ABC):
             share = self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
             return quadratic_slopes(self._system.data, self._system.cov, vectors, share)
 
-    def term_traces(self) -> np.ndarray:
-        """Each point's row of C⁻¹∘K, summed: a column for the K of each term, then one for the nugget's.
-
-        Ask for these before `precisions` and `feature_slopes`, so that one pass serves all three.
-        """
-        system = self._system
-        kernels = system.kernel.by_term()
-        largest = int(np.argmax([np.sum(term.variance) for term in system.cov.components]))
-        others = [kernel for k, kernel in enumerate(kernels) if k != largest]
-        if system.kernel.has_links:
-            others.append(system.kernel.links_alone())
-        diagonal, *sums = self.trace_slopes(others)[1][: 1 + len(others)]
-        # The rows of C⁻¹∘C sum to 1, which gives the term that would lose most digits.
-        sums.insert(largest, 1 - system.diagonal * diagonal - sum(sums))
-        links = sums.pop() if system.kernel.has_links else 0.0
-        return np.column_stack([*sums, links + nuggets(system.cov, system.marks) * diagonal])
+    def derivatives(self, split: TermSplit | None = None) -> Derivatives:
+        """Those of a log-likelihood; with a `split`, by each term's variance at each point too."""
+        return Derivatives(self, split)
 
     def term_forms(self, vectors: np.ndarray) -> np.ndarray:
-        """v∘(K·v) summed over the columns v, for the same K as `term_traces` has."""
+        """v∘(K·v) summed over the columns v, for the K of each term and then the nugget's."""
         from hmle.linalg.multipole.marked import product
 
         system = self._system
@@ -212,11 +229,12 @@ class Factorization(ABC):
         products.append(own + link_product(system.cov, system.marks, vectors))
         return np.column_stack([(vectors * one).sum(axis=1) for one in products])
 
-    def _slopes(self) -> Slopes:
+    def slopes(self) -> Slopes:
+        """The covariance's derivatives, for compiled code."""
         with serial_blas():
             return Slopes.of(self._system.cov, self._system.points.shape[1])
 
-    def _by_feature(self, slopes: Slopes, sums: np.ndarray, by_nugget: float) -> np.ndarray:
+    def by_feature(self, slopes: Slopes, sums: np.ndarray, by_nugget: float) -> np.ndarray:
         """From the sums of `contract`, which hold a matrix of nuggets but not a plain one."""
         found = slopes.by_feature(sums, self._system.points.shape[1])
         if not self._system.cov.n_variables:
@@ -342,6 +360,10 @@ class Factorization(ABC):
         return Accuracy(
             0.5 * float(forms[0]), float(error), self.whiten(white[:, 0] - defect[:, 0], transpose=True)
         )
+
+    def refine(self, residual: np.ndarray, white_basis: np.ndarray) -> Refined:
+        """`accuracy`, for the residual of a trend that this factor has fitted with this whitened basis."""
+        return Refined(self.accuracy(residual), np.zeros(self._n))
 
     def _multiply(self, weights: np.ndarray) -> np.ndarray:
         """`_krige` at the data."""

@@ -12,68 +12,15 @@ from hmle.covariance.base import check_time
 from hmle.covariance.marks import variable_marks
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import by_name
-from hmle.errors import InputError, warn
+from hmle.errors import InputError
 from hmle.geometry.months import find_month_start, to_even_months
-from hmle.geometry.series import find_series
-from hmle.linalg.ldl.box_tree import sphere_radius
-from hmle.runtime.cluster import worker_addresses
-from hmle.runtime.memory import parse_size
-from hmle.solvers.capabilities import capabilities, check_solver, solver_name
-from hmle.solvers.dense import DenseSolver
+from hmle.solvers.capabilities import AUTO, SPARSE, capabilities
+from hmle.solvers.choice import make_solver
+from hmle.solvers.density import LogDensity, report_trouble
 from hmle.solvers.draws import FieldSampler
 from hmle.solvers.factorization import Factorization
-from hmle.solvers.solver import DEFAULT_TOL, Solver, Whitened
+from hmle.solvers.solver import Solver
 from hmle.validation import as_generator, as_noise, as_table_of_values, as_times, variable_names
-
-_DENSE_UP_TO = {1: 1000, 2: 2000, 3: 9000, 4: 9000}  # points, by the dimension of what they fill
-_ROUNDING_TO_REPORT = 0.1
-_CORRECTABLE = 0.3  # The bound is of first order; what a correction leaves is about half its square.
-
-
-def make_solver(
-    points: np.ndarray,
-    solver: str = "auto",
-    *,
-    memory_limit: float | str | None = None,
-    client: Any = None,
-    rank: int | None = None,
-    timed: bool = False,
-) -> Solver:
-    """A solver for Cartesian points; "auto" is the one that is fastest for their number and layout.
-
-    `timed` promises that the last coordinate is time, and that no covariance will have marks.
-    """
-    check_solver(solver, rank)
-    if client is not None:
-        worker_addresses(client)
-    if solver == "hmatrix":
-        from hmle.solvers.hmatrix import HMatrixSolver
-
-        return HMatrixSolver(points, memory_limit, rank)
-    general: Solver
-    if solver == "dense" or (solver == "auto" and _dense_is_better(points, memory_limit)):
-        general = DenseSolver(points, memory_limit)
-    else:
-        from hmle.solvers.hierarchical import HierarchicalSolver
-
-        general = HierarchicalSolver(points, memory_limit, client)
-    if solver == "auto" and timed and client is None and (series := find_series(points)):
-        from hmle.solvers.stations import StationSolver, is_fastest
-
-        if is_fastest(series):
-            return StationSolver(general, series)
-    return general
-
-
-def is_series(cov: Covariance) -> bool:
-    """The `timed` of `make_solver`, for a solver that will see only covariances of this kind."""
-    return cov.timed and not cov.n_variables
-
-
-def _dense_is_better(points: np.ndarray, memory_limit: float | str | None) -> bool:
-    n, d = points.shape
-    fits = memory_limit is None or 8 * n * n <= parse_size(memory_limit)
-    return fits and n <= _DENSE_UP_TO[2 if sphere_radius(points) else d]
 
 
 def factorize(
@@ -98,12 +45,13 @@ def factorize(
         The sites, in 1, 2 or 3 dimensions.
     cov : Structure, Coregional or a sum
         With p variables the matrix has n·p rows, those of one site side by side.
-    solver : {"auto", "hierarchical", "dense", "hmatrix"}
-        "auto" takes the faster of the next two, or a third that suits fixed stations at regular times; and
-        the dense one for a covariance with a kink, such as `Spherical`. "hmatrix" factorises the `HMatrix`
-        itself.
+    solver : {"auto", "hierarchical", "sparse", "stations", "dense", "hmatrix"}
+        "auto" takes the fastest of the next four for these sites and this covariance. "sparse" suits fields
+        with little noise, volumes and time; each use of its factor takes a few products with the matrix.
+        "stations" is for fixed places at regular times. "hmatrix" factorises the `HMatrix` itself.
     tol : float, optional
-        The hierarchical solver drops couplings below this share of the local conditional variance.
+        The hierarchical solver drops couplings below this share of the local conditional variance. The other
+        solvers aim at the same accuracy.
     rank : int, optional
         With ``solver="hmatrix"``, the largest rank of a compressed block.
     metric : {"euclidean", "sphere"}
@@ -117,7 +65,7 @@ def factorize(
     memory_limit : float or str, optional
         Bytes, or text such as "4GB". Factors that do not fit are kept on disk.
     client : dask.distributed.Client, optional
-        Keeps the hierarchical factors on this cluster's workers.
+        Keeps the hierarchical or sparse factors on this cluster's workers.
 
     Returns
     -------
@@ -130,11 +78,11 @@ def factorize(
     >>> round(F.logdet, 4)  # ln(1 − 1/e²)
     -0.1454
     """
-    solver = solver_name(solver, cov)
+    capabilities(solver).check(cov)
     data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
-    engine = _solver_for(cov, solver, memory_limit, client, rank)(data.coordinates)
+    engine = _solver_for(solver, memory_limit, client, rank)(data.coordinates)
     factorization = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
-    _report(factorization.jitter, factorization.rounding_error)
+    report_trouble(factorization.jitter, factorization.rounding_error)
     return factorization
 
 
@@ -163,8 +111,9 @@ def log_likelihood(
     y : array of shape (n,) or (n, p)
         For a `Coregional`, a column for each variable, with NaN where it was not measured.
     gradient : bool
-        Also give the exact derivatives by all the covariance's parameters. That keeps the factors, on this
-        machine, and takes the time of a few likelihoods.
+        Also give the exact derivatives by all the covariance's parameters. That keeps the factors, and takes
+        the time of a few likelihoods. With a `client` it needs the sparse solver, whose derivatives are good
+        to a few hundredths of a standard error.
 
     Returns
     -------
@@ -182,57 +131,27 @@ def log_likelihood(
     """
     if gradient:
         capabilities(solver).check_gradients("gradient=True")
+    capabilities(solver).check(cov)
     if gradient and client is not None:
-        raise InputError("gradient=True needs the factors on this machine, so it cannot go with client=")
-    solver = solver_name(solver, cov)
+        solver = _with_remote_gradients(solver)
     points = _points(X, time, cov, metric, radius)
     table = as_table_of_values(y, len(points), cov.n_variables)
     (data, known), values = _observed(points, cov, noise, ~np.isnan(table)), table[~np.isnan(table)]
-    engine = _solver_for(cov, solver, memory_limit, client, rank)(data.coordinates)
-
-    def attempt(tol: float | None) -> tuple[Whitened, Factorization | None]:
-        if not gradient:
-            return engine.whiten(cov, values, noise=known, tol=tol, marks=data.marks), None
-        factor = engine.factorize(cov, noise=known, tol=tol, marks=data.marks)
-        return Whitened(factor.logdet, factor.whiten(values), factor.jitter, factor.rounding_error), factor
-
-    if (
-        tol is None
-        and not gradient
-        and (corrected := _corrected(engine, cov, values, known, data.marks)) is not None
-    ):
-        return corrected
-    white, factor = attempt(tol)
-    # The error grows with the quadratic form, which is about n only for data that suit the covariance.
-    if tol is None and (misfit := np.square(white.values).mean()) > 3 and not engine.can.exact and not rank:
-        del factor
-        white, factor = attempt(DEFAULT_TOL / misfit)
-    _report(white.jitter, white.rounding_error)
-    value = _log_density(white.logdet, white.values)
-    if factor is None:
-        return value
-    slopes = factor.feature_slopes(factor.whiten(white.values, transpose=True)[:, None])
+    engine = _solver_for(solver, memory_limit, client, rank)(data.coordinates)
+    density = LogDensity(engine, cov, values, known, data.marks, tol, rank)
+    if not gradient:
+        return density.value()
+    value, slopes = density.value_and_slopes()
     return value, by_name(slopes, cov, points.shape[1], variable_names(y, cov.n_variables))
 
 
-def _log_density(logdet: float, white: np.ndarray) -> float:
-    return float(-0.5 * (logdet + len(white) * (np.log(2 * np.pi) + np.square(white).mean())))
-
-
-def _corrected(
-    engine: Solver, cov: Covariance, values: np.ndarray, noise: np.ndarray, marks: np.ndarray
-) -> float | None:
-    """The log-likelihood from a loose factor and its correction, where that pays and can be trusted."""
-    if engine.checked_tol == DEFAULT_TOL:
-        return None
-    for tol in (3 * engine.checked_tol, engine.checked_tol):
-        factor = engine.factorize(cov, noise=noise, tol=tol, marks=marks)
-        correction, error, _ = factor.accuracy(values)
-        if error - factor.rounding_error < _CORRECTABLE:
-            _report(factor.jitter, factor.rounding_error)
-            return _log_density(factor.logdet, factor.whiten(values)) + correction
-        del factor
-    return None
+def _with_remote_gradients(solver: str) -> str:
+    if solver != AUTO.option and not capabilities(solver).remote_gradients:
+        raise InputError(
+            f"with solver={solver!r}, gradient=True needs the factors on this machine, so it cannot go with "
+            f"client=. Use solver={SPARSE.option!r}"
+        )
+    return SPARSE.option
 
 
 def simulate(
@@ -257,7 +176,7 @@ def simulate(
     X, cov, solver, tol, rank, metric, radius, time, noise, memory_limit, client
         As for `factorize`.
     random_state : int or numpy.random.Generator, optional
-        With the hierarchical solver, a seed gives another draw on another kind of processor.
+        A seed gives another draw with another solver, and with a large problem on another kind of processor.
 
     Returns
     -------
@@ -268,22 +187,20 @@ def simulate(
     >>> hmle.simulate([[0, 0], [0, 1], [1, 1]], hmle.Matern(), random_state=0).shape
     (3,)
     """
-    solver = solver_name(solver, cov)
+    capabilities(solver).check(cov)
     data, known = _observed(_points(X, time, cov, metric, radius), cov, noise)
     shape = (len(data) // cov.n_variables, cov.n_variables) if cov.n_variables else len(data)
     if len(data) == 0:
         return np.empty(shape)
-    sampler = FieldSampler(data, cov, known, _solver_for(cov, solver, memory_limit, client, rank), tol)
-    _report(sampler.jitter)
+    sampler = FieldSampler(data, cov, known, _solver_for(solver, memory_limit, client, rank), tol)
+    report_trouble(sampler.jitter)
     return sampler.sample(1, as_generator(random_state)).reshape(shape)
 
 
 def _solver_for(
-    cov: Covariance, solver: str, memory_limit: float | str | None, client: Any, rank: int | None
+    solver: str, memory_limit: float | str | None, client: Any, rank: int | None
 ) -> Callable[[np.ndarray], Solver]:
-    return partial(
-        make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank, timed=is_series(cov)
-    )
+    return partial(make_solver, solver=solver, memory_limit=memory_limit, client=client, rank=rank)
 
 
 def _points(X: ArrayLike, time: ArrayLike | None, cov: Covariance, metric: str, radius: float) -> np.ndarray:
@@ -307,13 +224,3 @@ def _observed(
         return Points.plain(points), known
     rows, variables = np.nonzero(np.ones(known.shape) if measured is None else measured)
     return Points(points[rows], variable_marks(variables, p, rows)), known[rows, variables]
-
-
-def _report(jitter: float, rounding_error: float = 0.0) -> None:
-    if jitter:
-        problem = f"singular in double precision, so a jitter of {jitter:.3g} was added to its diagonal"
-    elif rounding_error > _ROUNDING_TO_REPORT:
-        problem = f"nearly singular: rounding may move a log-likelihood by about {rounding_error:.1g}"
-    else:
-        return
-    warn(f"The covariance matrix is {problem}. A small nugget avoids this.")

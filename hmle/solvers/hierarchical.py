@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.covariance import Covariance
-from hmle.covariance.coregional import stationary
 from hmle.covariance.kernel import Kernel
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
@@ -18,7 +17,7 @@ from hmle.errors import MemoryLimitError
 from hmle.geometry.groups import compact_groups
 from hmle.linalg.ldl.box_tree import BoxTree, build_tree, sphere_radius
 from hmle.linalg.ldl.elimination import Eliminated, Elimination, prepare
-from hmle.linalg.ldl.footprint import estimate_footprint
+from hmle.linalg.ldl.footprint import Footprint, estimate_footprint
 from hmle.linalg.ldl.norms import BATCH_SIZE, Batch, Sweep
 from hmle.linalg.ldl.schedule import Schedule
 from hmle.linalg.ldl.store import StepStore
@@ -31,6 +30,7 @@ from hmle.runtime.scratch import scratch_folder
 from hmle.runtime.threads import serial_blas, spans, thread_count
 from hmle.solvers.capabilities import HIERARCHICAL
 from hmle.solvers.factorization import WHOLE_SOLVE_BYTES, Accuracy, Factorization, System
+from hmle.solvers.scaling import neighbour_scaling
 from hmle.solvers.screening import ScreenedFactorization
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 from hmle.solvers.workspace import CHECKED_COLUMNS, least_for_check, product_bytes
@@ -40,6 +40,8 @@ _POINTS_PER_BATCH = 3000
 _BATCHES_PER_ROUND = 128  # between updates of the progress bar
 _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of sweeps
 _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
+# Operations beyond the Schur complements: compression for each stored byte, and bookkeeping for each point.
+_PER_BYTE, _PER_POINT = 100, 5e5
 _log = logging.getLogger(__name__)
 
 
@@ -68,12 +70,6 @@ class HierarchicalFactorization(ScreenedFactorization):
         """The far fields cover the data's sphere only, so sites off it need whole solves."""
         radius = self._elimination.tree.radius
         return not radius or np.allclose(np.linalg.norm(points.coordinates, axis=1), radius, rtol=1e-12)
-
-    def _explained(self, points: Points) -> np.ndarray:
-        if self._can_sweep(points):
-            return super()._explained(points)
-        make_room(WHOLE_SOLVE_BYTES * thread_count(), self._limit)
-        return Factorization._explained(self, points)
 
     def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
         if not all(map(self._can_sweep, groups)):
@@ -121,6 +117,9 @@ class HierarchicalFactorization(ScreenedFactorization):
         return self._factor.sweeper(self._sweep, headroom(self._limit) / 2)
 
     def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
+        if not self._can_sweep(points):
+            make_room(WHOLE_SOLVE_BYTES * thread_count(), self._limit)
+            return super()._exact_norms(points, rows)
         entries = None if rows is None else np.argsort(self._elimination.tree.entries)[rows]
         # Each cell that a batch visits needs its covariances with all the batch's points.
         size = int(np.clip(_POINTS_PER_BATCH / points.sizes.mean(), 8, BATCH_SIZE)) if len(points) else 1
@@ -188,15 +187,28 @@ class HierarchicalSolver(Solver):
     def _gradient_bytes(self, system: System) -> float:
         if (uncompressed := super()._gradient_bytes(system)) < memory_budget(self.memory_limit) / 2:
             return uncompressed
-        n, tree = len(self.points), self._plan(system.cov)[0]
+        need = self._footprint(system)
+        return need.factor + 2 * need.front + product_bytes(len(self.points), CHECKED_COLUMNS)
+
+    def operations(self, system: System, ceiling: float) -> float:
+        least = _PER_POINT * len(self.points)
+        if least > ceiling:
+            return np.inf
+        need = self._footprint(system)
+        if self._client is None and need.front > attainable(self.memory_limit):
+            return np.inf
+        return least + _PER_BYTE * need.factor + need.operations
+
+    def _footprint(self, system: System) -> Footprint:
+        """What a factorisation would take."""
+        tree, nothing = self._plan(system.cov)[0], np.empty((len(self.points), 0))
         with serial_blas():
-            parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, np.empty((n, 0)))
-            need = estimate_footprint(*parts)
-        return need.factor + 2 * need.front + product_bytes(n, CHECKED_COLUMNS)
+            parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, nothing)
+            return estimate_footprint(*parts)
 
     def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
-        scaling = cell_scaling(self.points, stationary(cov))
+        scaling = neighbour_scaling(self.points, cov)
         planned = self._planned
         if planned is None or not np.array_equal(planned[0], scaling):
             tree = build_tree(self.points, scaling, tiled=self._client is not None)
@@ -216,7 +228,7 @@ class HierarchicalSolver(Solver):
         if uncompressed < min(memory_budget(limit), headroom(limit)):
             return StepStore() if keep else None
         need = estimate_footprint(elimination, table)
-        _log.debug("estimated %s of working memory and %s of factors", *map(format_size, need))
+        _log.debug("estimated %s of working memory and %s of factors", *map(format_size, need[:2]))
         job = f"factorising {n:,} points, even with the factors on disk,"
         if keep and need.front + need.factor > headroom(limit):
             heap.trim()
@@ -234,17 +246,6 @@ class HierarchicalSolver(Solver):
                 )
             _log.info("keeping about %s of factors on disk in %s", format_size(overflow), folder)
         return StepStore(budget)
-
-
-def cell_scaling(points: np.ndarray, cov: Covariance) -> np.ndarray:
-    """The map under which cells are cubes. The structure that varies most between neighbours decides it."""
-    d, sides = points.shape[1], np.ptp(points, axis=0)
-    steps = np.diag(np.append(np.full(d - cov.timed, sides[: d - cov.timed].max()), sides[d - cov.timed :]))
-    changing = [part for part in cov.components if part.time_scale != np.inf] or cov.components
-    roughest = min(
-        changing, key=lambda part: part.at_lags(steps / len(points) ** (1 / d)).mean() - part.variance
-    )
-    return roughest.scaling(d) / roughest.scaling(d)[0, 0]
 
 
 def _collect(eliminated: list[Eliminated]) -> tuple[np.ndarray, np.ndarray]:

@@ -25,8 +25,9 @@ from hmle.solvers.workspace import product_bytes
 PROBES = 16
 # With this measured share missing, the chance that a standard deviation is 1% off is below 1e-8.
 _ACCEPTED_SHARE = 1e-3
-_NEIGHBOURS = 64
-_GROUP, _LARGEST_LOCAL_SET = 128, 600
+_NEAREST = 64
+_GROUP = 128
+_LOCAL_SET = 450, 2.5  # at most: so many points, and so many more for each neighbour
 _log = logging.getLogger(__name__)
 
 
@@ -45,9 +46,9 @@ class ScreenedFactorization(Factorization):
     def _is_worth_screening(self, count: int, need: float) -> bool:
         """For this many points, where the screen needs this many bytes."""
 
-    @abstractmethod
-    def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
-        """`_squared_norms` from the factor alone."""
+    def _screens(self) -> Iterator[int]:
+        """The numbers of nearest data to try in turn."""
+        yield _NEAREST
 
     def _explained(self, points: Points) -> np.ndarray:
         return self._squared_norms(points, None)
@@ -55,26 +56,34 @@ class ScreenedFactorization(Factorization):
     def inverse_diagonal(self) -> np.ndarray:
         return self._squared_norms(self._system.data, np.arange(self._n))
 
+    def _simulate(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fields z ~ N(0, C), and C⁻¹z."""
+        return self.colour(white), self.whiten(white, transpose=True)
+
     @cached_property
     def _probes(self) -> tuple["Screen", np.ndarray]:
         """A screen on simulated fields z, and C⁻¹z."""
-        white = np.random.default_rng(0).standard_normal((self._n, PROBES))
-        screen = Screen(self._system, self._scaling(), self.colour(white))
-        return screen, self.whiten(white, transpose=True)
+        fields, weights = self._simulate(np.random.default_rng(0).standard_normal((self._n, PROBES)))
+        return Screen(self._system, self._scaling(), fields), weights
 
     def _squared_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
         """bᵀC⁻¹b, with b each point's covariances with the data, or the unit vector of its row."""
-        norms = np.full(len(points), np.nan)
+        norms, left = np.empty(len(points)), np.arange(len(points))
         need = product_bytes(self._n + len(points), PROBES)
         if points.starts is None and self._is_worth_screening(len(points), need):
             make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
                 exact = self._krige(points, weights) if rows is None else weights
-                norms = screen.squared_norms(points, rows, exact)
-        left = np.flatnonzero(np.isnan(norms))
-        _log.debug("%d of %d variances need a sweep", len(left), len(norms))
-        norms[left] = self._exact_norms(points[left], None if rows is None else rows[left])
+                for count in self._screens():
+                    own_rows = None if rows is None else rows[left]
+                    norms[left] = screen.squared_norms(points[left], own_rows, exact[left], count)
+                    left = left[np.isnan(norms[left])]
+                    if not left.size:
+                        break
+        _log.debug("nearby data leave %d of %d variances", len(left), len(norms))
+        if left.size:
+            norms[left] = self._exact_norms(points[left], None if rows is None else rows[left])
         return norms
 
 
@@ -86,8 +95,10 @@ class Screen:
         self._kernel, self._packed = system.kernel, system.data.packed
         self._data = KDTree(system.points @ scaling.T, balanced_tree=False)
 
-    def squared_norms(self, points: Points, rows: np.ndarray | None, exact: np.ndarray) -> np.ndarray:
-        """bᵀC⁻¹b for each point, or NaN where nearby data do not settle it.
+    def squared_norms(
+        self, points: Points, rows: np.ndarray | None, exact: np.ndarray, count: int
+    ) -> np.ndarray:
+        """bᵀC⁻¹b for each point, or NaN where its `count` nearest data do not settle it.
 
         b holds the point's covariances with the data, or is the unit vector of its row if rows are given.
         `exact` holds bᵀC⁻¹z for each point and field.
@@ -95,8 +106,7 @@ class Screen:
         norms, scaled = np.full(len(points), np.nan), points.coordinates @ self._scaling.T
 
         def settle(group: np.ndarray) -> None:
-            count = min(_NEIGHBOURS, self._data.n)
-            nearest = self._data.query(scaled[group], range(1, count + 1))[1]
+            nearest = self._data.query(scaled[group], range(1, min(count, self._data.n) + 1))[1]
             for members, local in _local_sets(scaled[group], nearest):
                 chosen = group[members]
                 norms[chosen] = self._solve(
@@ -127,12 +137,12 @@ class Screen:
 
 def _local_sets(points: np.ndarray, nearest: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Groups of points, each with all its members' nearest data; halved until those are few enough."""
-    waiting = [np.arange(len(points))]
+    waiting, (least, more) = [np.arange(len(points))], _LOCAL_SET
     while waiting:
         members = waiting.pop()
         pooled = np.sort(nearest[members], axis=None)
         local = pooled[np.diff(pooled, prepend=-1) > 0]
-        if len(local) <= _LARGEST_LOCAL_SET:
+        if len(local) <= least + more * nearest.shape[1]:
             yield members, local
         else:
             waiting += [members[half] for half in compact_groups(points[members], (len(members) + 1) // 2)]

@@ -59,7 +59,39 @@ class Solver(ABC):
         marks: Marks = None,
     ) -> Factorization:
         """Factorise the covariance matrix, with the nugget and the noise on its diagonal."""
-        return self._persist(self._factorize, self._system(cov, noise, tol, marks))
+        system = self.system(cov, noise, tol, marks)
+        return self.for_solves(system).draft(system).corrected()
+
+    def draft(self, system: System) -> Factorization:
+        """A factor for a likelihood. If the solver `can.drafts`, only its `accuracy` makes that exact."""
+        return self._persist(self._factorize, system)
+
+    def for_solves(self, system: System) -> "Solver":
+        """The solver that does the work, if this one chooses, for a factor that will be used many times."""
+        return self
+
+    def for_likelihood(self, system: System) -> "Solver":
+        """The same for one log-likelihood."""
+        return self
+
+    def for_fit(self, system: System) -> "Solver":
+        """The same for a search near this system, its check and its predictions."""
+        return self
+
+    def held_at(self, system: System) -> "Solver":
+        """One whose likelihood is a smooth function of the parameters near this system."""
+        return self
+
+    def missed(self) -> float:
+        """For one that is held and `can.drafts`: a number in proportion to what its likelihood misses."""
+        return 0.0
+
+    def operations(self, system: System, ceiling: float) -> float:
+        """About how many a factorisation takes. Infinite without room for it, and perhaps above the ceiling.
+
+        The unit is a floating-point operation in a matrix product; slower work counts as several.
+        """
+        raise NotImplementedError
 
     def whiten(
         self,
@@ -70,7 +102,7 @@ class Solver(ABC):
         tol: float | None = None,
         marks: Marks = None,
     ) -> Whitened:
-        """The log-determinant and G⁻¹B, in one pass that need not keep the factors."""
+        """The log-determinant and G⁻¹B, in one pass that need not keep the factors. As for a `draft`."""
         columns = as_columns(B, len(self.points))
 
         def attempt(system: System) -> Whitened:
@@ -78,7 +110,7 @@ class Solver(ABC):
             rounding = rounding_error(pivots, system.variances)
             return Whitened(float(np.log(pivots).sum()), values.reshape(np.shape(B)), system.jitter, rounding)
 
-        return self._persist(attempt, self._system(cov, noise, tol, marks))
+        return self._persist(attempt, self.system(cov, noise, tol, marks))
 
     def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
         """The covariance matrix without its nugget, times the columns; if it `can` multiply."""
@@ -90,7 +122,7 @@ class Solver(ABC):
         """Whether the factors and the work of `Factorization.feature_slopes` fit in memory together."""
         if not self.can.gradients:
             return False
-        return self._gradient_bytes(self._system(cov, noise, tol, marks)) < memory_budget(self.memory_limit)
+        return self._gradient_bytes(self.system(cov, noise, tol, marks)) < memory_budget(self.memory_limit)
 
     @property
     def checked_tol(self) -> float:
@@ -140,7 +172,10 @@ class Solver(ABC):
             f"the covariance matrix of {system.cov} is not positive definite, even with jitter"
         )
 
-    def _system(self, cov: Covariance, noise: ArrayLike | None, tol: float | None, marks: Marks) -> System:
+    def system(
+        self, cov: Covariance, noise: ArrayLike | None = None, tol: float | None = None, marks: Marks = None
+    ) -> System:
+        """The checked matrix, with the nugget and the noise on its diagonal."""
         self.can.check(cov)
         known, marks = as_noise(noise, len(self.points)), self.points[:, :0] if marks is None else marks
         diagonal = nuggets(cov, marks) + (0 if known is None else known)

@@ -10,6 +10,7 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.covariance.kernel import block, pack
 from hmle.geometry.series import Series
+from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.state_space.lags import contract_lagged, form_weights, lagged_product
 from hmle.linalg.state_space.model import StateSpace
 from hmle.linalg.state_space.recurrence import NoRecurrence
@@ -27,6 +28,8 @@ _COLUMNS = 128
 _LARGE = 20_000  # points, above which a correction costs less than a tight factor
 _WORK = 6  # arrays with a row for each state and a column for each station
 _CHECKING = 1000  # bytes for each station and time, in the sketches of the model and in a product
+_PER_STEP = 2e7  # operations that the calls of one time step are worth
+_FEWEST_STATES = 2  # for each station
 _log = logging.getLogger(__name__)
 
 
@@ -62,11 +65,11 @@ class StationFactorization(Factorization):
         opposed = vectors[:, :0] if opposed is None else opposed
         forms = form_weights(self._model.series, vectors, opposed)
         traces = self._model.trace_weights(*self._smoothed[1:])
-        slopes = self._slopes()
+        slopes = self.slopes()
         with serial_blas():
             sums = contract_lagged(self._model.series, slopes, lambda rows: forms(rows) - traces(rows))
         by_nugget = np.square(vectors).sum() - np.square(opposed).sum() - self.precisions().sum()
-        return self._by_feature(slopes, sums, by_nugget) / 2
+        return self.by_feature(slopes, sums, by_nugget) / 2
 
     def _multiply(self, weights: np.ndarray) -> np.ndarray:
         return lagged_product(self._model.series, self._system.kernel, weights)
@@ -99,6 +102,20 @@ class StationSolver(Solver):
 
     def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
         return lagged_product(self._series, cov.kernel(self.points.shape[1]), columns)
+
+    def operations(self, system: System, ceiling: float) -> float:
+        if self._operations(_FEWEST_STATES * len(self._series.places)) > ceiling:
+            return np.inf
+        try:
+            model = self._model(system)
+        except NotPositiveDefinite:
+            return np.inf
+        has_room = model and self._bytes(system, model, keep=True) < attainable(self.memory_limit)
+        return self._operations(model.size) if model and has_room else np.inf
+
+    def _operations(self, states: int) -> float:
+        count = len(self._series.places)
+        return self._series.length * (_PER_STEP + count * (states + count) ** 2)
 
     def _gradient_bytes(self, system: System) -> float:
         model = self._model(system)
@@ -170,10 +187,3 @@ class StationSolver(Solver):
 
 def _precision(system: System, model: StateSpace) -> type:
     return np.float32 if _SINGLE * model.persistence < _SHARE * system.tol else np.float64
-
-
-def is_fastest(series: Series) -> bool:
-    """By the seconds that one likelihood of a Matérn takes with each solver, as measured on two cores."""
-    n, count, length = len(series.tick), len(series.places), series.length
-    dense, hierarchical = n**2 * (1.6e-8 + 3.3e-12 * n), n * (4e-5 + 2.6e-6 * n / length)
-    return length * (1.5e-4 + 6e-5 * count + 1.3e-9 * count**3) + 0.2 < min(dense, hierarchical)

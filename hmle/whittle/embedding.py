@@ -17,7 +17,6 @@ from hmle.geometry.grid import Lattice
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.runtime.threads import serial_blas
 from hmle.solvers import make_solver
-from hmle.solvers.capabilities import solver_name
 from hmle.validation import as_count, as_generator
 from hmle.whittle.design import wrapped_offsets
 from hmle.whittle.lags import on_offsets, packed_mesh
@@ -75,7 +74,7 @@ class FactorisedField:
 
     def __init__(self, lattice: Lattice, cov: Covariance) -> None:
         points = packed_mesh(lattice, list(map(np.arange, lattice.shape)))[: lattice.ndim].T.copy()
-        self.shape, self.factor = lattice.shape, make_solver(points, solver_name("auto", cov)).factorize(cov)
+        self.shape, self.factor = lattice.shape, make_solver(points).factorize(cov)
         if self.factor.jitter:
             warn(f"The field is so smooth that the draws needed a jitter of {self.factor.jitter:.3g}.")
 

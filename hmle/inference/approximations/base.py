@@ -13,6 +13,7 @@ from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation, Regression
 from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.solvers import Factorization, Solver
+from hmle.solvers.derivatives import Residuals
 
 
 class Trial(NamedTuple):
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
     def factorize(self, solver: Solver, noise: np.ndarray) -> Factorization:
         """The covariance of η, plus some noise of each value."""
         cov, marks = self.candidate.cov, self.candidate.marks
-        return solver.factorize(cov, noise=noise + self.candidate.nugget, tol=self.tol, marks=marks)
+        return solver.draft(solver.system(cov, noise + self.candidate.nugget, self.tol, marks))
 
 
 class Working(NamedTuple):
@@ -43,7 +44,7 @@ class Working(NamedTuple):
 class Drift(NamedTuple):
     """What the gradient needs besides the Gaussian one, as the working values move with the parameters."""
 
-    weights: np.ndarray | None  # u, which adds uᵀ·∂C·α to the gradient
+    residuals: Residuals | None  # one column, whose weights u add uᵀ·∂C·α to the gradient
     by_value: Callable[[Candidate], np.ndarray | float]  # each value's log-likelihood, up to a constant
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.errors import NumericalError
-from hmle.inference.criterion import COLLINEAR
+from hmle.inference.criterion import orthonormal_trend
 from hmle.models.observation import Density
 from hmle.solvers import Factorization
 
@@ -45,13 +45,18 @@ class Smoother:
     def __init__(self, factor: Factorization, noise: np.ndarray, free_basis: np.ndarray) -> None:
         self.factor = factor
         self.noise = noise
-        axes, sizes, _ = np.linalg.svd(factor.whiten(free_basis), full_matrices=False)
-        self._free = axes[:, sizes > COLLINEAR * sizes.max(initial=0)]
+        self._free = orthonormal_trend(free_basis, factor.whiten(free_basis))
+
+    def detrended(self, values: np.ndarray) -> np.ndarray:
+        """Less their part in the free basis."""
+        if not self._free.white.size:
+            return values
+        return values - self._free.values @ (self._free.white.T @ self.factor.whiten(values))
 
     def weights(self, residuals: np.ndarray) -> np.ndarray:
         """α for these working values less their trend."""
         white = self.factor.whiten(residuals)
-        white -= self._free @ (self._free.T @ white)
+        white -= self._free.white @ (self._free.white.T @ white)
         return self.factor.whiten(white, transpose=True, overwrite=True)
 
     def step(self, right: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The memory that an elimination will need, estimated before it starts."""
+"""The memory and the work that an elimination will need, estimated before it starts."""
 
 from typing import NamedTuple
 
@@ -22,10 +22,9 @@ _LONE_CELL = Links(
 
 
 class Footprint(NamedTuple):
-    """Bytes."""
-
-    front: float  # at its largest; it must be in memory
-    factor: float  # it may be on disk
+    front: float  # bytes at its largest; it must be in memory
+    factor: float  # bytes that may be on disk
+    operations: float  # of the Schur complements and the top
 
 
 def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint:
@@ -37,7 +36,7 @@ def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint
     inherited = np.zeros(tree.size, bool)
     owner = np.repeat(np.arange(tree.size), np.diff(links.ring_start))
     held = np.zeros(tree.size)  # the most that a cell's region holds at a time
-    front = factor = 0.0
+    front = factor = operations = 0.0
     for level, rank in enumerate(ranks):
         cells = np.flatnonzero(tree.level == level)
         limit = rank * np.where(inherited[cells], _LATER_GROWTH, _FIRST_GROWTH)
@@ -47,6 +46,7 @@ def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint
         one, other, adjacent = owner[pairs], links.ring[pairs], links.adjacent[pairs]
         seen = np.where(other < one, after[other], before[other])
         factor += ((before - after)[one] * seen)[adjacent].sum() + ((before - after) * after)[cells].sum()
+        operations += (before - after) @ np.bincount(one, seen * adjacent, tree.size) ** 2
         rows = max(len(np.unique(tree.coordinates[cells, axis])) for axis in range(d))
         # Most of the band is reduced already; its leading rows are not.
         blocks = (
@@ -62,9 +62,8 @@ def estimate_footprint(elimination: Elimination, table: np.ndarray) -> Footprint
     # In a volume each band is most of its level, but a parent's blocks replace its children's.
     front = min(front, _OVERLAP * held[tree.roots].sum())
     top = after[tree.roots].sum() ** 2
-    return Footprint(
-        8 * (front + top) + _BYTES_PER_POINT * table.shape[1] + 2 * table.nbytes, 8 * (factor + top)
-    )
+    working = 8 * (front + top) + _BYTES_PER_POINT * table.shape[1] + 2 * table.nbytes
+    return Footprint(working, 8 * (factor + top), float(operations + top**1.5 / 3))
 
 
 def _pilot_rank(elimination: Elimination, table: np.ndarray, level: int) -> int:

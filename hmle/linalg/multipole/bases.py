@@ -1,5 +1,7 @@
 """The fast multipole method, with nested skeletons in place of expansions."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hmle.covariance.kernel import pack
@@ -9,7 +11,13 @@ from hmle.linalg.multipole.skeleton import Skeleton, Skeletonizer, seconds_per_s
 from hmle.runtime.threads import parallel_map
 
 _SEPARATION = 2.0  # the far field begins this many radii from a cluster's centre
-_STORED_BYTES = 4e8  # beyond this, the leaves' skeletons are found twice instead of being kept
+
+
+class Gathered(NamedTuple):
+    """The state of one product."""
+
+    groups: list[Group]  # by node
+    sums: np.ndarray  # at all the points, in the tree's order; the leaves' groups are views of it
 
 
 class NestedBasis:
@@ -28,10 +36,10 @@ class NestedBasis:
             pair = slice(tree.child[parent], tree.child[parent] + 2)
             shifts = np.linalg.norm(self.centre[pair] - self.centre[parent], axis=1)
             self.guard[parent] = max(self.guard[parent], (shifts + self.guard[pair]).max())
-        self.groups: list[Group] = []
         self._points, self._skeletonize, self._rank = pack(points[tree.order]), skeletonize, rank
         self._needed = np.zeros(self.clusters, bool)
         self._skeletons: dict[int, Skeleton] = {}
+        self._is_kept = np.zeros(self.clusters, bool)
 
     def require(self, nodes: np.ndarray) -> None:
         """Note that these nodes take part in the product, and so do the skeletons below them."""
@@ -49,55 +57,61 @@ class NestedBasis:
         candidates = np.where(tree.child < 0, tree.size, np.minimum(tree.size, 2 * self._rank))
         return float(seconds_per_skeleton(candidates[self._needed], self._rank).sum())
 
-    def gather(self, weights: np.ndarray, keep: bool = True) -> None:
-        """The upward pass: find the skeletons, and move the weights on to them. `spread` needs `keep`."""
-        tree, weights = self.tree, weights[self.tree.order]
-        self._sums = np.zeros_like(weights)
-        whole = [
-            Group(self._points[:, s], weights[s], self._sums[s]) for s in map(tree.span, range(self.clusters))
-        ]
-        self.groups = whole + whole
-        keep_leaves = 8 * self._rank * len(weights) <= _STORED_BYTES
+    def keep_skeletons(self, room: float) -> None:
+        """From their first use on. If the leaves' need more bytes than this, those are found each time."""
+        self._is_kept = (self.tree.child >= 0) | (8 * self._rank * len(self.tree.order) <= room)
+
+    def gather(self, weights: np.ndarray) -> Gathered:
+        """The upward pass: move the weights on to the skeletons."""
+        tree, weights = self.tree, weights.take(self.tree.order, axis=0)
+        sums = np.zeros_like(weights)
+        spans = map(slice, tree.start.tolist(), tree.stop.tolist())
+        groups = 2 * [Group(self._points[:, span], weights[span], sums[span]) for span in spans]
 
         def climb(cluster: int) -> None:
-            skeleton, points = self._find(cluster)
-            moved = skeleton.gather(np.concatenate([part.weights for part in self._parts(cluster)]))
-            self.groups[cluster] = Group(points[:, skeleton.kept], moved, np.zeros_like(moved))
-            if keep and (keep_leaves or tree.child[cluster] >= 0):
-                self._skeletons[cluster] = skeleton
+            parts = self._parts(groups, cluster)
+            points = np.concatenate([part.points for part in parts], axis=1)
+            skeleton = self._skeleton(cluster, parts)
+            moved = skeleton.gather(np.concatenate([part.weights for part in parts]))
+            groups[cluster] = Group(points[:, skeleton.kept], moved, np.zeros_like(moved))
 
         for level in self._levels()[::-1]:
             parallel_map(climb, level)
+        return Gathered(groups, sums)
 
-    def spread(self) -> np.ndarray:
+    def spread(self, gathered: Gathered) -> np.ndarray:
         """The downward pass: the sums at all the points, in their first order."""
 
         def descend(cluster: int) -> None:
-            skeleton = self._skeletons.pop(cluster, None) or self._find(cluster)[0]
-            sums = skeleton.spread(self.groups[cluster].sums)
-            for part in self._parts(cluster):
+            parts = self._parts(gathered.groups, cluster)
+            sums = self._skeleton(cluster, parts).spread(gathered.groups[cluster].sums)
+            for part in parts:
                 part.sums[:] += sums[: len(part.sums)]
                 sums = sums[len(part.sums) :]
 
         for level in self._levels():
             parallel_map(descend, level)
-        result = np.empty_like(self._sums)
-        result[self.tree.order] = self._sums
+        result = np.empty_like(gathered.sums)
+        result[self.tree.order] = gathered.sums
         return result
 
     def _levels(self) -> list[np.ndarray]:
         needed = np.flatnonzero(self._needed)
         return np.split(needed, np.flatnonzero(np.diff(self.tree.depth[needed])) + 1)
 
-    def _parts(self, cluster: int) -> list[Group]:
+    def _parts(self, groups: list[Group], cluster: int) -> list[Group]:
         first = self.tree.child[cluster]
-        return self.groups[first : first + 2] if first >= 0 else [self.groups[self.clusters + cluster]]
+        return groups[first : first + 2] if first >= 0 else [groups[self.clusters + cluster]]
 
-    def _find(self, cluster: int) -> tuple[Skeleton, np.ndarray]:
-        parts = self._parts(cluster)
+    def _skeleton(self, cluster: int, parts: list[Group]) -> Skeleton:
+        if cluster in self._skeletons:
+            return self._skeletons[cluster]
         points = np.concatenate([part.points for part in parts], axis=1)
         guess = self._rank if len(parts) == 1 else max(len(part.weights) for part in parts) * 9 // 8
-        return self._skeletonize(points, self.centre[cluster], self.guard[cluster], guess), points
+        skeleton = self._skeletonize(points, self.centre[cluster], self.guard[cluster], guess)
+        if self._is_kept[cluster]:
+            self._skeletons[cluster] = skeleton
+        return skeleton
 
     def intrusion(self, nodes: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The guard radius of each node whose ball a box enters, and -1 for the others."""

@@ -66,8 +66,7 @@ def _groups(
         basis, _, pairs = skeleton_pairs(points, points, cov, atol, _LEAF_SIZE, _radial_slopes(slopes))
         sizes = basis.expected_sizes()
         if sizes[pairs[:, 0]] @ sizes[pairs[:, 1]] < _WORTH_COMPRESSING * len(points) ** 2:
-            basis.gather(vectors, keep=False)
-            return basis.groups, pairs
+            return basis.gather(vectors).groups, pairs
     groups = [Group(pack(points[part]), vectors[part], vectors[:0]) for part in spans(len(points), _GROUP)]
     return groups, np.indices((len(groups),) * 2).reshape(2, -1).T
 

@@ -7,7 +7,7 @@ from hmle.covariance.coregional import matrix_root
 from hmle.covariance.marks import row_sums
 from hmle.covariance.points import Points
 from hmle.linalg.multipole.forms import form_slopes
-from hmle.linalg.multipole.product import kernel_product
+from hmle.linalg.multipole.product import STORED_BYTES, Product, kernel_product, plan_product
 
 
 def product(
@@ -17,18 +17,33 @@ def product(
 
     The weights have a row for each point of the sources.
     """
+    return plan(targets, sources, cov, weights.shape[1], share)(weights)
+
+
+def plan(
+    targets: Points, sources: Points, cov: Covariance, columns: int, share: float, room: float = STORED_BYTES
+) -> Product:
+    """`product` for about this many columns, as `plan_product` makes it."""
     here, there = targets.coordinates, sources.coordinates
     if not cov.n_variables:
-        return targets.summed(kernel_product(here, there, cov, weights, atol=share * cov.variance))
-    sums = np.zeros((len(here), weights.shape[1]))
-    for term in cov.components:
-        if (root := matrix_root(term.sills)).size and sums.size:
-            columns = _loaded(sources.marks[:, :-1] @ root, weights)
-            parts = kernel_product(here, there, term.structure, columns, atol=share)
-            sums += np.einsum(
-                "ic,ick->ik", targets.marks[:, :-1] @ root, parts.reshape(len(here), root.shape[1], -1)
-            )
-    return targets.summed(sums)
+        plain = plan_product(here, there, cov, columns, share * cov.variance, room)
+        return lambda weights: targets.summed(plain(np.ascontiguousarray(weights, float)))
+    roots = [(term.structure, matrix_root(term.sills)) for term in cov.components]
+    terms = [
+        (root, plan_product(here, there, structure, columns * root.shape[1], share, room / len(roots)))
+        for structure, root in roots
+        if root.size
+    ]
+
+    def multiply(weights: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(here), weights.shape[1]))
+        for root, stationary in terms if sums.size else ():
+            parts = stationary(_loaded(sources.marks[:, :-1] @ root, weights))
+            by_loading = parts.reshape(len(here), root.shape[1], -1)
+            sums += np.einsum("ic,ick->ik", targets.marks[:, :-1] @ root, by_loading)
+        return targets.summed(sums)
+
+    return multiply
 
 
 def quadratic_slopes(data: Points, cov: Covariance, vectors: np.ndarray, share: float) -> np.ndarray:

@@ -1,21 +1,28 @@
 """Products with a covariance matrix that is never stored."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry, by_shape
 from hmle.covariance.kernel import Kernel, pack
+from hmle.geometry.series import find_series
 from hmle.linalg.multipole.bases import NestedBasis, interactions, typical_rank
 from hmle.linalg.multipole.direct import add_interactions, can_mirror, direct_product, seconds_per_entry
 from hmle.linalg.multipole.skeleton import Skeletonizer
+from hmle.linalg.state_space.lags import lagged_product
 
 _LEAST_SECONDS_PER_POINT = 8e-6  # of the fast method, in the units of `seconds_per_entry`
 _LEAF_SIZE = 512
 _CHECKED_ROWS = 32
 _ROUNDING = 2e-13  # of the variance
+_LAGGED_COST = 6  # of a covariance in a convolution, with its transforms, over one in a mirrored direct sum
+STORED_BYTES = 4e8  # of skeletons, where the caller knows of no more room
+
+Product = Callable[[np.ndarray], np.ndarray]  # of a contiguous matrix of weights
 
 _log = logging.getLogger(__name__)
 
@@ -35,32 +42,61 @@ def kernel_product(
         The error allowed in each entry of K. The multipole sum stops improving at about 1e-13 of the
         variance in the worst entry, and 1e-14 in a typical one.
     """
-    shape = (len(targets), *weights.shape[1:])
-    if 0 in shape or len(sources) == 0:
-        return np.zeros(shape)
-    columns = np.ascontiguousarray(weights, float).reshape(len(sources), -1)
+    columns = np.ascontiguousarray(weights, float).reshape(len(sources), int(np.prod(weights.shape[1:])))
+    sums = plan_product(targets, sources, cov, columns.shape[1], atol)(columns)
+    return sums.reshape(len(targets), *weights.shape[1:])
+
+
+def plan_product(
+    targets: np.ndarray,
+    sources: np.ndarray,
+    cov: Covariance,
+    columns: int,
+    atol: float,
+    room: float = STORED_BYTES,
+) -> Product:
+    """`kernel_product` for about this many columns. Calls after the first cost a fraction of it."""
+    if not (len(targets) and len(sources) and columns):
+        return lambda weights: np.zeros((len(targets), weights.shape[1]))
     if np.array_equal(targets, sources):
         targets = sources
-    kernel, mirror = cov.kernel(sources.shape[1]), can_mirror(targets is sources, columns.shape[1])
-    direct = len(targets) * len(sources) * seconds_per_entry(kernel, columns.shape[1], mirror)
-    if direct < _LEAST_SECONDS_PER_POINT * (len(targets) + len(sources)):
-        return direct_product(kernel, pack(targets), pack(sources), columns, mirror).reshape(shape)
-
-    distinct, merged, source_of = distinct_sources(sources, columns)
+    if _direct_seconds(targets, sources, cov, columns) < _LEAST_SECONDS_PER_POINT * (
+        len(targets) + len(sources)
+    ):
+        return partial(_direct, targets, sources, cov)
+    series = find_series(sources) if cov.timed and targets is sources else None
+    if series and _LAGGED_COST * series.length * len(series.places) ** 2 < len(sources) ** 2:
+        return partial(lagged_product, series, cov.kernel(sources.shape[1]))
+    distinct, source_of = _distinct(sources)
     wanted, target_of = (distinct, source_of) if targets is sources else _distinct(targets)
     terms = by_shape(cov, sources.shape[1])
-    sums = np.zeros((len(wanted), columns.shape[1]))
-    for term in terms:
-        sums += _cheaper_product(wanted, distinct, term, merged, atol / len(terms))
-    return sums[target_of].reshape(shape)
+    products = [
+        _cheaper(wanted, distinct, term, columns, atol / len(terms), room / len(terms)) for term in terms
+    ]
+
+    def multiply(weights: np.ndarray) -> np.ndarray:
+        merged = _merged(weights, source_of, len(distinct))
+        sums = products[0](merged)
+        for product in products[1:]:
+            sums += product(merged)
+        return sums.take(target_of, axis=0)
+
+    return multiply
 
 
 def distinct_sources(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each place once, with the sum of its rows of weights; and the place of each point."""
     distinct, place = _distinct(points)
-    merged = np.zeros((len(distinct), weights.shape[1]))
-    np.add.at(merged, place, weights)
-    return distinct, merged, place
+    return distinct, _merged(weights, place, len(distinct)), place
+
+
+def _merged(weights: np.ndarray, place: np.ndarray, count: int) -> np.ndarray:
+    merged = np.zeros((count, weights.shape[1]))
+    if count == len(place):
+        merged[place] = weights
+    else:
+        np.add.at(merged, place, weights)
+    return merged
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,47 +108,69 @@ def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points[order[new]], inverse
 
 
-def _cheaper_product(
-    targets: np.ndarray, sources: np.ndarray, cov: Covariance, weights: np.ndarray, atol: float
-) -> np.ndarray:
+def _direct_seconds(targets: np.ndarray, sources: np.ndarray, cov: Covariance, columns: int) -> float:
+    kernel, mirror = cov.kernel(sources.shape[1]), can_mirror(targets is sources, columns)
+    return len(targets) * len(sources) * seconds_per_entry(kernel, columns, mirror)
+
+
+def _direct(targets: np.ndarray, sources: np.ndarray, cov: Covariance, weights: np.ndarray) -> np.ndarray:
     kernel, mirror = cov.kernel(sources.shape[1]), can_mirror(targets is sources, weights.shape[1])
-    direct = len(targets) * len(sources) * seconds_per_entry(kernel, weights.shape[1], mirror)
-    sums = multipole_product(targets, sources, cov, weights, atol, seconds=direct)
-    if sums is not None:
-        rows = np.linspace(0, len(targets) - 1, _CHECKED_ROWS).astype(int)
-        error = np.abs(sums[rows] - direct_product(kernel, pack(targets[rows]), pack(sources), weights))
-        if (error <= max(atol, _ROUNDING * cov.variance) * np.abs(weights).sum(axis=0)).all():
-            return sums
-        _log.info("The multipole sum missed its tolerance; summing directly.")
     return direct_product(kernel, pack(targets), pack(sources), weights, mirror)
 
 
-def multipole_product(
-    targets: np.ndarray,
-    sources: np.ndarray,
-    cov: Covariance,
-    weights: np.ndarray,
-    atol: float,
-    *,
-    seconds: float = np.inf,
-) -> np.ndarray | None:
-    """The product by nested skeletons, or None if its modelled cost is above `seconds` or there is a kink."""
+def _cheaper(
+    targets: np.ndarray, sources: np.ndarray, cov: Covariance, columns: int, atol: float, room: float
+) -> Product:
+    """A direct sum, or a multipole sum that is checked at a few rows."""
+    direct = partial(_direct, targets, sources, cov)
     if not cov.has_smooth_far_field:
-        return None
-    rows, columns, pairs = skeleton_pairs(targets, sources, cov, atol, _LEAF_SIZE)
-    kernel = cov.kernel(sources.shape[1])
-    mirror = can_mirror(rows is columns, weights.shape[1])
-    entries = rows.expected_sizes()[pairs[:, 0]] @ columns.expected_sizes()[pairs[:, 1]]
-    cost = entries * seconds_per_entry(kernel, weights.shape[1], mirror)
-    cost += sum(basis.expected_seconds() for basis in {rows, columns})
-    _log.debug("multipole sum: modelled cost %.3g against %.3g", cost, seconds)
-    if cost > seconds:
-        return None
-    columns.gather(weights)
-    if rows is not columns:
-        rows.gather(np.zeros((len(targets), weights.shape[1])))
-    add_interactions(kernel, rows.groups, columns.groups, pairs, mirror)
-    return rows.spread()
+        return direct
+    multipole = MultipoleSum(targets, sources, cov, atol, room)
+    if multipole.seconds(columns) > _direct_seconds(targets, sources, cov, columns):
+        return direct
+    rows = np.linspace(0, len(targets) - 1, _CHECKED_ROWS).astype(int)
+
+    def checked(weights: np.ndarray) -> np.ndarray:
+        sums = multipole(weights)
+        error = np.abs(sums[rows] - _direct(targets[rows], sources, cov, weights))
+        if (error <= max(atol, _ROUNDING * cov.variance) * np.abs(weights).sum(axis=0)).all():
+            return sums
+        _log.info("The multipole sum missed its tolerance; summing directly.")
+        return direct(weights)
+
+    return checked
+
+
+class MultipoleSum:
+    """The product by nested skeletons, which it keeps as far as `room` has bytes for them."""
+
+    def __init__(
+        self,
+        targets: np.ndarray,
+        sources: np.ndarray,
+        cov: Covariance,
+        atol: float,
+        room: float = STORED_BYTES,
+    ) -> None:
+        self._rows, self._columns, self._pairs = skeleton_pairs(targets, sources, cov, atol, _LEAF_SIZE)
+        self._rows.keep_skeletons(room)
+        self._kernel = cov.kernel(sources.shape[1])
+
+    def seconds(self, columns: int) -> float:
+        """The modelled cost of its first product, as for `seconds_per_entry`."""
+        rows, pairs = self._rows, self._pairs
+        entries = rows.expected_sizes()[pairs[:, 0]] @ self._columns.expected_sizes()[pairs[:, 1]]
+        each = seconds_per_entry(self._kernel, columns, can_mirror(rows is self._columns, columns))
+        return entries * each + sum(basis.expected_seconds() for basis in {rows, self._columns})
+
+    def __call__(self, weights: np.ndarray) -> np.ndarray:
+        is_symmetric = self._rows is self._columns
+        targets = sources = self._columns.gather(weights)
+        if not is_symmetric:
+            targets = self._rows.gather(np.zeros((len(self._rows.tree.order), weights.shape[1])))
+        mirror = can_mirror(is_symmetric, weights.shape[1])
+        add_interactions(self._kernel, targets.groups, sources.groups, self._pairs, mirror)
+        return self._rows.spread(targets)
 
 
 def skeleton_pairs(

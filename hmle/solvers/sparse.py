@@ -1,0 +1,191 @@
+"""The sparse solver: it finds the order that a tolerance asks for, and drafts factors at that order."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmle.linalg.cholesky import NotPositiveDefinite
+from hmle.linalg.sparse.crews import make_crew
+from hmle.linalg.sparse.factor import Pattern, SparseFactor
+from hmle.linalg.sparse.order import SMALLEST_SET, Order, find_order
+from hmle.linalg.sparse.ordering import Ordering, order_points
+from hmle.linalg.sparse.pattern import Matrix
+from hmle.linalg.sparse.stretch import order_events
+from hmle.runtime.room import attainable, reserve
+from hmle.solvers.capabilities import SPARSE
+from hmle.solvers.drafted import DraftFactorization, StandBy
+from hmle.solvers.factorization import Factorization, System
+from hmle.solvers.scaling import neighbour_scaling
+from hmle.solvers.solver import DEFAULT_TOL, Solver
+from hmle.solvers.workspace import correction_bytes
+
+_GAIN_PER_TOL = 0.5  # for each point; the corrected likelihood then errs about as the hierarchical one does
+_LARGEST_SET = 1200  # at the default tolerance; beyond that, more products are the cheaper way to the answer
+_LARGEST_EVER = 2400
+_PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
+_PRODUCT_ROUNDING = 1e-14  # of the variance, in a typical entry of the multipole sum
+_MOST_ROUNDING = 0.1  # of a log-likelihood, which that may add up to
+_log = logging.getLogger(__name__)
+
+
+class SparseSolver(Solver):
+    """Exact once corrected, in time and memory proportional to n. It suits fields with little noise."""
+
+    can = SPARSE
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        memory_limit: float | str | None = None,
+        client: Any = None,
+        stand_by: StandBy | None = None,
+    ) -> None:
+        super().__init__(points, memory_limit)
+        self._client = client
+        self._stand_by = stand_by
+        self._ordered: tuple[Any, Ordering] | None = None
+        self._found: tuple[System, Order] | None = None
+
+    def held_at(self, system: System) -> Solver:
+        return HeldSolver(self, system)
+
+    def operations(self, system: System, ceiling: float) -> float:
+        """Also infinite for a field so smooth that the correction would be lost in rounding."""
+        n, largest = len(self.points), _largest_set(system.tol)
+        affordable = [size for size in range(SMALLEST_SET, largest + 1) if _operations(size, n) < ceiling]
+        if not affordable:
+            return np.inf
+        try:
+            order = self._order(system, affordable[-1])
+        except NotPositiveDefinite:
+            return np.inf
+        is_short = order.gain > _GAIN_PER_TOL * system.tol and order.size < largest
+        is_too_smooth = n * _PRODUCT_ROUNDING > _MOST_ROUNDING * order.pivot
+        if is_short or is_too_smooth or self.bytes_needed(order) > attainable(self.memory_limit):
+            return np.inf
+        return _operations(order.size, n)
+
+    def _order(self, system: System, largest: int) -> Order:
+        """The last one is kept, as a choice among solvers comes just before a factorisation."""
+        wanted = _GAIN_PER_TOL * system.tol
+        if self._found and self._found[0].tol == system.tol and self._found[0].is_same_matrix(system):
+            order = self._found[1]
+            if order.gain <= wanted or order.size >= largest:
+                return order
+        self._found = system, find_order(self._ordering(system), _matrix(system), wanted, largest)
+        return self._found[1]
+
+    def bytes_needed(self, order: Order) -> float:
+        """On this machine, for a factor and its correction."""
+        n = len(self.points)
+        return correction_bytes(n) + (order.nbytes(n) if self._client is None else 0)
+
+    def grow(self, system: System) -> SparseFactor:
+        """With a pattern of its own."""
+        order = self._order(system, _largest_set(system.tol))
+        order = order._replace(gain=max(order.gain, _GAIN_PER_TOL * system.tol))
+        job = f"the sparse solver for {len(self.points):,} points"
+        advice = "solver='hierarchical' can keep its factors on disk."
+        reserve(self.bytes_needed(order), self.memory_limit, job, advice)
+        factor = SparseFactor.grown(_matrix(system), self._ordering(system), order, make_crew(self._client))
+        _log.debug("sets of %d points or more, whose farthest thirds gain %.3g", order.size, factor.gain)
+        return factor
+
+    def refill(self, system: System, pattern: Pattern) -> SparseFactor:
+        return SparseFactor.with_pattern(_matrix(system), pattern, make_crew(self._client))
+
+    def whiten_with(
+        self, system: System, pattern: Pattern, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return pattern.whiten(_matrix(system), columns, make_crew(self._client))
+
+    def drafted(self, system: System, factor: SparseFactor) -> Factorization:
+        return DraftFactorization(system, factor, self.memory_limit, self._stand_by)
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        yield tol  # each block is exact, so larger sets only make its pivots smaller
+
+    def _gradient_bytes(self, system: System) -> float:
+        return 0.0  # no more than the factor needs, which is checked when it is made
+
+    def _factorize(self, system: System) -> Factorization:
+        return self.drafted(system, self.grow(system))
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor = self.grow(system)
+        return factor.pivots, factor.times(columns)
+
+    def _ordering(self, system: System) -> Ordering:
+        """The last one is kept. Without time it depends on the anisotropy alone, so a fit mostly reuses it."""
+        scaling, kinds = neighbour_scaling(self.points, system.cov), _kinds(system.marks)
+        key = scaling.tobytes(), kinds.tobytes(), system.cov.timed and (system.cov, system.diagonal.tobytes())
+        if self._ordered is None or self._ordered[0] != key:
+            scaled = (self.points - self.points.min(axis=0)) @ scaling.T
+            if system.cov.timed:
+                self._ordered = key, order_events(scaled, kinds, _matrix(system))
+            else:
+                self._ordered = key, order_points(scaled, kinds)
+        return self._ordered[1]
+
+
+class HeldSolver(Solver):
+    """Keeps the pattern of one system for all others, so that the likelihood is smooth in their parameters."""
+
+    can = SPARSE
+
+    def __init__(self, solver: SparseSolver, system: System) -> None:
+        super().__init__(solver.points, solver.memory_limit)
+        self._solver = solver
+        self._held = system
+        self._pattern: Pattern | None = None
+        self._gain = 0.0
+
+    def missed(self) -> float:
+        if self._pattern is None:
+            self._first_factor()
+        return self._gain
+
+    def _tolerances(self, tol: float) -> Iterator[float]:
+        yield tol
+
+    def _gradient_bytes(self, system: System) -> float:
+        return 0.0
+
+    def _first_factor(self) -> tuple[System, SparseFactor]:
+        system, factor = self._persist(lambda system: (system, self._solver.grow(system)), self._held)
+        self._pattern, self._gain = factor.pattern, factor.gain
+        return system, factor
+
+    def _factorize(self, system: System) -> Factorization:
+        if self._pattern is None:
+            first, factor = self._first_factor()
+            if first.is_same_matrix(system):
+                return self._solver.drafted(system, factor)
+            del factor
+        assert self._pattern
+        return self._solver.drafted(system, self._solver.refill(system, self._pattern))
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pattern = self._pattern or self._first_factor()[1].pattern
+        return self._solver.whiten_with(system, pattern, columns)
+
+
+def _largest_set(tol: float) -> int:
+    """It grows as the tolerance falls, so that a tighter one always helps."""
+    return int(np.clip(_LARGEST_SET * np.cbrt(DEFAULT_TOL / tol), SMALLEST_SET, _LARGEST_EVER))
+
+
+def _operations(size: int, n: int) -> float:
+    """The rows of W take about as many as the Cholesky factors."""
+    return 2 * Order(size).operations(n) + _PER_POINT * n
+
+
+def _matrix(system: System) -> Matrix:
+    return Matrix(system.kernel, system.points, system.marks, system.diagonal)
+
+
+def _kinds(marks: np.ndarray) -> np.ndarray:
+    """The same number for points of one variable, whatever their amplitudes."""
+    return (marks[:, :-1] != 0).argmax(axis=1) if marks.size else np.zeros(len(marks), int)
