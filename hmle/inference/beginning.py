@@ -4,16 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hmle.inference.approximations import Trial
 from hmle.inference.chart import Chart
 from hmle.inference.criterion import Criterion
-from hmle.inference.guide import Ascent
+from hmle.inference.guide import Ascent, Summit
 from hmle.inference.latent import LatentModel
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.objective import Objective, Optimum
-from hmle.inference.scout import Scout, Scouted, correlation_scaled, sampled_blocks
+from hmle.inference.scout import Scout, correlation_scaled, sampled_blocks
 from hmle.inference.sill_chart import make_chart
 from hmle.inference.surface_prior import SurfacePrior
-from hmle.inference.vecchia import Vecchia, sample_blocks
+from hmle.inference.vecchia import BlockSampler, Vecchia
 from hmle.models.parameters import Values
 
 _FIRST_DISPERSION = 1e-3  # of the data's variance: with none, the field would pass through every value
@@ -27,8 +28,9 @@ def begin(likelihood: Likelihood, model: LatentModel) -> Optimum:
         return begin_at(likelihood, model, _rough_values(likelihood, model))
     chart = make_chart(model)
     if not chart.names:
-        return Optimum(Objective(likelihood, chart, None), np.empty(0))
-    return _after_scouting(likelihood, _scout(likelihood, chart).from_data())
+        return _with_solver(Optimum(Objective(likelihood, chart, None), np.empty(0)))
+    scout = _scout(likelihood, chart)
+    return _after_scouting(likelihood, scout, scout.from_data())
 
 
 def begin_at(
@@ -37,7 +39,8 @@ def begin_at(
     """From some values, any surfaces that the model has, and any coefficients of the trend."""
     chart = make_chart(model)
     if likelihood.approximation.is_exact and chart.names and not model.surfaces:
-        return _after_scouting(likelihood, _scout(likelihood, chart).from_values(values))
+        scout = _scout(likelihood, chart)
+        return _after_scouting(likelihood, scout, scout.from_values(values))
     values = chart.relative(values)
     guide, penalty, heights = None, None, np.empty(0)
     if model.surfaces:
@@ -49,14 +52,24 @@ def begin_at(
         guide = _guide(likelihood, chart, values, sampled_blocks(model.data.n))
     objective = Objective(likelihood, chart, guide, penalty)
     searched_coef = objective.rough_coef if coef is None else coef[: len(objective.rough_coef)]
-    return Optimum(objective, np.concatenate([chart.coordinates(values), heights, searched_coef]))
+    return _with_solver(
+        Optimum(objective, np.concatenate([chart.coordinates(values), heights, searched_coef]))
+    )
+
+
+def _with_solver(start: Optimum) -> Optimum:
+    start.objective.likelihood.choose(start.objective.trial(start.vector))
+    return start
 
 
 def _scout(likelihood: Likelihood, chart: Chart) -> Scout:
     return Scout(chart, likelihood.criterion, likelihood.engine.memory_limit)
 
 
-def _after_scouting(likelihood: Likelihood, scouted: Scouted) -> Optimum:
+def _after_scouting(likelihood: Likelihood, scout: Scout, first: Summit) -> Optimum:
+    likelihood.choose(Trial(first.chart.candidate(first.point), likelihood.engine.tol))
+    goes_by_drafts = likelihood.solver.can.drafts or (likelihood.may_loosen and likelihood.has_gradients)
+    scouted = scout.hand_over(first) if goes_by_drafts else scout.finish(first)
     summit = scouted.summit
     objective = Objective(likelihood, summit.chart, scouted.guide)
     start = Optimum(objective, summit.point, summit.cost, summit.terms.scale)
@@ -69,7 +82,7 @@ def _after_scouting(likelihood: Likelihood, scouted: Scouted) -> Optimum:
 def _guide(likelihood: Likelihood, chart: Chart, values: Values, blocks: int) -> Vecchia:
     points = correlation_scaled(chart, chart.coordinates(values))
     return Vecchia(
-        likelihood.data, likelihood.criterion, sample_blocks(points, blocks, likelihood.data.variable)
+        likelihood.data, likelihood.criterion, BlockSampler(points, likelihood.data.variable).sample(blocks)
     )
 
 
@@ -81,7 +94,8 @@ def _rough_values(likelihood: Likelihood, model: LatentModel) -> Values:
     values = {name: slot.declared.default for name, slot in parameters.slots.items()} | parameters.start
     if not chart.names and not chart.profiled:
         return values | parameters.fixed
-    summit = Scout(chart, Criterion(rough, "ml"), likelihood.engine.memory_limit).from_data().summit
+    scout = Scout(chart, Criterion(rough, "ml"), likelihood.engine.memory_limit)
+    summit = scout.finish(scout.from_data()).summit
     values |= summit.chart.estimates(summit.point, summit.terms.scale)
     variances = np.square(data.spreads) if data.variables else [make_chart(model).spread]
     for variable in np.flatnonzero(data.dispersed).tolist():

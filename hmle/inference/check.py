@@ -50,9 +50,7 @@ def check(optimum: Optimum) -> Checked:
     candidate = chart.model.candidate(values)
     jitter = 0.0 if chart.reports_jitter else chart.jitter * chart.variance(values)
     coef = optimum.vector[objective.trend] if likelihood.approximation.searches_trend else None
-    trial = Trial(candidate.jittered(jitter), objective.tol, coef)
-    likelihood.choose(trial)
-    trial = trial._replace(tol=objective.tol or likelihood.checked_tol)
+    trial = Trial(candidate.jittered(jitter), objective.tol or likelihood.checked_tol, coef)
     likelihood.hold(trial)
     stand_in = likelihood.solve(trial)
     likelihood.settle(trial)  # for the report's guide, which would otherwise factorise again

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Optimum
-from hmle.inference.search import LARGE
+from hmle.inference.scout import LARGE
 from hmle.optimize.quadratic import following, newton_step, whitening
 
 # In standard errors. A compressed factor's gradient is too rough for the shorter.

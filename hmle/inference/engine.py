@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.covariance import Covariance
-from hmle.inference.observations import Observations
 from hmle.solvers import Solver, make_solver
 from hmle.solvers.capabilities import AUTO, capabilities
-from hmle.solvers.factorization import System
 
 
 class Engine(NamedTuple):
@@ -39,8 +37,3 @@ class Engine(NamedTuple):
         return make_solver(
             points, self.solver, memory_limit=self.memory_limit, client=self.client, rank=self.rank
         )
-
-
-def suited_solver(solver: Solver, system: System, data: Observations) -> Solver:
-    """The one that a model's fit and predictions use. Working values take many solves with each factor."""
-    return solver.for_fit(system) if data.is_gaussian else solver.for_solves(system)

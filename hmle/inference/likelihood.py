@@ -11,11 +11,13 @@ from hmle.errors import NumericalError, warn
 from hmle.inference.approximations import Approximation, StandIn, Trial, Working, choose_approximation
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation
-from hmle.inference.engine import Engine, suited_solver
+from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
+from hmle.inference.scout import LARGE
 from hmle.runtime.cluster import map_jobs
 from hmle.solvers import Solver
 from hmle.solvers.factorization import System
+from hmle.solvers.sparse import HeldSolver, SparseSolver
 
 _FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
 _log = logging.getLogger(__name__)
@@ -48,8 +50,9 @@ class Likelihood:
         self.approximation = choose_approximation(data, self.criterion)
         self.solver = self._chosen = self._chooser = engine.solver_for(data.points)
         self.needs_gradients = False
+        self._borrowed: SparseSolver | None = None
         self._by_values = optimizer == "brent"
-        self._held = ""  # tells apart the likelihoods of two solvers, or of two patterns
+        self._label = ""  # tells apart the likelihoods of two solvers, or of two patterns
         self.count = 0
         self.advance: Callable[[], None] = lambda: None
         self._checkpoint = Checkpoint() if checkpoint is None else checkpoint
@@ -62,28 +65,60 @@ class Likelihood:
         can = self.solver.can
         return not self._by_values and (can.gradients if self.engine.client is None else can.remote_gradients)
 
+    @property
+    def may_loosen(self) -> bool:
+        """Whether a search may take its gradients from looser factors than the last."""
+        return self.data.n > LARGE and self.engine.tol is None and self.solver.can.loosens
+
     def choose(self, trial: Trial) -> None:
         """Take the solver that suits the trials near this one."""
-        chosen = suited_solver(self._chooser, self._system(trial), self.data)
+        chosen = self._suited(trial)
         if self.needs_gradients and self.engine.client is not None and not chosen.can.remote_gradients:
             warn(
                 f"This model is fitted by gradients, for which the {chosen.name} solver needs its factors on "
-                "this machine, so client= serves only its predictions. solver='sparse' would use it throughout."
+                "this machine, so client= serves only its predictions. solver='sparse' "
+                "would use it throughout."
             )
             self.engine = self.engine.local()
             self._chooser = self.engine.solver_for(self.data.points)
-            chosen = suited_solver(self._chooser, self._system(trial), self.data)
-        if chosen is not self.solver:
-            self.release()
-        self.solver = self._chosen = chosen
-        self._held = chosen.name
+            chosen = self._suited(trial)
+        self._chosen = chosen
+        self._use(chosen, chosen.name)
+
+    def _suited(self, trial: Trial) -> Solver:
+        """Working values take many solves with each factor."""
+        system = self._system(trial)
+        return (
+            self._chooser.for_fit(system) if self.approximation.is_exact else self._chooser.for_solves(system)
+        )
+
+    def steer(self) -> None:
+        """Correct the drafts of the held pattern from now on."""
+        assert isinstance(self.solver, HeldSolver)
+        self._use(self.solver.steering(), f"{self._label}, corrected")
 
     def hold(self, trial: Trial) -> None:
         """Keep the pattern that the chosen solver gives this trial, if it has any, for all later ones."""
         if self._chosen.can.drafts:
-            self.release()
-            self.solver = self._chosen.held_at(self._system(trial))
-            self._held = f"{self._chosen.name} at {trial.key}"
+            self._use(self._chosen.held_at(self._system(trial)), f"{self._chosen.name} at {trial.key}")
+
+    def borrow_drafts(self, trial: Trial, largest: int) -> bool:
+        """Use sparse drafts with sets of at most this size until `give_back`, if there is room for them."""
+        self._borrowed = self._borrowed or SparseSolver(self.data.points, self.engine.memory_limit)
+        held = self._borrowed.held_at_order(self._system(trial), largest)
+        if held:
+            self._use(held, f"sets of {largest} at {trial.key}")
+        return held is not None
+
+    def give_back(self) -> None:
+        """Return to the chosen solver."""
+        self._borrowed = None
+        self._use(self._chosen, self._chosen.name)
+
+    def _use(self, solver: Solver, label: str) -> None:
+        self.release()
+        self.solver = solver
+        self._label = label
 
     def _system(self, trial: Trial) -> System:
         candidate = trial.candidate
@@ -91,7 +126,7 @@ class Likelihood:
         return self._chooser.system(candidate.cov, working.diagonal(candidate), trial.tol, candidate.marks)
 
     def _key(self, trial: Trial) -> str:
-        return f"{trial.key} by {self._held}"
+        return f"{trial.key} by {self._label}"
 
     @property
     def checked_tol(self) -> float | None:

@@ -155,10 +155,10 @@ class Objective:
         )
         return flat.reshape(count, count)
 
-    @property
-    def has_average_information(self) -> bool:
+    def has_average_information(self, vector: np.ndarray) -> bool:
         only_covariance = set(self.chart.names) <= set(self.chart.parameters.names)
-        return self.likelihood.solver.can.multiplies and self.is_mirrored and only_covariance
+        multiplies = self.likelihood.solver.multiplies(self.trial(vector).candidate.cov)
+        return multiplies and self.is_mirrored and only_covariance
 
     def average_information(self, vector: np.ndarray) -> np.ndarray:
         def derive(stand_in: StandIn) -> np.ndarray:

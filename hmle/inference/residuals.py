@@ -15,7 +15,7 @@ from hmle.inference.criterion import regress
 from hmle.inference.latent import Candidate, bound_models
 from hmle.inference.objective import Optimum
 from hmle.inference.scout import correlation_scaled, sampled_blocks
-from hmle.inference.vecchia import Innovations, Vecchia, sample_blocks
+from hmle.inference.vecchia import BlockSampler, Innovations, Vecchia
 from hmle.models.observation.quadrature import in_parts
 
 _NOISE_LEVEL = 0.02  # of the test for any spatial structure
@@ -42,7 +42,7 @@ def residuals_by_variable(optimum: Optimum) -> list[Residuals]:
     points = correlation_scaled(optimum.chart, optimum.point)
     found = []
     for variable, own in enumerate(objective.data.members):
-        blocks = sample_blocks(points[own], sampled_blocks(len(own)))
+        blocks = BlockSampler(points[own]).sample(sampled_blocks(len(own)))
         alone = guide.on_blocks(blocks.among(own))
         found.append(_residuals(optimum, alone, candidate, variable))
     return found

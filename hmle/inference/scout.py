@@ -12,19 +12,21 @@ from hmle.inference.guide import Ascent, Summit
 from hmle.inference.leaps import highest_nearby
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
-from hmle.inference.vecchia import Vecchia, one_block, sample_blocks
+from hmle.inference.vecchia import BlockSampler, Vecchia, one_block
 from hmle.models.parameters import AXES, Values
 from hmle.runtime.room import attainable
 
+LARGE = 20_000  # points, beyond which factorisations take most of a fit's time
 SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 FEWEST_FOR_GRADIENTS = 5  # coordinates; with fewer, a value for each costs less than one gradient
 _FIRST_BLOCKS = 160  # enough to tell the starts apart
-_POINTS_PER_FIRST_BLOCK = 20  # with more, the first guide leaves out too many of the data
+_BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
 _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
 _ROUGHLY, _CLOSELY = 0.1, 1e-3
 _AT_EXACT_TOP, _AT_TOP = 1e-8, 0.05
+_AT_SAMPLED_TOP, _NEARBY = 0.5, 30.0  # A sample's own top is a few units off.
 
 
 class Scouted(NamedTuple):
@@ -42,16 +44,17 @@ class Scout:
         self._criterion = criterion
         self._memory_limit = memory_limit
         self._is_small = self._data.n <= SCORED_EXACTLY
-        self._guide = self._sampled(_evenly_scaled(self._data, chart), _FIRST_BLOCKS)
+        self._sampler = BlockSampler(_evenly_scaled(self._data, chart), self._data.variable)
+        self._sample(_FIRST_BLOCKS)
 
-    def from_data(self) -> Scouted:
-        """From the best starts that can be found."""
+    def from_data(self) -> Summit:
+        """The top of the first guide, from the best starts that can be found."""
         starts = starting_values(self._guide, self._chart, self._data, self._number_of_starts())
         summit = self._best_of(starts)
-        return self._finish(highest_nearby(self._guide, self._chart, self._data, summit))
+        return highest_nearby(self._guide, self._chart, self._data, summit)
 
-    def from_values(self, values: Values) -> Scouted:
-        return self._finish(self._best_of([self._chart.relative(values)]))
+    def from_values(self, values: Values) -> Summit:
+        return self._best_of([self._chart.relative(values)])
 
     def _number_of_starts(self) -> int:
         """As many as are cheap. Sums of structures have more peaks, and several variables long climbs."""
@@ -60,8 +63,11 @@ class Scout:
             count += 2
         return min(count, 2) if self._data.variables else count
 
-    def _sampled(self, points: np.ndarray, blocks: int) -> Vecchia:
-        return Vecchia(self._data, self._criterion, sample_blocks(points, blocks, self._data.variable))
+    def _sample(self, blocks: int) -> None:
+        self._guide = Vecchia(self._data, self._criterion, self._sampler.sample(blocks))
+
+    def _rearrange(self, summit: Summit) -> None:
+        self._sampler = BlockSampler(correlation_scaled(summit.chart, summit.point), self._data.variable)
 
     def _climb_again(self, summit: Summit, enough: float) -> Summit:
         return Ascent(self._guide, summit.chart).run(summit.chart.values(summit.point), enough)
@@ -71,21 +77,35 @@ class Scout:
         summits = (Ascent(self._guide, self._chart).run(start, enough) for start in starts)
         summit = min(summits, key=lambda one: one.cost)
         if self._data.timed and not self._guide.exact:  # only now is it known which points are neighbours
-            self._guide = self._sampled(correlation_scaled(summit.chart, summit.point), _FIRST_BLOCKS)
+            self._rearrange(summit)
+            self._sample(_FIRST_BLOCKS)
             summit = self._climb_again(summit, _ROUGHLY)
         return summit
 
-    def _finish(self, summit: Summit) -> Scouted:
-        data = self._data
+    def finish(self, summit: Summit) -> Scouted:
+        """At the top of the best guide, for a search whose every likelihood is dear."""
         if self._is_small:
-            self._guide = Vecchia(data, self._criterion, one_block(data.n))
+            self._guide = Vecchia(self._data, self._criterion, one_block(self._data.n))
             return Scouted(self._climb_again(summit, _AT_EXACT_TOP), self._guide, True)
-        has_other_neighbours = (
-            self._chart.parameters.named("angle") or data.points.shape[1] == 3 or data.timed
+        self._sample_again(summit, self._last_blocks())
+        return Scouted(
+            self._climb_again(summit, _AT_TOP if self._guide.is_whole else _AT_SAMPLED_TOP),
+            self._guide,
+            False,
         )
-        if has_other_neighbours or data.n > _POINTS_PER_FIRST_BLOCK * _FIRST_BLOCKS:
-            self._guide = self._sampled(correlation_scaled(summit.chart, summit.point), self._last_blocks())
-        return Scouted(self._climb_again(summit, _AT_TOP), self._guide, False)
+
+    def hand_over(self, summit: Summit) -> Scouted:
+        """To a search whose first likelihoods are about as cheap as the guide's."""
+        if self._is_small:
+            return self.finish(summit)
+        self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
+        return Scouted(self._climb_again(summit, _NEARBY), self._guide, False)
+
+    def _sample_again(self, summit: Summit, blocks: int) -> None:
+        data = self._data
+        if self._chart.parameters.named("angle") or self._chart.parameters.per_axis or data.timed:
+            self._rearrange(summit)
+        self._sample(blocks)
 
     def _last_blocks(self) -> int:
         """A whole guide starts the search nearer the top, but its slopes take an evaluation a coordinate."""

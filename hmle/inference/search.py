@@ -12,16 +12,15 @@ from scipy.linalg import block_diag
 
 from hmle.errors import NumericalError
 from hmle.inference.guide import as_guide, linearise
-from hmle.inference.ladder import climb_rungs
+from hmle.inference.ladder import Ladder, SteeredLadder
 from hmle.inference.objective import Objective, Optimum
-from hmle.inference.scout import FEWEST_FOR_GRADIENTS
+from hmle.inference.scout import FEWEST_FOR_GRADIENTS, LARGE
 from hmle.optimize.parabola import minimise
 from hmle.optimize.quadratic import whitening
 from hmle.optimize.scoring import Surface, Trail, climb, dips, is_near_top, ridge
 from hmle.optimize.tangent import Guide
 from hmle.solvers import DEFAULT_TOL
 
-LARGE = 20_000  # points, beyond which factorisations take most of a fit's time
 _HUGE = 300_000  # points, beyond which the solver's own errors are a few hundredths
 _LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
@@ -30,6 +29,8 @@ _FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information an
 _FAR = 20.0  # the expected gain of a step that puts those out of date
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
+_DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
+_APPROACHES = (96, 1.0), (300, 0.5)  # sets, and the gain to leave; their tops are about 0.4 and 0.05 off
 _VERY_FAR = 500.0  # and the earlier gradients too
 
 
@@ -51,12 +52,7 @@ def has_converged(optimum: Optimum) -> bool:
 
 
 def search(start: Optimum) -> Optimum:
-    """The top of a start's objective, with the solver that suits it."""
-    start.objective.likelihood.choose(start.objective.trial(start.vector))
-    return _search(start)
-
-
-def _search(start: Optimum) -> Optimum:
+    """The top of a start's objective. Every likelihood has the objective's own tolerance."""
     objective = start.objective
     if not start.vector.size:
         return _as_it_is(start._replace(gain_left=0.0))
@@ -79,27 +75,33 @@ def _by_values(objective: Objective, start: np.ndarray) -> Optimum:
 def _on_drafts(start: Optimum) -> Optimum:
     objective = start.objective
     if _can_slope(objective, start.vector) or objective.likelihood.needs_gradients:
-        return climb_rungs(start, DraftScoring(objective).ascend, aim(objective))
-    return climb_rungs(start, lambda vector, _: _by_values(objective, vector), aim(objective))
+        return SteeredLadder(start, DraftScoring(objective).ascend, aim(objective)).climb()
+    return Ladder(start, lambda vector, _: _by_values(objective, vector), aim(objective)).climb()
 
 
 def search_loosely(start: Optimum) -> Optimum:
     """As `search`, on the gradients of loose factors where that pays. The caller must check the result."""
     objective = start.objective
-    objective.likelihood.choose(objective.trial(start.vector))
     loose = objective.at_tolerance(_LOOSER * DEFAULT_TOL)
-    may_loosen = (
-        objective.data.n > LARGE and objective.tol is None and objective.likelihood.solver.can.loosens
-    )
-    if not (may_loosen and start.vector.size):
-        return _search(start)
+    if not (objective.likelihood.may_loosen and start.vector.size):
+        return search(start)
     if objective.is_mirrored and _can_slope(loose, start.vector):
-        found = _by_parabola(loose, start.vector, trusted=aim(objective))
+        found = _by_parabola(loose, _approach(objective, start.vector), trusted=aim(objective))
     elif objective.penalty.size:
         found = _by_scoring(loose, start.vector)
     else:
-        return _search(start)
+        return search(start)
     return found._replace(objective=objective, slack=3 * (_noise(loose) + aim(objective)))
+
+
+def _approach(objective: Objective, vector: np.ndarray) -> np.ndarray:
+    """Near enough to the top, by sparse drafts, that one gradient of the chosen solver mostly ends the search."""
+    likelihood, scoring = objective.likelihood, DraftScoring(objective)
+    for largest, enough in _APPROACHES:
+        if likelihood.borrow_drafts(objective.trial(vector), largest):
+            vector = scoring.ascend(vector, enough).vector
+    likelihood.give_back()
+    return vector
 
 
 def _as_it_is(optimum: Optimum) -> Optimum:
@@ -132,7 +134,7 @@ def _can_slope(objective: Objective, vector: np.ndarray) -> bool:
 
 def _by_parabola(objective: Objective, start: np.ndarray, trusted: float = 0.0) -> Optimum:
     """`trusted` is as for `minimise`."""
-    is_measured = objective.has_average_information
+    is_measured = objective.has_average_information(start)
     gradients_pay = trusted or is_measured or len(start) >= FEWEST_FOR_GRADIENTS
     is_sloped = gradients_pay and _can_slope(objective, start)
     scales: list[tuple[np.ndarray, float]] = []
@@ -291,6 +293,8 @@ class DraftScoring(Scoring):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self._trail = Trail()
+        self._is_measured = False
+        self.noise = _DRAFT_NOISE
         self._informed_at: np.ndarray | None = None
 
     def memory(self, coordinates: int) -> int:
@@ -304,6 +308,16 @@ class DraftScoring(Scoring):
             return False
         self._informed_at = vector
         return True
+
+    def slope(self, here: Place) -> tuple[np.ndarray, np.ndarray]:
+        """A measured information needs no secants, and serves for the short way that is left."""
+        objective = self._objective
+        if not objective.has_average_information(here.point):
+            return super().slope(here)
+        if not self._is_measured:
+            self._is_measured, self.information = True, objective.average_information(here.point)
+            self._trail.clear()
+        return objective.gradient(here.point), self.information
 
     def ascend(self, start: np.ndarray, enough: float) -> Optimum:
         objective = self._objective

@@ -62,19 +62,27 @@ def one_block(n: int) -> Blocks:
     return Blocks([whole(n)], [1.0])
 
 
-def sample_blocks(points: np.ndarray, budget: int, kinds: np.ndarray | None = None) -> Blocks:
-    """About `budget` blocks, of points scaled so that distance measures correlation."""
-    if len(points) <= FIRST_LEVEL:
-        return one_block(len(points))
-    ordering = order_points(points, kinds)
-    levels, sizes = ordering.blocks(_BLOCK_SIZE), ordering.forest.size
-    chosen, weights = [], []
-    for k, clusters in enumerate(levels):
-        share = max(_FEWEST_BLOCKS, (budget - sum(map(len, chosen))) // (len(levels) - k))
-        chosen.append(clusters[np.linspace(0, len(clusters) - 1, min(share, len(clusters))).astype(int)])
-        weights.append(float(sizes[clusters].sum() / sizes[chosen[-1]].sum()))
-    parts = make_parts(ordering, chosen, _SET_SIZE)
-    return Blocks(parts, [weights[ordering.level[part.clusters[0]]] for part in parts])
+class BlockSampler:
+    """For points scaled so that distance measures correlation, and of some kinds, such as variables."""
+
+    def __init__(self, points: np.ndarray, kinds: np.ndarray | None = None) -> None:
+        self._n = len(points)
+        self._ordering = order_points(points, kinds) if self._n > FIRST_LEVEL else None
+
+    def sample(self, budget: int) -> Blocks:
+        """About this many blocks."""
+        ordering = self._ordering
+        if ordering is None:
+            return one_block(self._n)
+        levels, sizes = ordering.blocks(_BLOCK_SIZE), ordering.forest.size
+        chosen: list[np.ndarray] = []
+        weights = []
+        for k, clusters in enumerate(levels):
+            share = max(_FEWEST_BLOCKS, (budget - sum(map(len, chosen))) // (len(levels) - k))
+            chosen.append(clusters[np.linspace(0, len(clusters) - 1, min(share, len(clusters))).astype(int)])
+            weights.append(float(sizes[clusters].sum() / sizes[chosen[-1]].sum()))
+        parts = make_parts(ordering, chosen, _SET_SIZE)
+        return Blocks(parts, [weights[ordering.level[part.clusters[0]]] for part in parts])
 
 
 class Vecchia:
@@ -89,6 +97,7 @@ class Vecchia:
         self.weights = np.repeat(blocks.weights, np.diff(self._starts))
         self.rows = np.concatenate(own_rows)  # of the innovations
         self.exact = len(blocks.parts) == 1
+        self.is_whole = len(self.rows) == data.n
         self._stand_for(Working())
 
     def _stand_for(self, working: Working) -> None:

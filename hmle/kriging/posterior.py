@@ -68,6 +68,7 @@ class Posterior:
             noise=noise,
             jitter=solved.jitter,
             tol=solved.tol,
+            solver=fit.report.solver,
             weights=solved.weights,
             coef=solved.coef,
             coef_covariance=solved.coef_covariance,

@@ -11,7 +11,7 @@ from hmle.covariance.kernel import Kernel
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
 from hmle.errors import warn
-from hmle.inference.engine import Engine, suited_solver
+from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
 from hmle.runtime.memory import require_memory
@@ -38,6 +38,7 @@ class Solution(NamedTuple):
     noise: np.ndarray  # of each observation, beyond `cov`
     jitter: float
     tol: float
+    solver: str  # the name of the one that the fit ended with
     weights: np.ndarray  # C⁻¹(z − F·coef)
     coef: np.ndarray
     coef_covariance: np.ndarray
@@ -84,7 +85,7 @@ class Kriging:
         if self._factor is None:
             solution, solver = self.solution, self.engine.solver_for(self.data.points)
             system = solver.system(solution.cov, self._noise, solution.tol, solution.marks)
-            self._factor = suited_solver(solver, system, self.data).draft(system).corrected()
+            self._factor = solver.as_chosen(solution.solver, system).draft(system).corrected()
         return self._factor
 
     @property

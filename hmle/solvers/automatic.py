@@ -16,6 +16,7 @@ from hmle.solvers.sparse import SparseSolver
 
 # The corrections that a job costs a sparse factor beyond any other. Every fit ends with products anyway.
 _IN_FIT, _IN_LIKELIHOOD, _IN_SOLVES = 0, 1, 10
+_IN_TIMED_FIT = 2  # the search corrects its gradients too
 _CHEAP = 1.2e6  # operations for each point, which no other solver beats by much
 _MULTIPOLE = 1.6e6  # operations for each point, of a correction in a plane
 _PER_COVARIANCE = 340  # operations, of its three products
@@ -49,7 +50,18 @@ class AutomaticSolver(Solver):
         series = find_series(self.points)
         return series and StationSolver(self._hierarchical, series)
 
+    def as_chosen(self, name: str, system: System) -> Solver:
+        """So a model that is loaded predicts as it did, unless there is no longer room for that."""
+        for solver in self._candidates(system):
+            if solver.name == name and (
+                solver is self._hierarchical or solver.operations(system, np.inf) < np.inf
+            ):
+                return solver
+        return self.for_fit(system)
+
     def for_fit(self, system: System) -> Solver:
+        if system.cov.timed:
+            return self._cheapest(system, _IN_TIMED_FIT)
         if self._sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(
             system, np.inf
         ):
@@ -79,13 +91,14 @@ class AutomaticSolver(Solver):
         return best
 
     def _candidates(self, system: System) -> list[Solver]:
-        cov, found = system.cov, [self._sparse]
+        cov, found = system.cov, []
+        if self._client is None:
+            found.append(self._dense)
+        if self._client is None and cov.timed and not (cov.n_variables or cov.kinked) and self._stations:
+            found.append(self._stations)
         if not cov.kinked:
-            found = [self._hierarchical, *found]
-        if self._client is not None:
-            return found
-        stations = self._stations if cov.timed and not cov.n_variables and not cov.kinked else None
-        return [self._dense, *found, *filter(None, [stations])]
+            found.append(self._hierarchical)
+        return [*found, self._sparse]
 
     def _correction(self, system: System) -> float:
         """The operations of the products that correct one likelihood or solve."""

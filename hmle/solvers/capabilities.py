@@ -23,7 +23,6 @@ class Capabilities(NamedTuple):
     remote_gradients: bool = False  # and a gradient too
     rank: bool = False  # it can work at a fixed rank
     loosens: bool = False  # a looser factor is much cheaper, and still gives a good gradient
-    multiplies: bool = False  # it has an exact product that costs far less than a factorisation
     drafts: bool = False  # its likelihood is smooth and has exact gradients, but must be corrected
 
     def check(self, cov: Covariance) -> None:
@@ -68,7 +67,7 @@ DENSE = Capabilities("dense", "dense", exact=True)
 HIERARCHICAL = Capabilities("hierarchical", "hierarchical", kinks=False, client=True, loosens=True)
 HMATRIX = Capabilities("hmatrix", "hmatrix", gradients=False, marks=False, any_time=False, rank=True)
 SPARSE = Capabilities("sparse", "sparse", client=True, remote_gradients=True, drafts=True)
-STATIONS = Capabilities("station", "stations", marks=False, any_points=False, loosens=True, multiplies=True)
+STATIONS = Capabilities("station", "stations", marks=False, any_points=False, loosens=True)
 
 CHOICES = {one.option: one for one in (AUTO, HIERARCHICAL, SPARSE, STATIONS, DENSE, HMATRIX)}
 

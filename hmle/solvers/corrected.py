@@ -35,6 +35,7 @@ class CorrectedFactorization(ScreenedFactorization):
     def __init__(self, draft: DraftFactorization) -> None:
         super().__init__(draft.system, draft.sparse.pivots, draft.limit)
         self._draft = draft
+        self._residual_left = draft.residual_left
 
     @property
     def logdet(self) -> float:
@@ -63,11 +64,11 @@ class CorrectedFactorization(ScreenedFactorization):
         for part in self._batches(columns.shape[1]):
             found = np.ascontiguousarray(columns[:, part])
             if inverse == transpose:
-                found = draft.sparse.transposed_times(self._times(_inverse_root, found))
+                found = draft.sparse.transposed_times(self._times(inverse_root, found))
                 columns[:, part] = found if inverse else draft.covariance_times(found)
             else:
                 found = found if inverse else draft.covariance_times(found)
-                columns[:, part] = self._times(_inverse_root, draft.sparse.times(found))
+                columns[:, part] = self._times(inverse_root, draft.sparse.times(found))
 
     def _batches(self, count: int) -> list[slice]:
         size = int(np.clip(_VALUES_AT_ONCE // self._n, _FEWEST_COLUMNS, _MOST_COLUMNS))
@@ -79,7 +80,7 @@ class CorrectedFactorization(ScreenedFactorization):
     def _times(self, function: Function, white: np.ndarray) -> np.ndarray:
         """function(I + E)·white."""
         lanczos = Lanczos(white)
-        while not self._draft.is_solved(lanczos):
+        while lanczos.residuals().max() > self._residual_left:
             if lanczos.steps == MOST_PRODUCTS:
                 warn(
                     f"A solve stopped with a relative error of {lanczos.residuals().max():.1g}, as the sparse "
@@ -151,5 +152,5 @@ class Tandem(CorrectedFactorization):
         return (self._alone if len(points) <= _FEW else self._other)._exact_norms(points, rows)
 
 
-def _inverse_root(values: np.ndarray) -> np.ndarray:
+def inverse_root(values: np.ndarray) -> np.ndarray:
     return values**-0.5

@@ -25,9 +25,9 @@ from hmle.solvers.workspace import CORRECTING_PROBES, correction_bytes
 from hmle.validation import as_values
 
 MOST_PRODUCTS = 60  # for one solve; two or three are usual
-_ENTRY_SHARE = (
-    1e-6  # of a typical pivot: the error of a covariance in the product, which the likelihood inherits
-)
+_ENTRY_SHARE = 1e-5  # of a typical pivot: the error allowed in each covariance of the product
+_PRODUCT_ERROR = 2e-3  # what that does to a log-likelihood, for each point and pivot; 4 times the measured
+_ROUNDING = 2e-13  # of the variance: no smaller error in a covariance can be had
 _SOLVED = 1e-4  # of a kriging standard deviation
 _LEAST_RESIDUAL = 1e-10  # as a share: rounding leaves about this much
 _STANDARD_ERRORS = 4  # of the probes' mean; Student's t exceeds that once in 400 times
@@ -37,6 +37,11 @@ _SKELETON_SHARE = 0.5  # of the memory that is left
 _log = logging.getLogger(__name__)
 
 StandBy = Callable[[System], Solver | None]  # the solver that does many solves sooner, if any does
+
+
+def product_error(n: int, pivot: float) -> float:
+    """What the product's own errors may do to a log-likelihood, given a typical pivot over its variance."""
+    return _PRODUCT_ERROR * n * max(_ENTRY_SHARE, _ROUNDING / pivot)
 
 
 class Excess(NamedTuple):
@@ -49,14 +54,13 @@ class Excess(NamedTuple):
 class Probes:
     """Estimates log|I + E|. Taking off tr E, which is 0, takes off nearly all of the estimate's noise too."""
 
-    def __init__(self, n: int) -> None:
-        self.lanczos = Lanczos(np.random.default_rng(0).choice([-1.0, 1.0], (n, CORRECTING_PROBES)))
+    def __init__(self, n: int, count: int = CORRECTING_PROBES) -> None:
+        self.lanczos = Lanczos(np.random.default_rng(0).choice([-1.0, 1.0], (n, count)))
         self._means = [0.0]
         self._standard_error = 0.0
 
     def advance(self, product: np.ndarray) -> None:
         self.lanczos.advance(product)
-        self.lanczos.forget()
         found = self.lanczos.forms(lambda x: np.log(x) - (x - 1))
         self._means.append(float(found.mean()))
         self._standard_error = float(found.std(ddof=1) / np.sqrt(len(found)))
@@ -140,14 +144,16 @@ class DraftFactorization(Factorization):
         product -= white
         return product
 
-    def is_solved(self, lanczos: Lanczos) -> bool:
-        """A kriging mean inherits the residual's share of the field's whole spread, not of the pivot's."""
-        return bool(lanczos.residuals().max() < max(_SOLVED * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL))
+    @property
+    def residual_left(self) -> float:
+        """By a solve, as a share. A kriging mean inherits that of the field's whole spread, not the pivot's."""
+        return max(_SOLVED * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL)
 
     def excess(self) -> Excess:
         self._probes = self._probes or Probes(self._n)
         while not self._probes.is_settled:
             self._probes.advance(self.defect_times(self._probes.lanczos.vectors))
+            self._probes.lanczos.forget()
         return self._probes.excess()
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
@@ -158,19 +164,22 @@ class DraftFactorization(Factorization):
         white, trend = self.whiten(residual[:, None]), np.linalg.qr(white_basis)[0]
         lanczos, drifts = Lanczos(white), []
         probes = self._probes = self._probes or Probes(self._n)
-        while not self.is_solved(lanczos) and lanczos.steps < MOST_PRODUCTS:
+        while lanczos.residuals()[0] > self.residual_left and lanczos.steps < MOST_PRODUCTS:
             if probes.is_settled:
                 product = self.defect_times(lanczos.vectors)
             else:
                 both = self.defect_times(np.hstack([lanczos.vectors, probes.lanczos.vectors]))
                 probes.advance(both[:, 1:])
+                probes.lanczos.forget()
                 product = both[:, :1]
             drifts.append(trend.T @ product)
             lanczos.advance(product - trend @ drifts[-1])
         excess, squares = self.excess(), float(np.square(white).sum())
         correction = (squares - lanczos.forms(np.reciprocal)[0] - excess.value) / 2
         unsolved = squares * float(lanczos.residuals()[0]) ** 2
-        error = (excess.error + unsolved) / 2 + self.rounding_error
+        error = (
+            (excess.error + unsolved) / 2 + product_error(self._n, self._typical_pivot) + self.rounding_error
+        )
         _log.debug("%d products; log|C| is %.4f above the factor's", lanczos.steps, excess.value)
         weights = self.whiten(lanczos.times(np.reciprocal)[:, 0], transpose=True)
         drift = trend @ (np.hstack(drifts) @ lanczos.coordinates(np.reciprocal)[:-1, 0])

@@ -78,13 +78,13 @@ class Solver(ABC):
         """The same for a search near this system, its check and its predictions."""
         return self
 
+    def as_chosen(self, name: str, system: System) -> "Solver":
+        """The same for the predictions of a fit that ended with the solver of this name."""
+        return self
+
     def held_at(self, system: System) -> "Solver":
         """One whose likelihood is a smooth function of the parameters near this system."""
         return self
-
-    def missed(self) -> float:
-        """For one that is held and `can.drafts`: a number in proportion to what its likelihood misses."""
-        return 0.0
 
     def operations(self, system: System, ceiling: float) -> float:
         """About how many a factorisation takes. Infinite without room for it, and perhaps above the ceiling.
@@ -112,8 +112,12 @@ class Solver(ABC):
 
         return self._persist(attempt, self.system(cov, noise, tol, marks))
 
+    def multiplies(self, cov: Covariance) -> bool:
+        """Whether it has an exact product that costs far less than a factorisation."""
+        return False
+
     def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
-        """The covariance matrix without its nugget, times the columns; if it `can` multiply."""
+        """The covariance matrix without its nugget, times the columns; if it `multiplies`."""
         raise NotImplementedError
 
     def has_room_for_gradient(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hmle.covariance import Covariance
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.crews import make_crew
 from hmle.linalg.sparse.factor import Pattern, SparseFactor
@@ -13,20 +14,22 @@ from hmle.linalg.sparse.order import SMALLEST_SET, Order, find_order
 from hmle.linalg.sparse.ordering import Ordering, order_points
 from hmle.linalg.sparse.pattern import Matrix
 from hmle.linalg.sparse.stretch import order_events
+from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
 from hmle.runtime.room import attainable, reserve
 from hmle.solvers.capabilities import SPARSE
-from hmle.solvers.drafted import DraftFactorization, StandBy
+from hmle.solvers.drafted import DraftFactorization, StandBy, product_error
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.scaling import neighbour_scaling
 from hmle.solvers.solver import DEFAULT_TOL, Solver
+from hmle.solvers.steering import SteeringFactorization
 from hmle.solvers.workspace import correction_bytes
 
 _GAIN_PER_TOL = 0.5  # for each point; the corrected likelihood then errs about as the hierarchical one does
 _LARGEST_SET = 1200  # at the default tolerance; beyond that, more products are the cheaper way to the answer
 _LARGEST_EVER = 2400
 _PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
-_PRODUCT_ROUNDING = 1e-14  # of the variance, in a typical entry of the multipole sum
-_MOST_ROUNDING = 0.1  # of a log-likelihood, which that may add up to
+_MOST_PRODUCT_ERROR = 0.1  # of a log-likelihood, for a million points or fewer
+_CAPPED = 1.3  # times the gain that was asked for, which sets of the right size stay well below
 _log = logging.getLogger(__name__)
 
 
@@ -49,7 +52,12 @@ class SparseSolver(Solver):
         self._found: tuple[System, Order] | None = None
 
     def held_at(self, system: System) -> Solver:
-        return HeldSolver(self, system)
+        return HeldSolver(self, system, _largest_set(system.tol))
+
+    def held_at_order(self, system: System, largest: int) -> Solver | None:
+        """With sets of at most this size, whatever the tolerance; None if there is no room for those."""
+        has_room = self.bytes_needed(Order(largest)) < attainable(self.memory_limit)
+        return HeldSolver(self, system, largest) if has_room else None
 
     def operations(self, system: System, ceiling: float) -> float:
         """Also infinite for a field so smooth that the correction would be lost in rounding."""
@@ -62,7 +70,7 @@ class SparseSolver(Solver):
         except NotPositiveDefinite:
             return np.inf
         is_short = order.gain > _GAIN_PER_TOL * system.tol and order.size < largest
-        is_too_smooth = n * _PRODUCT_ROUNDING > _MOST_ROUNDING * order.pivot
+        is_too_smooth = product_error(n, order.pivot) > _MOST_PRODUCT_ERROR * max(n / 1e6, 1)
         if is_short or is_too_smooth or self.bytes_needed(order) > attainable(self.memory_limit):
             return np.inf
         return _operations(order.size, n)
@@ -72,7 +80,7 @@ class SparseSolver(Solver):
         wanted = _GAIN_PER_TOL * system.tol
         if self._found and self._found[0].tol == system.tol and self._found[0].is_same_matrix(system):
             order = self._found[1]
-            if order.gain <= wanted or order.size >= largest:
+            if order.size == largest or (order.gain <= wanted and order.size < largest):
                 return order
         self._found = system, find_order(self._ordering(system), _matrix(system), wanted, largest)
         return self._found[1]
@@ -82,9 +90,9 @@ class SparseSolver(Solver):
         n = len(self.points)
         return correction_bytes(n) + (order.nbytes(n) if self._client is None else 0)
 
-    def grow(self, system: System) -> SparseFactor:
+    def grow(self, system: System, largest: int) -> SparseFactor:
         """With a pattern of its own."""
-        order = self._order(system, _largest_set(system.tol))
+        order = self._order(system, largest)
         order = order._replace(gain=max(order.gain, _GAIN_PER_TOL * system.tol))
         job = f"the sparse solver for {len(self.points):,} points"
         advice = "solver='hierarchical' can keep its factors on disk."
@@ -101,7 +109,7 @@ class SparseSolver(Solver):
     ) -> tuple[np.ndarray, np.ndarray]:
         return pattern.whiten(_matrix(system), columns, make_crew(self._client))
 
-    def drafted(self, system: System, factor: SparseFactor) -> Factorization:
+    def drafted(self, system: System, factor: SparseFactor) -> DraftFactorization:
         return DraftFactorization(system, factor, self.memory_limit, self._stand_by)
 
     def _tolerances(self, tol: float) -> Iterator[float]:
@@ -111,10 +119,10 @@ class SparseSolver(Solver):
         return 0.0  # no more than the factor needs, which is checked when it is made
 
     def _factorize(self, system: System) -> Factorization:
-        return self.drafted(system, self.grow(system))
+        return self.drafted(system, self.grow(system, _largest_set(system.tol)))
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factor = self.grow(system)
+        factor = self.grow(system, _largest_set(system.tol))
         return factor.pivots, factor.times(columns)
 
     def _ordering(self, system: System) -> Ordering:
@@ -130,22 +138,34 @@ class SparseSolver(Solver):
         return self._ordered[1]
 
 
+class Shortfall(NamedTuple):
+    """Of a pattern."""
+
+    gain: float  # from the farthest thirds of its sets; about in proportion to what they miss
+    is_capped: bool  # the sets would have to be larger than the tolerance allows
+
+
 class HeldSolver(Solver):
-    """Keeps the pattern of one system for all others, so that the likelihood is smooth in their parameters."""
+    """Keeps one system's pattern for all others, so that the likelihood is smooth in their parameters."""
 
     can = SPARSE
 
-    def __init__(self, solver: SparseSolver, system: System) -> None:
+    def __init__(self, solver: SparseSolver, system: System, largest: int) -> None:
         super().__init__(solver.points, solver.memory_limit)
         self._solver = solver
         self._held = system
+        self._largest = largest
         self._pattern: Pattern | None = None
         self._gain = 0.0
 
-    def missed(self) -> float:
+    def shortfall(self) -> Shortfall:
         if self._pattern is None:
             self._first_factor()
-        return self._gain
+        return Shortfall(self._gain, self._gain > _CAPPED * _GAIN_PER_TOL * self._held.tol * len(self.points))
+
+    def steering(self) -> Solver:
+        """With the same pattern, and corrected values and gradients."""
+        return SteeringSolver(self)
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
@@ -154,11 +174,13 @@ class HeldSolver(Solver):
         return 0.0
 
     def _first_factor(self) -> tuple[System, SparseFactor]:
-        system, factor = self._persist(lambda system: (system, self._solver.grow(system)), self._held)
+        system, factor = self._persist(
+            lambda system: (system, self._solver.grow(system, self._largest)), self._held
+        )
         self._pattern, self._gain = factor.pattern, factor.gain
         return system, factor
 
-    def _factorize(self, system: System) -> Factorization:
+    def _factorize(self, system: System) -> DraftFactorization:
         if self._pattern is None:
             first, factor = self._first_factor()
             if first.is_same_matrix(system):
@@ -170,6 +192,35 @@ class HeldSolver(Solver):
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pattern = self._pattern or self._first_factor()[1].pattern
         return self._solver.whiten_with(system, pattern, columns)
+
+
+class SteeringSolver(Solver):
+    """A held solver whose factors are corrected, at the cost of a dozen products for each."""
+
+    can = SPARSE
+
+    def __init__(self, held: HeldSolver) -> None:
+        super().__init__(held.points, held.memory_limit)
+        self._held = held
+
+    def multiplies(self, cov: Covariance) -> bool:
+        return has_cheap_products(self.points, cov)
+
+    def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
+        series = series_to_convolve(self.points)
+        assert series
+        return lagged_product(series, cov.kernel(self.points.shape[1]), columns)
+
+    def _factorize(self, system: System) -> Factorization:
+        return SteeringFactorization(self._held._factorize(system))
+
+    def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError("it serves a search by gradients, which keeps its factors")
+
+
+def has_cheap_products(points: np.ndarray, cov: Covariance) -> bool:
+    """Whether an exact one costs less than a draft does."""
+    return cov.timed and not cov.n_variables and series_to_convolve(points) is not None
 
 
 def _largest_set(tol: float) -> int:

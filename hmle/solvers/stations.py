@@ -28,7 +28,7 @@ _COLUMNS = 128
 _LARGE = 20_000  # points, above which a correction costs less than a tight factor
 _WORK = 6  # arrays with a row for each state and a column for each station
 _CHECKING = 1000  # bytes for each station and time, in the sketches of the model and in a product
-_PER_STEP = 2e7  # operations that the calls of one time step are worth
+_PER_STEP = 1.2e7  # operations that the calls of one time step are worth
 _FEWEST_STATES = 2  # for each station
 _log = logging.getLogger(__name__)
 
@@ -99,6 +99,9 @@ class StationSolver(Solver):
     @property
     def checked_tol(self) -> float:
         return DEFAULT_TOL * (10 if len(self.points) > _LARGE else 1)
+
+    def multiplies(self, cov: Covariance) -> bool:
+        return True
 
     def product(self, cov: Covariance, columns: np.ndarray) -> np.ndarray:
         return lagged_product(self._series, cov.kernel(self.points.shape[1]), columns)

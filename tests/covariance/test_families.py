@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import hmle
 from hmle import InputError, Matern, Spherical, SquaredExponential
 from hmle.hmatrix import kernel_product
-from hmle.linalg.multipole.product import multipole_product
+from hmle.linalg.multipole.product import MultipoleSum
 
 SMOOTH = [SquaredExponential(2, 0.05, 0.01), Cauchy(2, 0.002, 0.2, 0.01), DampedWave(2, 0.02, 0.01)]
 KINKED = [Spherical(2, 0.3), Wendland(2, 0.2, 0.01), Matern(1, 0.1, 1.5, 0.1) + Spherical(1, 0.2)]
@@ -139,9 +139,12 @@ def test_a_kink_gets_the_dense_solver_or_a_refusal(cov):
 @pytest.mark.parametrize("cov", SMOOTH + KINKED, ids=repr)
 def test_products_and_h_matrices(cov):
     matrix, weights = dense_covariance(cov, X, X), np.eye(len(X))[:, ::300].copy()
-    fast = multipole_product(X, X, cov, weights, 1e-10)
-    assert (fast is None) == (cov in KINKED)
-    found = kernel_product(X, X, cov, weights, atol=1e-10) if fast is None else fast
+    assert cov.has_smooth_far_field == (cov not in KINKED)
+    found = (
+        kernel_product(X, X, cov, weights, atol=1e-10)
+        if cov in KINKED
+        else MultipoleSum(X, X, cov, 1e-10)(weights)
+    )
     np.testing.assert_allclose(found, matrix @ weights, rtol=0, atol=1e-10)
     error = hmle.HMatrix(X, cov, 1e-7).toarray() - matrix - cov.nugget * np.eye(len(X))
     assert np.linalg.norm(error) < 1e-7 * np.linalg.norm(matrix)

@@ -7,7 +7,7 @@ from oracle import dense_covariance
 import hmle
 from hmle import Matern
 from hmle.hmatrix import kernel_product
-from hmle.linalg.multipole import bases, product
+from hmle.linalg.multipole import product
 
 COV = Matern(1.0, 0.1, 1.5, nugget=0.3)
 
@@ -37,19 +37,18 @@ def test_direct_sum(m, n, d, columns):
 @pytest.mark.parametrize(("length", "nu", "atol"), [(0.1, 0.3, 1e-7), (0.003, 2.5, 1e-10), (2.0, 1.5, 1e-12)])
 def test_multipole_sum(layout, length, nu, atol):
     X, cov = layout(6000), Matern(1.0, length, nu)
-    assert column_error(lambda W: product.multipole_product(X, X, cov, W, atol), X, X, cov) < 2 * atol
+    assert column_error(product.MultipoleSum(X, X, cov, atol), X, X, cov) < 2 * atol
 
 
 def test_multipole_sum_between_different_sets(layout):
     X, Y = layout(3000, seed=1), layout(5000)
-    assert column_error(lambda W: product.multipole_product(X, Y, COV, W, 1e-9), X, Y, COV) < 2e-9
+    assert column_error(product.MultipoleSum(X, Y, COV, 1e-9), X, Y, COV) < 2e-9
 
 
 def test_a_tolerance_below_rounding_does_not_inflate_the_ranks():
     X, cov = np.random.default_rng(0).random((20_000, 2)), Matern(1.0, 5.0, 2.5)
-    assert (
-        column_error(lambda W: product.multipole_product(X, X, cov, W, 1e-18, seconds=1), X, X, cov) < 3e-13
-    )
+    multipole = product.MultipoleSum(X, X, cov, 1e-18)
+    assert multipole.seconds(12) < 1 and column_error(multipole, X, X, cov) < 3e-13
 
 
 def test_large_sum_with_repeats_and_nested_anisotropy(monkeypatch):
@@ -69,15 +68,17 @@ def test_large_sum_with_repeats_and_nested_anisotropy(monkeypatch):
 def test_a_faulty_multipole_sum_is_replaced(monkeypatch):
     X = np.random.default_rng(0).random((1000, 2))
     monkeypatch.setattr(product, "_LEAST_SECONDS_PER_POINT", 0)
-    monkeypatch.setattr(product, "multipole_product", lambda *args, **_: np.zeros((1000, 12)))
+    monkeypatch.setattr(product.MultipoleSum, "seconds", lambda *_: 0)
+    monkeypatch.setattr(product.MultipoleSum, "__call__", lambda *_: np.zeros((1000, 12)))
     assert column_error(lambda W: kernel_product(X, X, COV, W, atol=1e-9), X, X, COV) < 1e-13
 
 
-def test_same_bits_for_any_threads_and_without_stored_skeletons(monkeypatch):
+def test_same_bits_for_any_threads_and_with_or_without_stored_skeletons():
     random = np.random.default_rng(0)
     X, weights = random.random((6000, 2)), random.normal(size=(6000, 2))
+    multipole = product.MultipoleSum(X, X, COV, 1e-8)
     with hmle.num_threads(3):
-        first = product.multipole_product(X, X, COV, weights, 1e-8)
-    monkeypatch.setattr(bases, "_STORED_BYTES", 0)
+        first = multipole(weights)
     with hmle.num_threads(1):
-        np.testing.assert_array_equal(product.multipole_product(X, X, COV, weights, 1e-8), first)
+        np.testing.assert_array_equal(multipole(weights), first)
+        np.testing.assert_array_equal(product.MultipoleSum(X, X, COV, 1e-8, room=0)(weights), first)

@@ -41,12 +41,6 @@ def dense(cov, points):
     return dense_space_time(cov, points[:, :-1], points[:, -1])
 
 
-@pytest.fixture
-def always(monkeypatch):
-    """Problems that are small enough to check would go to the dense solver."""
-    monkeypatch.setattr(stations, "is_fastest", lambda series: True)
-
-
 @pytest.mark.parametrize("cov", COVARIANCES)
 def test_the_factor_matches_dense_scipy(cov):
     points = network(40, 30)
@@ -132,14 +126,17 @@ def test_only_regular_series_that_pay_go_to_it():
     points, hours = network(100, 200), pd.date_range("2024-01-01", periods=202, freq="h")
     days = (hours - pd.Timestamp("1970-01-01")).total_seconds().to_numpy() / 86_400
     points[:, 2] = days[points[:, 2].astype(int)]
-    assert make_solver(points, timed=True).name == "station"
+
+    def chosen(points):
+        solver = make_solver(points)
+        return solver.for_fit(solver.system(GNEITING.replace(time_scale=0.1, nugget=0.01))).name
+
+    assert chosen(points) == chosen(network(11, 1000) / [1, 1, 24]) == "station"
     late, moving = points.copy(), points.copy()
     late[0, 2] += 1e-4
     moving[:, 0] += 1e-3 * moving[:, 2]
-    for other in (make_solver(points), make_solver(points, "hierarchical", timed=True)):
-        assert other.name == "hierarchical"
-    for other in (late, moving, network(100, 200, 0.02), network(3000, 3), points * [1, 1, 0]):
-        assert make_solver(other, timed=True).name != "station"
+    for other in (late[:5000], moving[:5000], network(2000, 3)):
+        assert chosen(other) != "station"
 
 
 @pytest.mark.parametrize(("cov", "room"), [(GNEITING, 1e5), (hmle.Spherical(1, 0.5, time_scale=70), 1e9)])
@@ -152,11 +149,11 @@ def test_the_general_solver_takes_a_state_that_is_too_large(monkeypatch, cov, ro
 
 
 @pytest.mark.parametrize("options", [{"trend": "linear", "method": "reml"}, {"fixed": {"variance": 0.9}}])
-def test_a_fit_and_its_predictions_match_the_dense_solvers(always, options, tmp_path):
+def test_a_fit_and_its_predictions_match_the_dense_solvers(options, tmp_path):
     points = network(30, 45)
     X, t = points[:, :2], points[:, 2]
     y = hmle.simulate(X, Matern(0.9, 0.3, 0.8, 0.05, time_scale=2.0), 0, time=t, solver="dense")
-    gp, exact = (GaussianProcess(solver=name, **options).fit(X, y, time=t) for name in ("auto", "dense"))
+    gp, exact = (GaussianProcess(solver=name, **options).fit(X, y, time=t) for name in ("stations", "dense"))
     assert "station solver" in gp.summary() and gp.n_evaluations_ <= 8
     assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
     np.testing.assert_allclose(*([*one.standard_errors_.values()] for one in (gp, exact)), rtol=0.2)
@@ -166,25 +163,33 @@ def test_a_fit_and_its_predictions_match_the_dense_solvers(always, options, tmp_
     np.testing.assert_allclose(found, gp.set_params(solver="dense").predict(new, True, time=when), atol=1e-4)
 
 
-def test_the_summary_names_the_solver_that_stepped_in(always, monkeypatch):
+def test_the_summary_names_the_solver_that_stepped_in(monkeypatch):
     points, cov = network(20, 15), Matern(0.5, 0.3, 1.5, 0.1, time_scale=3.0)
-    gp = GaussianProcess(cov, fixed="all")
+    gp = GaussianProcess(cov, fixed="all", solver="stations")
     assert "station solver" in gp.fit(points[:, :2], points[:, 0], time=points[:, 2]).summary()
     monkeypatch.setattr(stations, "attainable", lambda limit: 0)
     assert "dense solver" in gp.fit(points[:, :2], points[:, 0], time=points[:, 2]).summary()
 
 
-def test_counts_use_it_and_marks_do_not(always):
+def test_counts_use_it_and_marks_are_refused():
     points, cov = network(20, 15), Matern(0.5, 0.3, 1.5, time_scale=3.0)
     X, t = points[:, :2], points[:, 2]
     eta = hmle.simulate(X, cov, 0, time=t)
     counts, held = np.random.default_rng(0).poisson(3 * np.exp(eta)), ("nu", "nugget")
     gp, exact = (
         GaussianProcess(cov, likelihood="poisson", fixed=held, solver=name).fit(X, counts, time=t)
-        for name in ("auto", "dense")
+        for name in ("stations", "dense")
     )
     assert "station solver" in gp.summary()
     assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
-    varying = GaussianProcess(cov, fixed=held, varying="variance").fit(X, eta, time=t)
-    assert "dense solver" in varying.summary()
-    assert np.isfinite(varying.set_params(varying=None).sample_y(X[:3], time=t[:3] + 1)).all()
+    assert np.isfinite(gp.sample_y(0.9 * X[:3], time=t[:3] + 0.3)).all()
+    with pytest.raises(hmle.InputError, match="solver='stations' takes one stationary variable"):
+        GaussianProcess(cov, fixed=held, varying="variance", solver="stations").fit(X, eta, time=t)
+
+
+def test_it_refuses_data_that_are_no_series():
+    X, y = np.random.default_rng(0).random((50, 2)), np.arange(50.0)
+    with pytest.raises(hmle.InputError, match="needs time="):
+        GaussianProcess(solver="stations").fit(X, y)
+    with pytest.raises(hmle.InputError, match="whole number of steps apart"):
+        GaussianProcess(solver="stations").fit(X, y, time=np.sqrt(y))

@@ -12,6 +12,7 @@ from hmle.covariance.slopes import Slopes
 from hmle.linalg.blas import gemm
 from hmle.linalg.multipole.direct import Group
 from hmle.linalg.multipole.product import distinct_sources, skeleton_pairs
+from hmle.linalg.state_space.lags import contract_lagged, form_weights, series_to_convolve
 from hmle.runtime.jit import jit
 from hmle.runtime.threads import parallel_map, spans
 
@@ -27,6 +28,11 @@ def form_slopes(points: np.ndarray, cov: Covariance, vectors: np.ndarray, atol: 
     `atol` is the error allowed in each entry of K.
     """
     d = points.shape[1]
+    if cov.timed and len(points) > _DIRECT_UP_TO and (series := series_to_convolve(points)):
+        slopes = Slopes.of(cov, d)
+        return slopes.by_feature(
+            contract_lagged(series, slopes, form_weights(series, vectors, vectors[:, :0])), d
+        )
     found: dict[Covariance, np.ndarray] = {}
     points, vectors, _ = distinct_sources(points, vectors)
     terms = by_shape(cov, d)

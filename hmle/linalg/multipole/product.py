@@ -9,17 +9,15 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry, by_shape
 from hmle.covariance.kernel import Kernel, pack
-from hmle.geometry.series import find_series
 from hmle.linalg.multipole.bases import NestedBasis, interactions, typical_rank
 from hmle.linalg.multipole.direct import add_interactions, can_mirror, direct_product, seconds_per_entry
 from hmle.linalg.multipole.skeleton import Skeletonizer
-from hmle.linalg.state_space.lags import lagged_product
+from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
 
 _LEAST_SECONDS_PER_POINT = 8e-6  # of the fast method, in the units of `seconds_per_entry`
 _LEAF_SIZE = 512
 _CHECKED_ROWS = 32
 _ROUNDING = 2e-13  # of the variance
-_LAGGED_COST = 6  # of a covariance in a convolution, with its transforms, over one in a mirrored direct sum
 STORED_BYTES = 4e8  # of skeletons, where the caller knows of no more room
 
 Product = Callable[[np.ndarray], np.ndarray]  # of a contiguous matrix of weights
@@ -64,8 +62,7 @@ def plan_product(
         len(targets) + len(sources)
     ):
         return partial(_direct, targets, sources, cov)
-    series = find_series(sources) if cov.timed and targets is sources else None
-    if series and _LAGGED_COST * series.length * len(series.places) ** 2 < len(sources) ** 2:
+    if cov.timed and targets is sources and (series := series_to_convolve(sources)):
         return partial(lagged_product, series, cov.kernel(sources.shape[1]))
     distinct, source_of = _distinct(sources)
     wanted, target_of = (distinct, source_of) if targets is sources else _distinct(targets)

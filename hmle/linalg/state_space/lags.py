@@ -8,10 +8,17 @@ from scipy import fft
 from hmle.covariance.contraction import contract
 from hmle.covariance.kernel import Kernel, block, pack
 from hmle.covariance.slopes import Slopes
-from hmle.geometry.series import Series
+from hmle.geometry.series import Series, find_series
 from hmle.runtime.threads import parallel_map, spans
 
 _STRIP = 1_000_000  # covariances at a time
+_COST = 6  # of a covariance in a convolution, with its transforms, over one in a mirrored direct sum
+
+
+def series_to_convolve(points: np.ndarray) -> Series | None:
+    """That of some events, if a pass over its lags is quicker than one over their pairs."""
+    series = find_series(points)
+    return series if series and _COST * series.length * len(series.places) ** 2 < len(points) ** 2 else None
 
 
 def _strips(series: Series, lags: int) -> list[slice]:
