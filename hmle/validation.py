@@ -1,11 +1,14 @@
 """Checks of user input, shared by every entry point."""
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
+
+_COPY = 1e-6  # of a variable's spread: what is left of it beside the others, after rounding in a file
 
 
 class RowNames(NamedTuple):
@@ -167,3 +170,24 @@ def as_generator(random_state: Any) -> np.random.Generator:
         return np.random.default_rng(random_state)
     except (TypeError, ValueError) as error:
         raise InputError(f"random_state must be a non-negative integer or a generator: {error}") from error
+
+
+class Copies(NamedTuple):
+    """Variables of which one is a linear function of the others."""
+
+    columns: list[int]
+    shared_rows: int
+
+
+def find_copies(table: np.ndarray) -> Copies | None:
+    """Among the pairs of columns, or else among them all. NaN marks a value that is missing."""
+    every = list(range(table.shape[1]))
+    for columns in [*map(list, combinations(every, 2)), every] if len(every) > 1 else []:
+        shared = table[~np.isnan(table[:, columns]).any(axis=1)][:, columns]
+        if len(shared) < 2 * len(columns) + 2 or not np.ptp(shared, axis=0).all():
+            continue
+        standard = (shared - shared.mean(axis=0)) / shared.std(axis=0)
+        _, sizes, axes = np.linalg.svd(standard, full_matrices=False)
+        if sizes[-1] < _COPY * sizes[0]:
+            return Copies(np.array(columns)[np.abs(axes[-1]) > 100 * _COPY].tolist(), len(shared))
+    return None

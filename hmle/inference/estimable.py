@@ -1,19 +1,17 @@
 """Refusals of data that say nothing about the parameters, or that the model cannot explain."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 import numpy as np
 
 from hmle.errors import InputError
 from hmle.inference.observations import Observations, naming
 from hmle.models.parameters import Parameters
-from hmle.validation import RowNames
+from hmle.validation import RowNames, find_copies
 
 _FEWEST_TO_VARY = 20  # sites: a few for each of the six broadest bumps
 _SEPARATION_STEPS = 200  # Newton's gain about 1 in η each, where a coefficient runs off
 _LONGEST_STEP = 10  # in η
-_COPY = 1e-6  # of a variable's spread: what is left of it beside the others, after rounding in a file
 
 
 def check_estimable(data: Observations, parameters: Parameters, kinds: Sequence[str], rows: RowNames) -> None:
@@ -101,20 +99,12 @@ def _check_copies(data: Observations) -> None:
     has_noise = np.array([model.has_noise for model in data.models])
     table = data.by_row(np.where(data.censored == 0, data.rough_values, np.nan))
     measured = np.flatnonzero(has_noise).tolist()
-    sets = [*map(list, combinations(measured, 2)), measured] if len(measured) > 1 else []
-    for columns in sets:
-        shared = table[~np.isnan(table[:, columns]).any(axis=1)][:, columns]
-        if len(shared) < 2 * len(columns) + 2 or not np.ptp(shared, axis=0).all():
-            continue
-        standard = (shared - shared.mean(axis=0)) / shared.std(axis=0)
-        _, sizes, axes = np.linalg.svd(standard, full_matrices=False)
-        if sizes[-1] < _COPY * sizes[0]:
-            involved = np.array(columns)[np.abs(axes[-1]) > 100 * _COPY]
-            *first, last = (data.variables[k] for k in involved)
-            raise InputError(
-                f"the variable {last} is a copy or a linear function of {' and '.join(first)} in the "
-                f"{len(shared):,} rows that they share, so it adds nothing; leave one out"
-            )
+    if found := find_copies(table[:, measured]):
+        *first, last = (data.variables[measured[k]] for k in found.columns)
+        raise InputError(
+            f"the variable {last} is a copy or a linear function of {' and '.join(first)} in the "
+            f"{found.shared_rows:,} rows that they share, so it adds nothing; leave one out"
+        )
 
 
 def _check_separation(data: Observations) -> None:

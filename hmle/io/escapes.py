@@ -18,7 +18,11 @@ def as_field(text: str) -> str:
     """Text as it is written between delimiters. No program reads a zero byte, so that is replaced."""
     text = text.replace("\0", "\ufffd")
     text = "'" + text if _is_formula(text) else text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return in_quotes(text) if _NEEDS_QUOTES.search(text) else text
+
+
+def in_quotes(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def unescaped(cells: Sequence[str] | np.ndarray) -> np.ndarray:

@@ -179,15 +179,20 @@ def _without_remarks(body: list[Row], header: Row | None, source: str, remark: R
             f"{numbered[0].line}."
         )
     body = [row for row in body if row.line not in dropped and not (header and row.cells == header.cells)]
-    while len(body) > 1 and (_is_footnote(body[-1], body[0]) or is_total(body[-1].cells)):
+    while len(body) > 1 and looks_like_remark(body[-1].cells, body[0].cells):
+        if body[-1].vouched and not (
+            body[0].vouched and (header or body[0]).vouched
+        ):  # some programs quote every cell
+            break
         remark(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
     return body
 
 
-def _is_footnote(row: Row, typical: Row) -> bool:
-    return _is_wordy(row, [j for j, cell in enumerate(typical.cells) if is_number(cell)]) or (
-        len(row.cells) == 1 < len(typical.cells) and not is_number(row.cells[0])
-    )
+def looks_like_remark(last: Sequence[Any], first: Sequence[Any]) -> bool:
+    """Whether a table's last row may be a footnote or a total, given its first."""
+    numeric = [j for j, cell in enumerate(first) if is_number(cell)]
+    is_alone = len(last) == 1 < len(first) and not is_number(last[0])
+    return _is_wordy(Row(0, last), numeric) or is_alone or is_total(last)
 
 
 def is_total(cells: Sequence[Any]) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hmle.errors import InputError
+from hmle.io.escapes import in_quotes
 from hmle.io.numerals import is_missing, is_number
 
 SAMPLE_LINES = 300
@@ -21,6 +22,7 @@ class Row(NamedTuple):
     line: int
     cells: Sequence[Any]
     quoted: bool = False  # whether its first cell is in quotation marks
+    vouched: bool = False  # whether it is marked as data, by quotation marks around every cell or otherwise
 
 
 def mostly_numbers(cells: Iterable[Any]) -> bool:
@@ -67,7 +69,9 @@ def _split(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
     reader = csv.reader(map(noted, lines), delimiter=delimiter, skipinitialspace=True, strict=strict)
     for cells in reader:
         if "".join(cells).strip():
-            yield Row(reader.line_num, tuple(cells), record[0].lstrip(" ").startswith('"'))
+            quoted = record[0].lstrip(" ").startswith('"')
+            vouched = quoted and "".join(record).rstrip("\r\n") == delimiter.join(map(in_quotes, cells))
+            yield Row(reader.line_num, tuple(cells), quoted, vouched)
         record.clear()
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from hmle.errors import InputError
 from hmle.io import companions
 from hmle.io.censoring import Values
 from hmle.io.table import Table, as_label
+from hmle.validation import find_copies
 
 _ENDING = r"( ?(name|nm|code|cd|id|label|desc|description|short name|pref label|notation))?"
 _PARAMETER = re.compile(
@@ -74,21 +75,41 @@ def by_frequency(column: pd.Categorical) -> list[str]:
     return [column.categories[code] for code in np.argsort(-counts, kind="stable") if counts[code]]
 
 
-def ways_to_choose(name: str, labels: Sequence[str]) -> str:
-    """The advice for a column whose labels may be different quantities."""
+class Readings(NamedTuple):
+    """A value in each row, and what tells the rows of one sample from those of others."""
+
+    keys: Sequence[np.ndarray]
+    values: np.ndarray
+
+    def has_copies(self, labels: pd.Categorical) -> bool:
+        """Whether a fit would refuse the labels as variables, as one is a linear function of others."""
+        by_label = pd.Series(self.values).groupby([*self.keys, labels], observed=True).first().unstack()
+        return find_copies(by_label.to_numpy(float)) is not None
+
+
+def ways_to_choose(table: Table, name: str, readings: Sequence[Readings]) -> str:
+    """The advice for a column whose labels may be different quantities, for any of these readings."""
+    column = table.categories(name)
+    labels = by_frequency(column)
     advice = f"one with where={ {name: labels[0]}!r}"
-    if len(labels) <= _MOST_VARIABLES:
+    if len(labels) <= _MOST_VARIABLES and not any(one.has_copies(column) for one in readings):
         advice += f", or fit them as several variables with variables_from='{name}'"
     return advice
 
 
-def check_one_parameter(table: Table, sites: np.ndarray, groups: Collection[str]) -> None:
-    """Refuse a table of several parameters, unless the columns in `groups` tell them apart."""
+def check_one_parameter(
+    table: Table, sites: np.ndarray, groups: Collection[str], values: Sequence[str]
+) -> None:
+    """Refuse a table of several parameters, unless the columns in `groups` tell them apart.
+
+    `values` are the columns that may hold the value.
+    """
     if name := parameter_column(table, sites, groups):
-        labels = by_frequency(table.categories(name))
+        numeric = [value for value in values if value != name and table.kind(value) == "number"]
+        readings = [Readings(list(sites.T), np.asarray(table.columns[value], float)) for value in numeric]
         raise InputError(
-            f"{table.source}: column {name} holds {listed(labels)}, whose values are not of one quantity. "
-            f"Choose {ways_to_choose(name, labels)}"
+            f"{table.source}: column {name} holds {listed(by_frequency(table.categories(name)))}, whose values "
+            f"are not of one quantity. Choose {ways_to_choose(table, name, readings)}"
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from hmle import names
 from hmle.errors import InputError, warn
 from hmle.io import companions, times
-from hmle.io.long_tables import by_frequency, group_numbers, ways_to_choose
+from hmle.io.long_tables import Readings, by_frequency, group_numbers, ways_to_choose
 from hmle.io.row_numbers import counts_rows
 from hmle.io.table import Table, take_rows
 
@@ -64,7 +64,7 @@ def warn_of_unused(table: Table, use: Use, unused: Sequence[str], keys: Sequence
     else:
         warn(
             f"{table.source}: {first} is not used, but it tells apart rows of one site{also}, which are "
-            f"fitted as repeats; {_remedy(table, use, first)}"
+            f"fitted as repeats; {_remedy(table, use, first, [Readings([sites], y)])}"
         )
     return True
 
@@ -74,7 +74,7 @@ def warn_of_unused_axis(table: Table, use: Use, unused: Sequence[str]) -> None:
     for name in sorted(unused, key=lambda name: _rank(table, use, name)):
         is_axis = (_is_third_axis(use, name) or names.is_depth(name)) and table.kind(name) == "number"
         if is_axis and _has_room(use) and name not in table.points:
-            warn(f"{table.source}: {name} is not used; {_remedy(table, use, name)}")
+            warn(f"{table.source}: {name} is not used; {_remedy(table, use, name, [])}")
             return
 
 
@@ -172,7 +172,7 @@ def _has_room(use: Use) -> bool:
     return len(use.coords) < 3 and use.metric != "sphere" and not names.is_pair(use.coords, names.GEOGRAPHIC)
 
 
-def _remedy(table: Table, use: Use, name: str) -> str:
+def _remedy(table: Table, use: Use, name: str, readings: Sequence[Readings]) -> str:
     is_number = table.kind(name) == "number" and not names.is_label(name)
     if is_number and _has_room(use) and (_is_vertical(name) or _is_third_axis(use, name)):
         return f"for {len(use.coords) + 1}-D add coords='{','.join((*use.coords, name))}'"
@@ -182,6 +182,10 @@ def _remedy(table: Table, use: Use, name: str) -> str:
         is_single = not (is_number or use.variables)
         ways.append(
             "choose "
-            + (ways_to_choose(name, labels) if is_single else f"one with where={ {name: labels[0]}!r}")
+            + (
+                ways_to_choose(table, name, readings)
+                if is_single
+                else f"one with where={ {name: labels[0]}!r}"
+            )
         )
     return ", or ".join(ways) or "keep only the rows that belong together"

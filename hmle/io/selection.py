@@ -147,7 +147,7 @@ def select_survey(
     )
     roles = roles._replace(axes=_axes(table, roles, coords))
     X, metric, crs = locate(table, roles.axes, metric, crs)
-    long_tables.check_one_parameter(table, X, _groups(table, roles))
+    long_tables.check_one_parameter(table, X, _groups(table, roles), roles.values or _free(table, roles))
     roles = roles._replace(values=roles.values or [find_value(table, _free(table, roles), roles.axes)])
     _check_roles(table, roles)
     marks = _marks(table, roles, qualifier, limit, censor_below)

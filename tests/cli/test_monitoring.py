@@ -16,6 +16,8 @@ HELD = "--fix variance=4,length_scale=30,nu=0.5,nugget=0.2"
 TIMES = pd.to_datetime(["2024-01-02 03:00", "2024-01-02 15:00", "2024-01-03 09:00"])
 ADVISED = {
     "parameters": repeated(**{"Parameter Name": ["Temperature, water", "O'Brien's {index}"]}),
+    "copies": repeated(parameter=["no2", "o3"]).assign(result=np.outer(VALUE, [1, 3]).ravel()),
+    "copies by label": repeated(horizon=["A", "B"]).assign(result=np.outer(VALUE, [1, 3]).ravel()),
     "units": SITES.assign(result=VALUE, unit=["mg/l as N", "ug/l", "mg/l as N"] * 4),
     "a level on the sphere": repeated(pressure=[5, 10, 20]),
     "a level on a plane": repeated(depth=[5, 10, 20]).rename(columns={"lon": "x", "lat": "y"}),

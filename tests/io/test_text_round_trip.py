@@ -43,6 +43,35 @@ def test_labels_come_back_from_a_large_file(tmp_path):
     assert list(read_table(tmp_path / "t.csv").columns["label"]) == labels
 
 
+@pytest.mark.parametrize("ending", [".csv", ".tsv", ".xlsx"])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"zone": ["a", "b", "Total"], "v": [1.0, 2.0, 3.0]},
+        {"v": [1.0, 2.0, np.nan], "zone": ["a, b", "Sum", "Mean"], "w": [1.0, 2.0, 1.5]},
+        {"zone": ["1", "2", "north, east"], "v": [1.0, 2.0, np.nan]},
+        {"zone": ["a"] * 29_999 + ["Total"], "v": np.arange(30_000) / 7},
+    ],
+    ids=["total", "mean", "footnote", "large"],
+)
+def test_a_last_row_that_looks_like_a_remark_comes_back(tmp_path, columns, ending):
+    if ending == ".xlsx":
+        columns = {name: cells[-50:] for name, cells in columns.items()}
+    write_table(path := tmp_path / f"t{ending}", columns)
+    table = read_table(path)
+    assert list(map(str, table.columns["zone"])) == columns["zone"]
+    np.testing.assert_allclose(table.numbers("v"), columns["v"], rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "text", ['"zone","v"\n"a",1\n"b",2\n"Total",3\n', '"zone","v"\n"a","1"\n"b","2"\n"Total","3"\n']
+)
+def test_quotation_marks_that_every_row_has_do_not_save_a_total(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.warns(match="a footnote or a total"):
+        assert len(read_table(tmp_path / "t.csv")) == 2
+
+
 def test_an_empty_row_keeps_its_place(tmp_path):
     write_table(tmp_path / "t.csv", {"mean": [1.5, np.nan, 2.5]})
     np.testing.assert_array_equal(read_table(tmp_path / "t.csv").numbers("mean"), [1.5, np.nan, 2.5])

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from hmle.geometry.grid import Grid
-from hmle.io.escapes import as_field, unescaped
+from hmle.io.escapes import as_field, in_quotes, unescaped
 from hmle.io.formats.base import Format, Request, Rows, make_table
 from hmle.io.formats.bulk import read_bulk
 from hmle.io.formats.matrix import parse_matrix
-from hmle.io.header import find_layout
+from hmle.io.header import find_layout, looks_like_remark
 from hmle.io.layout import split_text
 from hmle.io.numerals import is_missing
 from hmle.io.source import Source
@@ -67,10 +67,20 @@ def _write(path: Path, rows: Rows) -> None:
 
 
 def write_delimited(file: IO[str], columns: Mapping[str, np.ndarray], delimiter: str = ",") -> None:
-    """Write columns to an open text file, with numbers to full precision and dates as in ISO 8601."""
+    """Write columns to an open text file, with numbers to full precision and dates as in ISO 8601.
+
+    A last row that could pass for a total or a footnote gets quotation marks around every cell.
+    """
     # Not by the csv module, which cannot be told to quote a cell, and leaves a carriage return bare.
     file.write(delimiter.join(map(as_field, columns)) + "\n")
-    for row in plain_rows({name: _without_midnight(cells) for name, cells in columns.items()}, _field):
+    columns = {name: _without_midnight(cells) for name, cells in columns.items()}
+    count, first = len(next(iter(columns.values()))), None
+    for number, row in enumerate(plain_rows(columns, _field), 1):
+        first = first or row
+        if number == count > 1 and looks_like_remark(
+            *([str(cell).strip('"') for cell in one] for one in (row, first))
+        ):
+            row = tuple(cell if str(cell).startswith('"') else in_quotes(str(cell)) for cell in row)
         line = delimiter.join(map(str, row))
         # Readers skip a row in which every cell is empty.
         file.write(line + "\n" if line.strip(delimiter) else f"NA{line}\n")

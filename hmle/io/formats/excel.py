@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -20,6 +21,7 @@ from hmle.io.table import Formula, Table
 from hmle.names import fold
 
 _MOST_ROWS = 1_048_575
+_LAST_ROW = "last_row_of_data"  # a name for its first cell, which Excel moves when rows are inserted
 _COST = 4  # bytes of memory for each byte of a sheet's XML
 
 
@@ -34,7 +36,16 @@ def _read(source: Source, request: Request) -> Table:
     # A sheet's cells cannot slip sideways, so a wider row only has a note beside the table.
     width = max((len(row.cells) for row in rows), default=0)
     rows = [Row(row.line, (*row.cells, *[None] * (width - len(row.cells)))) for row in rows]
+    if rows and rows[-1].line == _last_data_line(book, title):
+        rows[-1] = rows[-1]._replace(vouched=True)
     return make_table(source, *find_layout(rows, source.name, request.header_row))
+
+
+def _last_data_line(book: Any, title: str) -> int | None:
+    """In a sheet that hmle wrote, so that a last row labelled Total is not taken for one."""
+    named = book.defined_names.get(_LAST_ROW)
+    found = re.fullmatch(rf"{re.escape(title)}!\$A\$(\d+)", named.attr_text) if named else None
+    return int(found[1]) if found else None
 
 
 def _choose_sheet(book: Any, source: str, sheet: str | None) -> tuple[str, list[Row]]:
@@ -79,9 +90,12 @@ def _check(_: Path, shape: tuple[int, ...]) -> None:
 def _write(path: Path, rows: Rows) -> None:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, KNOWN_TYPES, WriteOnlyCell
+    from openpyxl.workbook.defined_name import DefinedName
 
     book, columns = Workbook(write_only=True), rows.columns
     sheet = book.create_sheet("hmle")
+    last_line = 1 + len(next(iter(columns.values())))
+    book.defined_names[_LAST_ROW] = DefinedName(_LAST_ROW, attr_text=f"hmle!$A${last_line}")
 
     def convert(content: Any) -> Any:
         if not isinstance(content, str) and is_missing(content):
