@@ -12,7 +12,7 @@ from hmle.linalg.aca.compression import Compressed
 from hmle.linalg.aca.products import add_leaves
 from hmle.linalg.aca.storage import Block
 from hmle.runtime.threads import parallel_map, spans
-from hmle.solvers.functions import _report
+from hmle.solvers.density import report_trouble
 from hmle.solvers.hmatrix import HMatrixFactorization, HMatrixSolver
 from hmle.solvers.solver import DEFAULT_TOL
 from hmle.validation import as_positive
@@ -144,7 +144,7 @@ class HMatrix(LinearOperator):
             raise InputError("a cross-covariance has no LDLᵀ: ldl() cannot go with Y=")
         solver = HMatrixSolver(self._points, memory_limit, self._rank, self._matrix)
         factorization = solver.factorize(self._matrix.assembly.cov, tol=min(self._tol, DEFAULT_TOL))
-        _report(factorization.jitter, factorization.rounding_error)
+        report_trouble(factorization.jitter, factorization.rounding_error)
         return cast(HMatrixFactorization, factorization)
 
     def _matmat(self, X: np.ndarray) -> np.ndarray:

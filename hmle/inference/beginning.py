@@ -68,8 +68,12 @@ def _scout(likelihood: Likelihood, chart: Chart) -> Scout:
 
 def _after_scouting(likelihood: Likelihood, scout: Scout, first: Summit) -> Optimum:
     likelihood.choose(Trial(first.chart.candidate(first.point), likelihood.engine.tol))
-    goes_by_drafts = likelihood.solver.can.drafts or (likelihood.may_loosen and likelihood.has_gradients)
-    scouted = scout.hand_over(first) if goes_by_drafts else scout.finish(first)
+    if likelihood.solver.can.drafts:
+        scouted = scout.hand_over(first)
+    elif likelihood.may_loosen and likelihood.has_gradients:
+        scouted = scout.hand_over_sharply(first)
+    else:
+        scouted = scout.finish(first)
     summit = scouted.summit
     objective = Objective(likelihood, summit.chart, scouted.guide)
     start = Optimum(objective, summit.point, summit.cost, summit.terms.scale)

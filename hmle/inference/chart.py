@@ -117,7 +117,7 @@ class Chart:
 
     def span(self, axis: str) -> float:
         """The size of the data along an axis, or else their diagonal."""
-        sides = dict(zip(AXES, np.ptp(self._data.places, axis=0), strict=False))
+        sides = dict(zip(AXES, self._data.sides, strict=False))
         return float(sides.get(axis, 0.0)) or self._data.extent
 
     def measure(self, name: str) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from hmle.inference.criterion import Criterion, orthonormal_trend
 from hmle.inference.latent import Candidate
 from hmle.models.transforms import Transform
 from hmle.solvers import Solver
-from hmle.solvers.derivatives import Residuals, TermSplit
+from hmle.solvers.derivatives import Forms, TermSplit
 
 _STEP = 1e-4  # in a coordinate or a log variance, where a difference need not be very accurate
 
@@ -35,7 +35,7 @@ class Gradient:
         trend = orthonormal_trend(self._data.basis[:, columns], stand_in.white_basis[:, columns])
         residual = stand_in.values - self._data.basis @ stand_in.fit.coef
         white = np.column_stack([stand_in.fit.residual / self._root_scale, trend.white])
-        added = Residuals(
+        added = Forms(
             np.column_stack([residual / self._root_scale, trend.values]), factor.whiten(white, transpose=True)
         )
         self._drift = stand_in.drift(derivatives.precisions - np.square(added.weights[:, 1:]).sum(axis=1))

@@ -296,9 +296,14 @@ class Observations:
         return KDTree(distinct, balanced_tree=False).query(distinct, [2])[0][:, 0]
 
     @cached_property
+    def sides(self) -> np.ndarray:
+        """Of the box around the places."""
+        return np.ptp(self.places, axis=0)
+
+    @cached_property
     def extent(self) -> float:
         """The diagonal of the sites' bounding box."""
-        return float(np.linalg.norm(np.ptp(self.places, axis=0)))
+        return float(np.linalg.norm(self.sides))
 
     @property
     def places(self) -> np.ndarray:

@@ -21,6 +21,7 @@ SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood 
 FEWEST_FOR_GRADIENTS = 5  # coordinates; with fewer, a value for each costs less than one gradient
 _FIRST_BLOCKS = 160  # enough to tell the starts apart
 _BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
+_SHARP_BLOCKS, _SHARP_SETS = 120, 300  # The usual sets can miss a quarter of it, and these a twentieth.
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
 _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
@@ -100,6 +101,12 @@ class Scout:
             return self.finish(summit)
         self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
         return Scouted(self._climb_again(summit, _NEARBY), self._guide, False)
+
+    def hand_over_sharply(self, summit: Summit) -> Scouted:
+        """The same, with a guide that also has the information of a noisy field nearly right."""
+        summit = self.hand_over(summit).summit
+        blocks = self._sampler.sample(_SHARP_BLOCKS, _SHARP_SETS)
+        return Scouted(summit, Vecchia(self._data, self._criterion, blocks), False)
 
     def _sample_again(self, summit: Summit, blocks: int) -> None:
         data = self._data

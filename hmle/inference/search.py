@@ -15,7 +15,7 @@ from hmle.inference.guide import as_guide, linearise
 from hmle.inference.ladder import Ladder, SteeredLadder
 from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS, LARGE
-from hmle.optimize.parabola import minimise
+from hmle.optimize.parabola import DOUBTS, SLIGHT_DOUBTS, minimise
 from hmle.optimize.quadratic import whitening
 from hmle.optimize.scoring import Surface, Trail, climb, dips, is_near_top, ridge
 from hmle.optimize.tangent import Guide
@@ -95,7 +95,7 @@ def search_loosely(start: Optimum) -> Optimum:
 
 
 def _approach(objective: Objective, vector: np.ndarray) -> np.ndarray:
-    """Near enough to the top, by sparse drafts, that one gradient of the chosen solver mostly ends the search."""
+    """So near the top, by sparse drafts, that one gradient of the chosen solver mostly ends the search."""
     likelihood, scoring = objective.likelihood, DraftScoring(objective)
     for largest, enough in _APPROACHES:
         if likelihood.borrow_drafts(objective.trial(vector), largest):
@@ -156,6 +156,7 @@ def _by_parabola(objective: Objective, start: np.ndarray, trusted: float = 0.0) 
         gradient=objective.gradient if is_sloped else None,
         information=objective.average_information if is_measured else None,
         trusted=trusted,
+        doubts=SLIGHT_DOUBTS if trusted else DOUBTS,
     )
     objective.likelihood.release()
     anchor, scale = min(

@@ -31,8 +31,7 @@ def flat_surfaces(model: LatentModel) -> Surfaces:
     data = model.data
     stretch = np.ones(data.frame.d)
     if model.parameters.per_axis:
-        spans = np.ptp(data.places, axis=0)
-        stretch = 1 / np.where(spans > 0, spans, 1)
+        stretch = 1 / np.where(data.sides > 0, data.sides, 1)
     return Surfaces.flat(data.places, stretch, len(model.terms.loadings) * len(data.models))
 
 

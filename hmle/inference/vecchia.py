@@ -18,11 +18,12 @@ from hmle.inference.observations import Observations
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.ordering import FIRST_LEVEL, order_points
 from hmle.linalg.sparse.panel import whiten_part
-from hmle.linalg.sparse.pattern import Matrix, Part, make_parts, whole
+from hmle.linalg.sparse.pattern import KernelMatrix, PatternPart, make_parts, whole
 from hmle.models.transforms import Transform
 from hmle.runtime.threads import parallel_map
 
-_SET_SIZE, _BLOCK_SIZE = 96, 32
+SET_SIZE = 96
+_SET_PER_BLOCK = 3  # larger blocks than the solver's, as they are cheaper for each point
 _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4
 _EVALUATIONS_KEPT = 8  # the search asks again for those of the last slope
@@ -41,7 +42,7 @@ class Innovations(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    parts: list[Part]
+    parts: list[PatternPart]
     weights: list[float]  # of each part
 
     def among(self, rows: np.ndarray) -> "Blocks":
@@ -69,19 +70,19 @@ class BlockSampler:
         self._n = len(points)
         self._ordering = order_points(points, kinds) if self._n > FIRST_LEVEL else None
 
-    def sample(self, budget: int) -> Blocks:
+    def sample(self, budget: int, set_size: int = SET_SIZE) -> Blocks:
         """About this many blocks."""
         ordering = self._ordering
         if ordering is None:
             return one_block(self._n)
-        levels, sizes = ordering.blocks(_BLOCK_SIZE), ordering.forest.size
+        levels, sizes = ordering.blocks(set_size / _SET_PER_BLOCK), ordering.forest.size
         chosen: list[np.ndarray] = []
         weights = []
         for k, clusters in enumerate(levels):
             share = max(_FEWEST_BLOCKS, (budget - sum(map(len, chosen))) // (len(levels) - k))
             chosen.append(clusters[np.linspace(0, len(clusters) - 1, min(share, len(clusters))).astype(int)])
             weights.append(float(sizes[clusters].sum() / sizes[chosen[-1]].sum()))
-        parts = make_parts(ordering, chosen, _SET_SIZE)
+        parts = make_parts(ordering, chosen, set_size)
         return Blocks(parts, [weights[ordering.level[part.clusters[0]]] for part in parts])
 
 
@@ -132,16 +133,16 @@ class Vecchia:
         assert innovations
         return self._detrended(candidate.transform)[0] - self._data.basis @ innovations.coef
 
-    def _matrix(self, candidate: Candidate) -> Matrix:
+    def _matrix(self, candidate: Candidate) -> KernelMatrix:
         points, cov, marks = self._data.points, candidate.cov, candidate.marks
         diagonal = self.working.diagonal(candidate) + nuggets(cov, marks)
-        return Matrix(cov.kernel(points.shape[1]), points, marks, diagonal)
+        return KernelMatrix(cov.kernel(points.shape[1]), points, marks, diagonal)
 
     def whitening(self, candidate: Candidate) -> Iterator[WhiteningTask]:
         """For columns that are too many to hold for all the blocks at once."""
         matrix = self._matrix(candidate)
 
-        def whiten(part: Part, columns: np.ndarray) -> np.ndarray:
+        def whiten(part: PatternPart, columns: np.ndarray) -> np.ndarray:
             return whiten_part(part, matrix.patch(part), columns)[1]
 
         for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):

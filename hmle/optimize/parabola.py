@@ -16,7 +16,9 @@ from hmle.optimize.quadratic import model_change, newton_step, whitening
 from hmle.optimize.tangent import REMEMBERED, Guide, Tangent
 
 _CURVATURE_DOUBT = 0.25  # of the prior, relative
-_DOUBTS = 1.0, 3.0, 10.0  # multiples of that; an information that was measured may deserve less
+DOUBTS = 1.0, 3.0, 10.0  # multiples of that, among which the values choose
+SLIGHT_DOUBTS = 0.5, *DOUBTS  # of a close guide
+_DOUBTS_IF_MEASURED = 0.3, *DOUBTS
 _SLOPE_DOUBT = 1e3
 _SLOPE_NOISE = 0.01  # of a gradient, in standard errors
 _LEAST_CURVATURE = 0.03
@@ -45,7 +47,7 @@ class Parabola:
         information: np.ndarray,
         noise: float,
         slopes: Mapping[int, np.ndarray],
-        doubts: Sequence[float] = _DOUBTS,
+        doubts: Sequence[float] = DOUBTS,
     ) -> None:
         """`slopes` has the gradients at some of the steps, by their place."""
         p = len(information)
@@ -171,6 +173,7 @@ def minimise(
     gradient: Gradient | None = None,
     information: Gradient | None = None,
     trusted: float = 0.0,
+    doubts: Sequence[float] = DOUBTS,
 ) -> Minimum:
     """Minimise until the expected gain, with what the slope's uncertainty may hide, is below `enough`.
 
@@ -193,9 +196,8 @@ def minimise(
         usable, sloped = sorted({best, *usable, *slopes}), list(slopes)[-REMEMBERED:]
         known = {usable.index(k): tangent.slope_at(points[k], slopes[k]) for k in sloped}
         taken, strays = map(np.array, zip(*(tangent.step_to(points[k]) for k in usable), strict=True))
-        prior, doubts = (
-            (tangent.information, _DOUBTS) if excess is None else (tangent.corrected(excess), (0.3, *_DOUBTS))
-        )
+        prior = tangent.information if excess is None else tangent.corrected(excess)
+        doubts = doubts if excess is None else _DOUBTS_IF_MEASURED
         model = Parabola(taken, strays, np.array(values)[usable] - values[best], prior, noise, known, doubts)
         low, high = box[0] - tangent.centre, box[1] - tangent.centre
         room = np.maximum(low, -_LONGEST_STEP), np.minimum(high, _LONGEST_STEP)

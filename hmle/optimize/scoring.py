@@ -65,8 +65,8 @@ class Climb(NamedTuple):
     place: Any
     gain_left: float  # by the last quadratic model
     steps: int
-    last_step: np.ndarray  # which that model would still take
-    hessian: np.ndarray  # that model's, without any prior
+    last_step: np.ndarray = np.empty(0)  # which that model would still take
+    hessian: np.ndarray = np.empty((0, 0))  # that model's, without any prior
 
 
 def is_near_top(gain_left: float, enough: float) -> bool:

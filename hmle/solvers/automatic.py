@@ -15,7 +15,7 @@ from hmle.solvers.solver import Solver
 from hmle.solvers.sparse import SparseSolver
 
 # The corrections that a job costs a sparse factor beyond any other. Every fit ends with products anyway.
-_IN_FIT, _IN_LIKELIHOOD, _IN_SOLVES = 0, 1, 10
+_IN_FIT, _IN_LIKELIHOOD, _IN_SOLVES = 0, 1, 4
 _IN_TIMED_FIT = 2  # the search corrects its gradients too
 _CHEAP = 1.2e6  # operations for each point, which no other solver beats by much
 _MULTIPOLE = 1.6e6  # operations for each point, of a correction in a plane

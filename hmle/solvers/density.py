@@ -6,7 +6,7 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import warn
-from hmle.solvers.derivatives import Residuals
+from hmle.solvers.derivatives import Forms
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.solver import DEFAULT_TOL, Solver
 
@@ -38,7 +38,7 @@ class LogDensity(NamedTuple):
         chosen = self._replace(solver=self.solver.for_solves(self._system(self.tol)))
         value, factor = chosen._from_draft() if chosen.solver.can.drafts else chosen._from_factor()
         column = self.values[:, None]
-        return value, factor.derivatives().at(Residuals(column, factor.solve(column))).by_feature
+        return value, factor.derivatives().at(Forms(column, factor.solve(column))).by_feature
 
     def _system(self, tol: float | None) -> System:
         return self.solver.system(self.cov, self.noise, tol, self.marks)

@@ -11,13 +11,13 @@ if TYPE_CHECKING:
     from hmle.solvers.factorization import Factorization, System
 
 
-class Residuals(NamedTuple):
+class Forms(NamedTuple):
     """Columns r, each of which adds −½ rᵀC⁻¹r to the log-likelihood."""
 
     values: np.ndarray
     weights: np.ndarray  # C⁻¹·values
 
-    def forms(self) -> np.ndarray:
+    def by_point(self) -> np.ndarray:
         """Each point's part of them all."""
         return np.einsum("ij,ij->i", self.values, self.weights)
 
@@ -71,7 +71,7 @@ class Derivatives:
             self._term_traces = split.columns(1.0, diagonal, sums)
         self.precisions = factor.precisions()
 
-    def at(self, added: Residuals, opposed: Residuals | None = None) -> Sensitivities:
+    def at(self, added: Forms, opposed: Forms | None = None) -> Sensitivities:
         """The forms of any `opposed` residuals are subtracted."""
         factor = self._factor
         by_feature = factor.feature_slopes(added.weights, None if opposed is None else opposed.weights)

@@ -18,17 +18,21 @@ from hmle.linalg.sparse.factor import SparseFactor
 from hmle.runtime.memory import headroom
 from hmle.runtime.room import make_room
 from hmle.solvers.capabilities import SPARSE
-from hmle.solvers.derivatives import Derivatives, Residuals, Sensitivities, TermSplit
+from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.factorization import Accuracy, Factorization, Refined, System
 from hmle.solvers.solver import Solver
 from hmle.solvers.workspace import CORRECTING_PROBES, correction_bytes
 from hmle.validation import as_values
 
 MOST_PRODUCTS = 60  # for one solve; two or three are usual
-_ENTRY_SHARE = 1e-5  # of a typical pivot: the error allowed in each covariance of the product
+_ENTRY_SHARE = 1e-7  # of a typical pivot: the error allowed in each covariance of the product
 _PRODUCT_ERROR = 2e-3  # what that does to a log-likelihood, for each point and pivot; 4 times the measured
 _ROUNDING = 2e-13  # of the variance: no smaller error in a covariance can be had
-_SOLVED = 1e-4  # of a kriging standard deviation
+_SOLVED = 1e-6  # of a kriging standard deviation
+_LARGE, _SLACK = (
+    20_000,
+    100,
+)  # Beyond so many points, both are that much looser, as products take most of the time.
 _LEAST_RESIDUAL = 1e-10  # as a share: rounding leaves about this much
 _STANDARD_ERRORS = 4  # of the probes' mean; Student's t exceeds that once in 400 times
 _SETTLED = 0.1  # of the probes' standard error: a product that moves their mean by less is the last
@@ -39,9 +43,13 @@ _log = logging.getLogger(__name__)
 StandBy = Callable[[System], Solver | None]  # the solver that does many solves sooner, if any does
 
 
+def _slack(n: int) -> float:
+    return _SLACK if n > _LARGE else 1
+
+
 def product_error(n: int, pivot: float) -> float:
     """What the product's own errors may do to a log-likelihood, given a typical pivot over its variance."""
-    return _PRODUCT_ERROR * n * max(_ENTRY_SHARE, _ROUNDING / pivot)
+    return _PRODUCT_ERROR * n * max(_ENTRY_SHARE * _slack(n), _ROUNDING / pivot)
 
 
 class Excess(NamedTuple):
@@ -128,7 +136,7 @@ class DraftFactorization(Factorization):
         system, need = self._system, correction_bytes(self._n)
         make_room(need, self.limit)
         room = _SKELETON_SHARE * (headroom(self.limit) - need)
-        share = self._entry_tolerance(_ENTRY_SHARE)
+        share = self._entry_tolerance(_ENTRY_SHARE * _slack(self._n))
         return plan(system.data, system.data, system.cov, 1 + CORRECTING_PROBES, share, room)
 
     def covariance_times(self, weights: np.ndarray) -> np.ndarray:
@@ -147,7 +155,7 @@ class DraftFactorization(Factorization):
     @property
     def residual_left(self) -> float:
         """By a solve, as a share. A kriging mean inherits that of the field's whole spread, not the pivot's."""
-        return max(_SOLVED * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL)
+        return max(_SOLVED * _slack(self._n) * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL)
 
     def excess(self) -> Excess:
         self._probes = self._probes or Probes(self._n)
@@ -194,10 +202,10 @@ class DraftDerivatives(Derivatives):
         self._split = split
         self.precisions = draft.inverse_diagonal()
 
-    def at(self, added: Residuals, opposed: Residuals | None = None) -> Sensitivities:
+    def at(self, added: Forms, opposed: Forms | None = None) -> Sensitivities:
         draft, split, slopes = self._draft, self._split, self._draft.slopes()
         if opposed is None:
-            opposed = Residuals(added.values[:, :0], added.weights[:, :0])
+            opposed = Forms(added.values[:, :0], added.weights[:, :0])
         signs = np.repeat([1.0, -1.0], [added.values.shape[1], opposed.values.shape[1]])
         values = np.hstack([added.values, opposed.values])
         sums, by_point = draft.sparse.slopes(values, slopes, signs, split.kernels if split else [])
@@ -205,5 +213,5 @@ class DraftDerivatives(Derivatives):
         by_feature = draft.by_feature(slopes, sums, diagonal.sum()) / 2
         if split is None:
             return Sensitivities(by_feature, diagonal / 2, None)
-        total = added.forms() - opposed.forms() - 1
+        total = added.by_point() - opposed.by_point() - 1
         return Sensitivities(by_feature, diagonal / 2, split.columns(total, diagonal, by_kernel) / 2)

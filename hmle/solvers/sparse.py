@@ -12,7 +12,7 @@ from hmle.linalg.sparse.crews import make_crew
 from hmle.linalg.sparse.factor import Pattern, SparseFactor
 from hmle.linalg.sparse.order import SMALLEST_SET, Order, find_order
 from hmle.linalg.sparse.ordering import Ordering, order_points
-from hmle.linalg.sparse.pattern import Matrix
+from hmle.linalg.sparse.pattern import KernelMatrix
 from hmle.linalg.sparse.stretch import order_events
 from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
 from hmle.runtime.room import attainable, reserve
@@ -233,8 +233,8 @@ def _operations(size: int, n: int) -> float:
     return 2 * Order(size).operations(n) + _PER_POINT * n
 
 
-def _matrix(system: System) -> Matrix:
-    return Matrix(system.kernel, system.points, system.marks, system.diagonal)
+def _matrix(system: System) -> KernelMatrix:
+    return KernelMatrix(system.kernel, system.points, system.marks, system.diagonal)
 
 
 def _kinds(marks: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from hmle.solvers.corrected import CorrectedFactorization, inverse_root
-from hmle.solvers.derivatives import Derivatives, Residuals, Sensitivities, TermSplit
+from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.drafted import MOST_PRODUCTS, DraftFactorization, Probes
 
 FIELDS = 31  # the draft's error in a gradient falls by their root
@@ -37,23 +37,21 @@ class SteeringFactorization(CorrectedFactorization):
     def derivatives(self, split: TermSplit | None = None) -> Derivatives:
         white = self._simulation.lanczos.times(inverse_root) / np.sqrt(FIELDS)
         weights = self._draft.whiten(white, transpose=True)
-        return SteeringDerivatives(
-            self._draft, split, Residuals(self._draft.covariance_times(weights), weights)
-        )
+        return SteeringDerivatives(self._draft, split, Forms(self._draft.covariance_times(weights), weights))
 
 
 class SteeringDerivatives(Derivatives):
     """The forms of the `fields` add up to their mean."""
 
-    def __init__(self, draft: DraftFactorization, split: TermSplit | None, fields: Residuals) -> None:
+    def __init__(self, draft: DraftFactorization, split: TermSplit | None, fields: Forms) -> None:
         self._draft = draft
         self._fields = fields
         self._of_draft = draft.derivatives(split)
         self.precisions = self._of_draft.precisions
 
-    def at(self, added: Residuals, opposed: Residuals | None = None) -> Sensitivities:
+    def at(self, added: Forms, opposed: Forms | None = None) -> Sensitivities:
         draft, fields = self._draft, self._fields
-        rough = self._of_draft.at(Residuals(fields.values, draft.solve(fields.values)))
+        rough = self._of_draft.at(Forms(fields.values, draft.solve(fields.values)))
         plus = added.weights
         minus = fields.weights if opposed is None else np.hstack([fields.weights, opposed.weights])
         by_feature = rough.by_feature + (draft.form_slopes(plus) - draft.form_slopes(minus)) / 2

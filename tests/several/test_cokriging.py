@@ -192,10 +192,11 @@ def test_simulated_variables_have_their_covariance():
         np.testing.assert_allclose(np.cov(hmle.simulate(far, cov, 0).T), cov.sills + cov.nugget, rtol=0.15)
 
 
-def test_a_fit_on_the_hierarchical_solver_finds_a_singular_matrix():
+@pytest.mark.parametrize("solver", ["hierarchical", "sparse"])
+def test_a_fit_on_a_large_solver_finds_a_singular_matrix(solver):
     X, Y, _ = survey(RANK_ONE, 1100, "shared")
-    gp = GaussianProcess(fixed={"nu": 1.5, "nugget[0,1]": 0}, trend="zero").fit(X, Y)
-    assert gp.to_dict()["solver"] == "hierarchical"
+    gp = GaussianProcess(fixed={"nu": 1.5, "nugget[0,1]": 0}, trend="zero", solver=solver).fit(X, Y)
+    assert gp.to_dict()["solver"] == solver
     assert gp.converged_
     assert gp.log_likelihood_ > hmle.log_likelihood(X, Y, RANK_ONE)
     assert gp.to_dict()["correlation[0,1]"] < -0.999

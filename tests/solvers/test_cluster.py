@@ -15,6 +15,7 @@ from layouts import sites
 import hmle
 from hmle.kriging import universal
 from hmle.linalg.ldl import distributed as factors
+from hmle.linalg.sparse.crews import Threads
 from hmle.runtime import cluster as jobs
 from hmle.runtime import workers
 from hmle.runtime.cluster import connect, gather, map_jobs
@@ -27,6 +28,40 @@ def client():
     with local_cluster(2) as cluster, connect(cluster.scheduler_address) as connected:
         connected.wait_for_workers(2)
         yield connected
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"likelihood": "poisson", "method": "reml"}], ids=["gaussian", "counts"]
+)
+def test_a_sparse_fit_runs_on_the_workers_with_its_gradients(client, monkeypatch, options):
+    X = np.random.default_rng(0).random((700, 2))
+    y = hmle.simulate(X, COV, 0)
+    y = np.random.default_rng(0).poisson(30 * np.exp(y)) if options else y
+    model = {
+        "solver": "sparse",
+        "fixed": {"nu": 1.2, "length_scale": 0.1, "nugget": 0.01} if options else {"nu": 1.2},
+    }
+    local = hmle.GaussianProcess(**model, **options).fit(X, y)
+    monkeypatch.delattr(Threads, "keep")  # so this process cannot hold a factor
+    gp = hmle.GaussianProcess(client=client, **model, **options).fit(X, y)
+    assert gp.log_likelihood_ == pytest.approx(local.log_likelihood_, abs=1e-9)
+    np.testing.assert_allclose(gp.predict(X[:9] + 0.01, True), local.predict(X[:9] + 0.01, True), atol=1e-9)
+
+
+def test_each_worker_holds_the_sparse_factor_of_one_region(client):
+    X = np.random.default_rng(0).random((30_000, 2))
+    factor = hmle.factorize(X, COV, "sparse", tol=0.01, client=client)._draft.sparse
+    holders = client.who_has(factor._panels)
+    rows = {}
+    for panel, part in zip(factor._panels, factor.pattern.parts, strict=True):
+        rows.setdefault(holders[panel.key][0], set()).update(part.rows.tolist())
+    assert len(rows) == 2 and max(map(len, rows.values())) < 0.7 * len(X)
+    y = X[:, 0]
+    found, wanted = (
+        hmle.log_likelihood(X[:900], y[:900], COV, "sparse", client=one, gradient=True)
+        for one in (client, None)
+    )
+    assert found == wanted
 
 
 def assert_like_local(X, client):

@@ -127,11 +127,15 @@ def test_only_regular_series_that_pay_go_to_it():
     days = (hours - pd.Timestamp("1970-01-01")).total_seconds().to_numpy() / 86_400
     points[:, 2] = days[points[:, 2].astype(int)]
 
-    def chosen(points):
+    def chosen(points, cov=GNEITING.replace(time_scale=0.1, nugget=0.01)):  # noqa: B008
         solver = make_solver(points)
-        return solver.for_fit(solver.system(GNEITING.replace(time_scale=0.1, nugget=0.01))).name
+        return solver.for_fit(solver.system(cov)).name
 
-    assert chosen(points) == chosen(network(11, 1000) / [1, 1, 24]) == "station"
+    assert (
+        chosen(points)
+        == chosen(network(11, 3000, 1.0), Gneiting(1.0, 2.0, 0.5, 0.9, 0.35, 0.5, 0.01))
+        == "station"
+    )
     late, moving = points.copy(), points.copy()
     late[0, 2] += 1e-4
     moving[:, 0] += 1e-3 * moving[:, 2]

@@ -13,7 +13,7 @@ from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation, Regression
 from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.solvers import Factorization, Solver
-from hmle.solvers.derivatives import Residuals
+from hmle.solvers.derivatives import Forms
 
 
 class Trial(NamedTuple):
@@ -44,7 +44,7 @@ class Working(NamedTuple):
 class Drift(NamedTuple):
     """What the gradient needs besides the Gaussian one, as the working values move with the parameters."""
 
-    residuals: Residuals | None  # one column, whose weights u add uᵀ·∂C·α to the gradient
+    residuals: Forms | None  # one column, whose weights u add uᵀ·∂C·α to the gradient
     by_value: Callable[[Candidate], np.ndarray | float]  # each value's log-likelihood, up to a constant
 
 

@@ -16,7 +16,7 @@ from hmle.inference.criterion import Criterion, Regression, regress
 from hmle.inference.latent import Candidate, Evidence
 from hmle.inference.observations import Observations
 from hmle.solvers import Solver
-from hmle.solvers.derivatives import Residuals
+from hmle.solvers.derivatives import Forms
 
 # The least weight, times the variance of η; and Newton's decrement for each thousand values. A solver that is
 # not exact measures its errors against the noise, and repeats a solve to about 1e-8.
@@ -100,7 +100,7 @@ class Laplace(Approximation):
             return density.log + by_slope * density.slope - leverage / 2 * _log(density.weight)
 
         values = mode.smoother.detrended(by_slope + mode.smoother.noise * weights)
-        return Drift(Residuals(values[:, None], weights[:, None]), by_value)
+        return Drift(Forms(values[:, None], weights[:, None]), by_value)
 
     def working(self, solver: Solver, candidate: Candidate, state: np.ndarray) -> Working:
         """η is held. A working value is then its own noise, plus an excess that the nugget does not touch."""

@@ -13,7 +13,7 @@ from hmle.linalg.sparse.crews import Threads
 from hmle.linalg.sparse.order import Order, is_partial
 from hmle.linalg.sparse.ordering import Ordering
 from hmle.linalg.sparse.panel import Panel, whiten_part
-from hmle.linalg.sparse.pattern import Matrix, Part, make_parts
+from hmle.linalg.sparse.pattern import KernelMatrix, PatternPart, make_parts
 from hmle.runtime.progress import progress
 
 _OUTLIER = 6  # times the gain that was asked for: a block with more gets a larger set
@@ -24,10 +24,12 @@ _MOST_GROWTH, _LARGEST_GROWN_SET = 5.1, 2000  # times the order; and points, bey
 class Pattern(NamedTuple):
     """Parts whose blocks hold each point once."""
 
-    parts: list[Part]
+    parts: list[PatternPart]
     regions: list[float]  # as for a crew
 
-    def whiten(self, matrix: Matrix, columns: np.ndarray, crew: Threads) -> tuple[np.ndarray, np.ndarray]:
+    def whiten(
+        self, matrix: KernelMatrix, columns: np.ndarray, crew: Threads
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The pivots and W·columns, without keeping W."""
         jobs = [partial(whiten_part, part, matrix.patch(part), columns[part.rows]) for part in self.parts]
         pivots, white = np.empty(len(columns)), np.empty(columns.shape)
@@ -59,14 +61,14 @@ class SparseFactor:
         self._own_rows: list[np.ndarray] = []
 
     @classmethod
-    def with_pattern(cls, matrix: Matrix, pattern: Pattern, crew: Threads) -> "SparseFactor":
+    def with_pattern(cls, matrix: KernelMatrix, pattern: Pattern, crew: Threads) -> "SparseFactor":
         """Raises NotPositiveDefinite."""
         factor = cls(len(matrix.points), crew)
         factor._add(matrix, pattern, [np.full(len(part.clusters), np.inf) for part in pattern.parts])
         return factor
 
     @classmethod
-    def grown(cls, matrix: Matrix, ordering: Ordering, order: Order, crew: Threads) -> "SparseFactor":
+    def grown(cls, matrix: KernelMatrix, ordering: Ordering, order: Order, crew: Threads) -> "SparseFactor":
         """From this order on, with larger sets for the blocks that gain most. Raises NotPositiveDefinite."""
         factor = cls(len(matrix.points), crew)
         levels, size = ordering.blocks(order.block_size), order.size
@@ -87,7 +89,7 @@ class SparseFactor:
                 levels = _by_level(ordering, np.concatenate(failed))
         return factor
 
-    def _add(self, matrix: Matrix, pattern: Pattern, limits: list[np.ndarray]) -> list[np.ndarray]:
+    def _add(self, matrix: KernelMatrix, pattern: Pattern, limits: list[np.ndarray]) -> list[np.ndarray]:
         """Keep the blocks whose gains are within their limits, and return all the gains."""
         jobs = [
             partial(Panel, part, matrix.patch(part), own)
@@ -143,7 +145,7 @@ class SparseFactor:
         return np.sum(sums, axis=0), self._summed(shares, 1 + len(kernels))
 
 
-def _regions(ordering: Ordering, parts: list[Part]) -> list[float]:
+def _regions(ordering: Ordering, parts: list[PatternPart]) -> list[float]:
     """Each level's tree runs through space in much the same way."""
     forest = ordering.forest
     clusters = np.array([part.clusters[len(part.clusters) // 2] for part in parts])

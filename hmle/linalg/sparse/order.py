@@ -6,7 +6,7 @@ import numpy as np
 
 from hmle.linalg.sparse.ordering import Ordering
 from hmle.linalg.sparse.panel import Findings, Panel
-from hmle.linalg.sparse.pattern import Matrix, Part, make_parts
+from hmle.linalg.sparse.pattern import KernelMatrix, PatternPart, make_parts
 from hmle.runtime.threads import parallel_map
 
 SMALLEST_SET = 64
@@ -35,7 +35,7 @@ class Order(NamedTuple):
         return 8 * n * min(self.size + self.block_size, n)
 
 
-def find_order(ordering: Ordering, matrix: Matrix, gain: float, largest: int) -> Order:
+def find_order(ordering: Ordering, matrix: KernelMatrix, gain: float, largest: int) -> Order:
     """The lowest whose gain is at most this, or else the highest. Raises NotPositiveDefinite."""
     order = _measured(ordering, matrix, SMALLEST_SET)
     while order.gain > gain and order.size < largest:
@@ -44,17 +44,17 @@ def find_order(ordering: Ordering, matrix: Matrix, gain: float, largest: int) ->
     return order
 
 
-def is_partial(ordering: Ordering, part: Part) -> np.ndarray:
+def is_partial(ordering: Ordering, part: PatternPart) -> np.ndarray:
     """For each block, whether there are earlier points outside its set."""
     return part.runs.first_own - part.runs.start < ordering.forest.start[part.clusters]
 
 
-def _measured(ordering: Ordering, matrix: Matrix, size: int) -> Order:
+def _measured(ordering: Ordering, matrix: KernelMatrix, size: int) -> Order:
     clusters = np.concatenate(ordering.blocks(size / _SET_PER_BLOCK))
     count = int(np.clip(_SAMPLED_SHARE * len(clusters), _FEWEST_SAMPLED, _MOST_SAMPLED))
     chosen = np.random.default_rng(0).permutation(clusters)[:count]
 
-    def findings(part: Part) -> Findings:
+    def findings(part: PatternPart) -> Findings:
         found = Panel(part, matrix.patch(part), np.full(len(part.clusters), np.inf)).findings()
         return found._replace(gains=found.gains * is_partial(ordering, part))
 

@@ -9,7 +9,7 @@ from hmle.covariance.kernel import Kernel
 from hmle.covariance.slopes import Slopes
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.blocks import factor_blocks, multiply, multiply_transposed, whiten_blocks
-from hmle.linalg.sparse.pattern import Part, Patch
+from hmle.linalg.sparse.pattern import Patch, PatternPart
 
 
 class Findings(NamedTuple):
@@ -23,7 +23,7 @@ class Findings(NamedTuple):
 class Panel:
     """Holds those of a part's blocks whose outer gain is within their limit."""
 
-    def __init__(self, part: Part, patch: Patch, limits: np.ndarray) -> None:
+    def __init__(self, part: PatternPart, patch: Patch, limits: np.ndarray) -> None:
         self._coefficients = np.zeros((len(part.runs.members), part.own_counts.max()))
         self._gains = np.empty(len(limits))
         if not factor_blocks(patch, part.runs, limits, self._coefficients, self._gains):
@@ -75,7 +75,7 @@ class Panel:
         return np.bincount(self._part.runs.members, by_member, len(self._part.rows))
 
 
-def whiten_part(part: Part, patch: Patch, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def whiten_part(part: PatternPart, patch: Patch, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The own points' pivots and their rows of W·columns, from the part's rows. It keeps nothing."""
     count = part.own_counts.sum()
     pivots, white = np.empty(count), np.empty((count, columns.shape[1]))

@@ -22,7 +22,7 @@ class Runs(NamedTuple):
     stop: np.ndarray
 
 
-class Part(NamedTuple):
+class PatternPart(NamedTuple):
     """Some neighbouring blocks of one level."""
 
     rows: np.ndarray  # of the points that it involves; its members count among these
@@ -40,10 +40,10 @@ class Part(NamedTuple):
         places = np.arange(counts.sum()) + np.repeat(self.runs.stop - np.cumsum(counts), counts)
         return self.rows[self.runs.members[places]]
 
-    def only(self, blocks: np.ndarray) -> "Part":
+    def only(self, blocks: np.ndarray) -> "PatternPart":
         """With these of its blocks."""
         members, *limits = self.runs
-        return Part(self.rows, Runs(members, *(one[blocks] for one in limits)), self.clusters[blocks])
+        return PatternPart(self.rows, Runs(members, *(one[blocks] for one in limits)), self.clusters[blocks])
 
 
 class Patch(NamedTuple):
@@ -54,7 +54,7 @@ class Patch(NamedTuple):
     diagonal: np.ndarray
 
 
-class Matrix(NamedTuple):
+class KernelMatrix(NamedTuple):
     """C = K(points, points) + diag(diagonal)."""
 
     kernel: Kernel
@@ -62,31 +62,31 @@ class Matrix(NamedTuple):
     marks: np.ndarray
     diagonal: np.ndarray
 
-    def patch(self, part: Part) -> Patch:
+    def patch(self, part: PatternPart) -> Patch:
         points, marks = self.points.take(part.rows, axis=0), self.marks.take(part.rows, axis=0)
         return Patch(self.kernel, pack(points, marks), self.diagonal[part.rows])
 
 
-def whole(n: int) -> Part:
+def whole(n: int) -> PatternPart:
     """One block, which makes W exact."""
     zero = np.zeros(1, np.int64)
-    return Part(np.arange(n), Runs(np.arange(n), zero, zero, zero + n), zero)
+    return PatternPart(np.arange(n), Runs(np.arange(n), zero, zero, zero + n), zero)
 
 
-def make_parts(ordering: Ordering, levels: list[np.ndarray], set_size: int) -> list[Part]:
+def make_parts(ordering: Ordering, levels: list[np.ndarray], set_size: int) -> list[PatternPart]:
     """For some clusters of each level, as blocks with sets of this size."""
     count = int(np.clip(_ENTRIES_PER_PART // set_size**2, 1, _MOST_BLOCKS))
     groups = [clusters[span] for clusters in levels for span in spans(len(clusters), count)]
     return parallel_map(lambda clusters: _part(ordering, clusters, set_size), groups)
 
 
-def _part(ordering: Ordering, clusters: np.ndarray, set_size: int) -> Part:
+def _part(ordering: Ordering, clusters: np.ndarray, set_size: int) -> PatternPart:
     earlier, stop = ordering.forest.start[clusters], ordering.forest.stop[clusters]
     own = stop - earlier
     starts = np.append(0, np.cumsum(np.minimum(earlier, set_size) + own))
     positions = np.empty(starts[-1], np.int64)
     fill_sets(ordering, clusters, starts, positions)
     used, members = np.unique(positions, return_inverse=True)
-    return Part(
+    return PatternPart(
         ordering.forest.order[used], Runs(members, starts[:-1], starts[1:] - own, starts[1:]), clusters
     )

@@ -5,7 +5,7 @@ import numpy as np
 from hmle.linalg.sparse.crews import Threads
 from hmle.linalg.sparse.factor import Pattern
 from hmle.linalg.sparse.ordering import Ordering, order_points
-from hmle.linalg.sparse.pattern import Matrix, make_parts
+from hmle.linalg.sparse.pattern import KernelMatrix, make_parts
 
 _SET_SIZE, _BLOCK_SIZE = 128, 32  # of the trials
 _STEP = 2.0  # a stretch that is off by this much can double what a set misses
@@ -13,7 +13,7 @@ _MOST_STEPS = 5
 _WORTH_A_STEP = 1e-5  # of the log-determinant, for each point
 
 
-def order_events(points: np.ndarray, kinds: np.ndarray, matrix: Matrix) -> Ordering:
+def order_events(points: np.ndarray, kinds: np.ndarray, matrix: KernelMatrix) -> Ordering:
     """`order_points` with time, the last coordinate, stretched so that the sets explain most.
 
     A field may be rough in time and smooth in space, so its two scales give only a start. Better sets give a
