@@ -65,7 +65,9 @@ def check(optimum: Optimum) -> Checked:
     if not likelihood.approximation.is_exact:
         solved = solved._replace(working_values=stand_in.values, working_noise=stand_in.noise)
     cost = stand_in.evaluation.cost
-    rescaled = likelihood.criterion.at_best_scale(stand_in.logdet, fit)
+    corrected = fit._replace(squares=fit.squares - 2 * accuracy.correction)
+    criterion = likelihood.criterion
+    rescaled = criterion.at_best_scale(stand_in.logdet, corrected)
     return Checked(
         factor=factor.corrected(),
         candidate=candidate,
@@ -74,5 +76,5 @@ def check(optimum: Optimum) -> Checked:
         error=accuracy.error,
         correction=accuracy.correction,
         best_scale=rescaled.scale,
-        scale_loss=cost - rescaled.cost,
+        scale_loss=criterion.at_scale(stand_in.logdet, corrected).cost - rescaled.cost,
     )

@@ -5,22 +5,35 @@ A rung's top is off in proportion to what its sets miss. So how far the top move
 
 import logging
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hmle.inference.objective import Optimum
+from hmle.linalg.sparse.order import SMALLEST_SET
 from hmle.solvers import DEFAULT_TOL
 from hmle.solvers.sparse import HeldSolver, Shortfall, has_cheap_products
-from hmle.solvers.steering import FIELDS
 
 # Multiples of the tolerance. Each rung misses about a fifteenth of what the one before did.
 _FIRST_RUNG, _LATER_RUNGS = 60.0, (4.0, 0.25)
+_LEAST_GROWTH = 2  # of the sets. Data that suit the model badly need more than its tolerance tells.
 _STEERED_RUNG = 20.0  # where products are cheap; a lower order would need too many of them
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.7  # of what the last rung missed, however the two gains compare
+_DEVIATIONS = 3  # by which a gain may exceed its expectation by chance
+_HIDDEN_BY_SURPRISE = 0.02  # for each unit beyond that; canopy heights along flight lines show more
 _ROUGHER = 20  # times the aim, on the first rung, whose own top is about that far off
 _log = logging.getLogger(__name__)
 
 Ascend = Callable[[np.ndarray, float], Optimum]  # from a vector, until this is left to gain
+
+
+class Rung(NamedTuple):
+    """As the search steps on to it."""
+
+    start: np.ndarray
+    cost: float
+    ratio: float  # what is hidden for each unit that the top rises
+    least_hidden: float  # if the data gained more from the larger sets than the model expects
 
 
 class Ladder:
@@ -42,63 +55,68 @@ class Ladder:
     def _climb_higher(self) -> float:
         """Returns what may still be hidden."""
         for multiple in _LATER_RUNGS:
-            hidden = self._climb_rung(multiple)
+            rung = self._enter(multiple)
+            hidden = self._climb_from(rung, self._aim)
             if hidden < self._aim:
                 break
         return hidden
 
-    def _hold(self, multiple: float) -> None:
+    def _hold(self, multiple: float, smallest: int = SMALLEST_SET) -> None:
         trial = self._objective.trial(self._top.vector)
-        self._likelihood.hold(trial._replace(tol=multiple * (self._objective.tol or DEFAULT_TOL)))
+        self._likelihood.hold(trial._replace(tol=multiple * (self._objective.tol or DEFAULT_TOL)), smallest)
 
     def _shortfall(self) -> Shortfall:
         assert isinstance(self._likelihood.solver, HeldSolver)
         return self._likelihood.solver.shortfall()
 
-    def _enter(self, multiple: float) -> tuple[float, float]:
-        """Step on to a rung. Returns the cost there, and what is hidden for each unit that its top moves."""
-        before, vector = self._shortfall().gain, self._top.vector
-        self._hold(multiple)
-        cost, now = self._objective.evaluate_and_keep(vector).cost, self._shortfall().gain
-        share = float(np.clip(now / before, _LEAST_SHARE, _MOST_SHARE)) if now and before else 0.0
-        return cost, share / (1 - share)
+    def _enter(self, multiple: float) -> Rung:
+        before, top = self._shortfall(), self._top
+        self._hold(multiple, _LEAST_GROWTH * before.size)
+        cost, now = self._objective.evaluate_and_keep(top.vector).cost, self._shortfall()
+        share = (
+            np.clip(now.gain / before.gain, _LEAST_SHARE, _MOST_SHARE) if now.gain and before.gain else 0.0
+        )
+        surprise = top.cost - cost - before.gain - _DEVIATIONS * np.sqrt(before.gain)
+        return Rung(top.vector, cost, float(share / (1 - share)), _HIDDEN_BY_SURPRISE * max(surprise, 0.0))
 
-    def _hidden(self, first: np.ndarray, cost: float, ratio: float) -> float:
-        penalties = self._objective.penalty_at(first) - self._objective.penalty_at(self._top.vector)
-        moved = max(cost - self._top.cost + penalties, 0.0)
-        _log.debug("the top rose by %.3g at this order, so a higher one may hide %.3g", moved, moved * ratio)
-        return moved * ratio
-
-    def _climb_rung(self, multiple: float) -> float:
-        first, (cost, ratio) = self._top.vector, self._enter(multiple)
-        self._top = self._ascend(first, self._aim)
-        return self._hidden(first, cost, ratio)
+    def _climb_from(self, rung: Rung, enough: float) -> float:
+        """Returns what may still be hidden."""
+        self._top = self._ascend(self._top.vector, enough)
+        penalties = self._objective.penalty_at(rung.start) - self._objective.penalty_at(self._top.vector)
+        moved = max(rung.cost - self._top.cost + penalties, 0.0)
+        hidden = max(moved * rung.ratio, rung.least_hidden)
+        _log.debug("the top rose by %.3g on this rung, so %.3g may be hidden", moved, hidden)
+        return hidden
 
 
 class SteeredLadder(Ladder):
     """By gradients. Where larger sets would hardly help, it corrects the gradients instead."""
 
     def _climb_higher(self) -> float:
-        cov = self._objective.trial(self._top.vector).candidate.cov
-        if self._objective.is_mirrored and has_cheap_products(self._objective.data.points, cov):
+        objective = self._objective
+        if not self._likelihood.approximation.is_exact:  # each solve of its mode would take products
+            return super()._climb_higher()
+        cov = objective.trial(self._top.vector).candidate.cov
+        if objective.is_mirrored and has_cheap_products(objective.data.points, cov):
             self._hold(_STEERED_RUNG)
-            return self._steer(None)
+            return self._steer()
         for multiple in _LATER_RUNGS:
-            first, (cost, ratio) = self._top.vector, self._enter(multiple)
-            can_steer = self._objective.is_mirrored and self._shortfall().is_capped
-            if can_steer:  # one gradient tells whether this dear rung is worth its climb
-                self._top = self._ascend(first, np.inf)
-                if (hidden := self._hidden(first, cost, ratio)) > self._aim:
-                    return self._steer(hidden)
-            self._top = self._ascend(first, self._aim)
-            if (hidden := self._hidden(first, cost, ratio)) < self._aim:
+            rung = self._enter(multiple)
+            if rung.least_hidden > self._aim:
                 break
-        return hidden
+            if self._shortfall().is_capped:  # one gradient tells whether this dear climb would be in vain
+                hidden = self._climb_from(rung, np.inf)
+                if hidden > self._aim:
+                    break
+                if self._top.gain_left < self._aim:
+                    return hidden
+            hidden = self._climb_from(rung, self._aim)
+            if hidden < self._aim:
+                return hidden
+        return self._steer()
 
-    def _steer(self, hidden: float | None) -> float:
-        """`hidden` is that of the drafts, if it is known; else their top is where the search stands."""
-        first = self._top.vector
-        self._likelihood.steer()
-        cost = self._objective.evaluate_and_keep(first).cost
-        self._top = self._ascend(first, self._aim)
-        return self._hidden(first, cost, _LEAST_SHARE**0.5 / FIELDS) if hidden is None else hidden / FIELDS
+    def _steer(self) -> float:
+        """The drafts' top is about as far off as the search now moves, and a share of that may stay."""
+        start, share = self._top.vector, self._likelihood.steer().kind.share_left
+        cost = self._objective.evaluate_and_keep(start).cost
+        return self._climb_from(Rung(start, cost, share, 0.0), self._aim)

@@ -14,10 +14,12 @@ from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation
 from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
 from hmle.inference.scout import LARGE
+from hmle.linalg.sparse.order import SMALLEST_SET
 from hmle.runtime.cluster import map_jobs
 from hmle.solvers import Solver
+from hmle.solvers.automatic import sparse_solver_of
 from hmle.solvers.factorization import System
-from hmle.solvers.sparse import HeldSolver, SparseSolver
+from hmle.solvers.sparse import HeldSolver, SparseSolver, SteeringSolver
 
 _FITS_ONE_WORKER = 100_000  # points; beyond this the workers share each factorisation
 _log = logging.getLogger(__name__)
@@ -92,22 +94,24 @@ class Likelihood:
             self._chooser.for_fit(system) if self.approximation.is_exact else self._chooser.for_solves(system)
         )
 
-    def steer(self) -> None:
+    def steer(self) -> SteeringSolver:
         """Correct the drafts of the held pattern from now on."""
         assert isinstance(self.solver, HeldSolver)
-        self._use(self.solver.steering(), f"{self._label}, corrected")
+        steering = self.solver.steering()
+        self._use(steering, f"{self._label}, corrected")
+        return steering
 
-    def hold(self, trial: Trial) -> None:
-        """Keep the pattern that the chosen solver gives this trial, if it has any, for all later ones."""
-        if self._chosen.can.drafts:
-            self._use(self._chosen.held_at(self._system(trial)), f"{self._chosen.name} at {trial.key}")
+    def hold(self, trial: Trial, smallest: int = SMALLEST_SET) -> None:
+        """If the chosen solver has a pattern, keep this trial's for all later ones, with sets so large."""
+        if isinstance(self._chosen, SparseSolver):
+            self._use(self._chosen.held_at(self._system(trial), smallest), f"from {smallest} at {trial.key}")
 
-    def borrow_drafts(self, trial: Trial, largest: int) -> bool:
-        """Use sparse drafts with sets of at most this size until `give_back`, if there is room for them."""
-        self._borrowed = self._borrowed or SparseSolver(self.data.points, self.engine.memory_limit)
-        held = self._borrowed.held_at_order(self._system(trial), largest)
+    def borrow_drafts(self, trial: Trial, size: int) -> bool:
+        """Use sparse drafts with sets of this size until `give_back`, if there is room for them."""
+        self._borrowed = self._borrowed or sparse_solver_of(self._chooser)
+        held = self._borrowed.held_at_order(self._system(trial), size)
         if held:
-            self._use(held, f"sets of {largest} at {trial.key}")
+            self._use(held, f"sets of {size} at {trial.key}")
         return held is not None
 
     def give_back(self) -> None:

@@ -27,7 +27,7 @@ _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
 _ROUGHLY, _CLOSELY = 0.1, 1e-3
 _AT_EXACT_TOP, _AT_TOP = 1e-8, 0.05
-_AT_SAMPLED_TOP, _NEARBY = 0.5, 30.0  # A sample's own top is a few units off.
+_AT_SAMPLED_TOP, _NEARBY = 0.5, 10.0  # A sample's own top is a few units off.
 
 
 class Scouted(NamedTuple):

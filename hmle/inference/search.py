@@ -30,7 +30,7 @@ _FAR = 20.0  # the expected gain of a step that puts those out of date
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
 _DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
-_APPROACHES = (96, 1.0), (300, 0.5)  # sets, and the gain to leave; their tops are about 0.4 and 0.05 off
+_APPROACH_SETS, _APPROACHED = 96, 0.1  # On a noisy field their own top is about 0.4 off.
 _VERY_FAR = 500.0  # and the earlier gradients too
 
 
@@ -96,10 +96,9 @@ def search_loosely(start: Optimum) -> Optimum:
 
 def _approach(objective: Objective, vector: np.ndarray) -> np.ndarray:
     """So near the top, by sparse drafts, that one gradient of the chosen solver mostly ends the search."""
-    likelihood, scoring = objective.likelihood, DraftScoring(objective)
-    for largest, enough in _APPROACHES:
-        if likelihood.borrow_drafts(objective.trial(vector), largest):
-            vector = scoring.ascend(vector, enough).vector
+    likelihood = objective.likelihood
+    if likelihood.borrow_drafts(objective.trial(vector), _APPROACH_SETS):
+        vector = DraftScoring(objective).ascend(vector, _APPROACHED).vector
     likelihood.give_back()
     return vector
 

@@ -16,6 +16,7 @@ from hmle.inference.vecchia import Innovations, Vecchia, WhiteningTask
 from hmle.runtime.threads import parallel_map, spans
 
 _STEP = 1e-4  # in a log variance
+_NEGLIGIBLE_BUMP = 1e-5  # of its height
 _AT_ONCE = 8  # tasks whose matrices are held
 
 
@@ -86,23 +87,34 @@ def _bending(
     def each_bump(columns: np.ndarray, bumps: np.ndarray) -> np.ndarray:
         return (columns[:, :, None] * bumps[:, None]).reshape(len(bumps), -1)
 
-    def run(task: WhiteningTask) -> tuple[np.ndarray, np.ndarray]:
-        rows, part, whiten = task
-        bent = each_bump(by_variable[rows], surfaces.bumps(data.places[rows]))
+    def run(task: WhiteningTask) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With the bumps that reach its rows, which are few."""
+        rows, own, part, whiten = task
+        bumps = surfaces.bumps(data.places[rows])
+        near = np.flatnonzero(bumps.max(axis=0) > _NEGLIGIBLE_BUMP)
+        bent = each_bump(by_variable[rows], bumps[:, near])
         white = whiten(np.hstack([by_variable[rows], bent, data.basis[rows]]))
         errors, white = white[:, :p], white[:, p:]
-        bumps = surfaces.bumps(data.places[guide.rows[part]])
-        white[:, :count] = (each_bump(errors, bumps) - white[:, :count]) / 2
+        bumps = bumps[own][:, near]
+        white[:, : bent.shape[1]] = (each_bump(errors, bumps) - white[:, : bent.shape[1]]) / 2
         white *= np.sqrt(guide.weights[part, None])
         local = np.hstack([jacobians.by_point[part], each_bump(jacobians.by_level[:, part].T, bumps)])
-        return white.T @ local, white.T @ white
+        return near, white.T @ local, white.T @ white
 
+    def among(near: np.ndarray, surface_count: int) -> np.ndarray:
+        return np.add.outer(np.arange(surface_count) * (count // p), near).ravel()
+
+    terms, levels = data.basis.shape[1], len(jacobians.by_level)
+    across = np.zeros((count + terms, len(point) + levels * count // p))
+    inner = np.zeros((count + terms, count + terms))
     tasks = list(guide.whitening(candidate))
-    across, inner = run(tasks[0])
-    for wave in spans(len(tasks) - 1, _AT_ONCE):
-        for more_across, more_inner in parallel_map(run, tasks[1:][wave]):
-            across += more_across
-            inner += more_inner
+    for wave in spans(len(tasks), _AT_ONCE):
+        for near, more_across, more_inner in parallel_map(run, tasks[wave]):
+            own = np.append(among(near, p), count + np.arange(terms))
+            across[np.ix_(own, np.append(np.arange(len(point)), len(point) + among(near, levels)))] += (
+                more_across
+            )
+            inner[np.ix_(own, own)] += more_inner
     added = np.zeros((across.shape[1],) * 2)
     added[place] = across[:count]
     added += added.T

@@ -54,6 +54,7 @@ class WhiteningTask(NamedTuple):
     """Some blocks."""
 
     rows: np.ndarray  # of the data
+    own: np.ndarray  # the places among those of the innovations' rows
     innovations: slice
     whiten: Callable[[np.ndarray], np.ndarray]  # from columns for those rows to columns for these
 
@@ -146,7 +147,7 @@ class Vecchia:
             return whiten_part(part, matrix.patch(part), columns)[1]
 
         for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
-            yield WhiteningTask(part.rows, slice(start, stop), partial(whiten, part))
+            yield WhiteningTask(part.rows, part.own, slice(start, stop), partial(whiten, part))
 
     def __call__(self, candidate: Candidate) -> Innovations | None:
         """None if a block is singular in double precision."""

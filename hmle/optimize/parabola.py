@@ -17,7 +17,7 @@ from hmle.optimize.tangent import REMEMBERED, Guide, Tangent
 
 _CURVATURE_DOUBT = 0.25  # of the prior, relative
 DOUBTS = 1.0, 3.0, 10.0  # multiples of that, among which the values choose
-SLIGHT_DOUBTS = 0.5, *DOUBTS  # of a close guide
+SLIGHT_DOUBTS = 0.25, *DOUBTS  # of a close guide
 _DOUBTS_IF_MEASURED = 0.3, *DOUBTS
 _SLOPE_DOUBT = 1e3
 _SLOPE_NOISE = 0.01  # of a gradient, in standard errors

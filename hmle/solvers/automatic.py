@@ -35,7 +35,7 @@ class AutomaticSolver(Solver):
         super().__init__(points, memory_limit)
         self._client = client
         self._dense = DenseSolver(points, memory_limit)
-        self._sparse = SparseSolver(points, memory_limit, client, self._stand_by)
+        self.sparse = SparseSolver(points, memory_limit, client, self._stand_by)
 
     @cached_property
     def _hierarchical(self) -> Solver:
@@ -62,10 +62,8 @@ class AutomaticSolver(Solver):
     def for_fit(self, system: System) -> Solver:
         if system.cov.timed:
             return self._cheapest(system, _IN_TIMED_FIT)
-        if self._sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(
-            system, np.inf
-        ):
-            return self._sparse
+        if self.sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(system, np.inf):
+            return self.sparse
         return self._cheapest(system, _IN_FIT)
 
     def for_likelihood(self, system: System) -> Solver:
@@ -76,7 +74,7 @@ class AutomaticSolver(Solver):
 
     def _stand_by(self, system: System) -> Solver | None:
         chosen = self.for_solves(system)
-        return None if chosen is self._sparse else chosen
+        return None if chosen is self.sparse else chosen
 
     def _cheapest(self, system: System, corrections: int) -> Solver:
         """Each stops counting once it is dearer than the best. If none has room, the last resort says why."""
@@ -98,7 +96,7 @@ class AutomaticSolver(Solver):
             found.append(self._stations)
         if not cov.kinked:
             found.append(self._hierarchical)
-        return [*found, self._sparse]
+        return [*found, self.sparse]
 
     def _correction(self, system: System) -> float:
         """The operations of the products that correct one likelihood or solve."""
@@ -115,3 +113,10 @@ class AutomaticSolver(Solver):
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.for_likelihood(system)._whiten(system, columns)
+
+
+def sparse_solver_of(solver: Solver) -> SparseSolver:
+    """One for the same points. That which took part in a choice has ordered them already."""
+    if isinstance(solver, AutomaticSolver):
+        return solver.sparse
+    return SparseSolver(solver.points, solver.memory_limit)

@@ -94,7 +94,7 @@ class CorrectedFactorization(ScreenedFactorization):
         yield from _SCREENS
 
     def _scaling(self) -> np.ndarray:
-        return neighbour_scaling(self._system.points, self._system.cov)
+        return neighbour_scaling(self._system.points, self._system.cov, self._system.marks)
 
     def _is_worth_screening(self, count: int, need: float) -> bool:
         return count > _FEWEST_COLUMNS

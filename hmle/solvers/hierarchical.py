@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hmle.covariance import Covariance
 from hmle.covariance.kernel import Kernel
 from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
@@ -164,7 +163,7 @@ class HierarchicalSolver(Solver):
         n = len(self.points)
         make_room(product_bytes(n, columns.shape[1]), self.memory_limit)  # for the tree and the table
         with serial_blas(), progress("Factorising", n) as advance:
-            tree, schedule = self._plan(system.cov)
+            tree, schedule = self._plan(system)
             elimination, table = prepare(
                 tree, system.data, system.kernel, system.diagonal, system.tol, columns
             )
@@ -201,14 +200,14 @@ class HierarchicalSolver(Solver):
 
     def _footprint(self, system: System) -> Footprint:
         """What a factorisation would take."""
-        tree, nothing = self._plan(system.cov)[0], np.empty((len(self.points), 0))
+        tree, nothing = self._plan(system)[0], np.empty((len(self.points), 0))
         with serial_blas():
             parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, nothing)
             return estimate_footprint(*parts)
 
-    def _plan(self, cov: Covariance) -> tuple[BoxTree, Any]:
+    def _plan(self, system: System) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
-        scaling = neighbour_scaling(self.points, cov)
+        scaling = neighbour_scaling(self.points, system.cov, system.marks)
         planned = self._planned
         if planned is None or not np.array_equal(planned[0], scaling):
             tree = build_tree(self.points, scaling, tiled=self._client is not None)

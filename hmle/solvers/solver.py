@@ -82,10 +82,6 @@ class Solver(ABC):
         """The same for the predictions of a fit that ended with the solver of this name."""
         return self
 
-    def held_at(self, system: System) -> "Solver":
-        """One whose likelihood is a smooth function of the parameters near this system."""
-        return self
-
     def operations(self, system: System, ceiling: float) -> float:
         """About how many a factorisation takes. Infinite without room for it, and perhaps above the ceiling.
 

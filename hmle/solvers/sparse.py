@@ -10,7 +10,7 @@ from hmle.covariance import Covariance
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.crews import make_crew
 from hmle.linalg.sparse.factor import Pattern, SparseFactor
-from hmle.linalg.sparse.order import SMALLEST_SET, Order, find_order
+from hmle.linalg.sparse.order import SMALLEST_SET, Order, Sizes, find_order
 from hmle.linalg.sparse.ordering import Ordering, order_points
 from hmle.linalg.sparse.pattern import KernelMatrix
 from hmle.linalg.sparse.stretch import order_events
@@ -21,7 +21,7 @@ from hmle.solvers.drafted import DraftFactorization, StandBy, product_error
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.scaling import neighbour_scaling
 from hmle.solvers.solver import DEFAULT_TOL, Solver
-from hmle.solvers.steering import SteeringFactorization
+from hmle.solvers.steering import SimulatingFactorization, SteeringFactorization
 from hmle.solvers.workspace import correction_bytes
 
 _GAIN_PER_TOL = 0.5  # for each point; the corrected likelihood then errs about as the hierarchical one does
@@ -29,6 +29,7 @@ _LARGEST_SET = 1200  # at the default tolerance; beyond that, more products are 
 _LARGEST_EVER = 2400
 _PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
 _MOST_PRODUCT_ERROR = 0.1  # of a log-likelihood, for a million points or fewer
+_SLIGHT_GAIN = 3.0  # of all the points; the slope of such a log-determinant's error moves no estimate
 _CAPPED = 1.3  # times the gain that was asked for, which sets of the right size stay well below
 _log = logging.getLogger(__name__)
 
@@ -51,13 +52,14 @@ class SparseSolver(Solver):
         self._ordered: tuple[Any, Ordering] | None = None
         self._found: tuple[System, Order] | None = None
 
-    def held_at(self, system: System) -> Solver:
-        return HeldSolver(self, system, _largest_set(system.tol))
+    def held_at(self, system: System, smallest: int = SMALLEST_SET) -> "HeldSolver":
+        largest = _largest_set(system.tol)
+        return HeldSolver(self, system, Sizes(min(smallest, largest), largest))
 
-    def held_at_order(self, system: System, largest: int) -> Solver | None:
-        """With sets of at most this size, whatever the tolerance; None if there is no room for those."""
-        has_room = self.bytes_needed(Order(largest)) < attainable(self.memory_limit)
-        return HeldSolver(self, system, largest) if has_room else None
+    def held_at_order(self, system: System, size: int) -> "HeldSolver | None":
+        """With sets of this size, whatever the tolerance; None if there is no room for those."""
+        has_room = self.bytes_needed(Order(size)) < attainable(self.memory_limit)
+        return HeldSolver(self, system, Sizes(size, size)) if has_room else None
 
     def operations(self, system: System, ceiling: float) -> float:
         """Also infinite for a field so smooth that the correction would be lost in rounding."""
@@ -66,7 +68,7 @@ class SparseSolver(Solver):
         if not affordable:
             return np.inf
         try:
-            order = self._order(system, affordable[-1])
+            order = self._order(system, Sizes(SMALLEST_SET, affordable[-1]))
         except NotPositiveDefinite:
             return np.inf
         is_short = order.gain > _GAIN_PER_TOL * system.tol and order.size < largest
@@ -75,14 +77,15 @@ class SparseSolver(Solver):
             return np.inf
         return _operations(order.size, n)
 
-    def _order(self, system: System, largest: int) -> Order:
+    def _order(self, system: System, sizes: Sizes) -> Order:
         """The last one is kept, as a choice among solvers comes just before a factorisation."""
         wanted = _GAIN_PER_TOL * system.tol
         if self._found and self._found[0].tol == system.tol and self._found[0].is_same_matrix(system):
             order = self._found[1]
-            if order.size == largest or (order.gain <= wanted and order.size < largest):
+            is_enough = order.gain <= wanted or order.size == sizes.largest
+            if is_enough and sizes.smallest <= order.size <= sizes.largest:
                 return order
-        self._found = system, find_order(self._ordering(system), _matrix(system), wanted, largest)
+        self._found = system, find_order(self._ordering(system), _matrix(system), wanted, sizes)
         return self._found[1]
 
     def bytes_needed(self, order: Order) -> float:
@@ -90,9 +93,9 @@ class SparseSolver(Solver):
         n = len(self.points)
         return correction_bytes(n) + (order.nbytes(n) if self._client is None else 0)
 
-    def grow(self, system: System, largest: int) -> SparseFactor:
+    def grow(self, system: System, sizes: Sizes | None = None) -> SparseFactor:
         """With a pattern of its own."""
-        order = self._order(system, largest)
+        order = self._order(system, sizes or Sizes(SMALLEST_SET, _largest_set(system.tol)))
         order = order._replace(gain=max(order.gain, _GAIN_PER_TOL * system.tol))
         job = f"the sparse solver for {len(self.points):,} points"
         advice = "solver='hierarchical' can keep its factors on disk."
@@ -119,15 +122,15 @@ class SparseSolver(Solver):
         return 0.0  # no more than the factor needs, which is checked when it is made
 
     def _factorize(self, system: System) -> Factorization:
-        return self.drafted(system, self.grow(system, _largest_set(system.tol)))
+        return self.drafted(system, self.grow(system))
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factor = self.grow(system, _largest_set(system.tol))
+        factor = self.grow(system)
         return factor.pivots, factor.times(columns)
 
     def _ordering(self, system: System) -> Ordering:
         """The last one is kept. Without time it depends on the anisotropy alone, so a fit mostly reuses it."""
-        scaling, kinds = neighbour_scaling(self.points, system.cov), _kinds(system.marks)
+        scaling, kinds = neighbour_scaling(self.points, system.cov, system.marks), _kinds(system.marks)
         key = scaling.tobytes(), kinds.tobytes(), system.cov.timed and (system.cov, system.diagonal.tobytes())
         if self._ordered is None or self._ordered[0] != key:
             scaled = (self.points - self.points.min(axis=0)) @ scaling.T
@@ -141,6 +144,7 @@ class SparseSolver(Solver):
 class Shortfall(NamedTuple):
     """Of a pattern."""
 
+    size: int  # of most of its sets
     gain: float  # from the farthest thirds of its sets; about in proportion to what they miss
     is_capped: bool  # the sets would have to be larger than the tolerance allows
 
@@ -150,22 +154,23 @@ class HeldSolver(Solver):
 
     can = SPARSE
 
-    def __init__(self, solver: SparseSolver, system: System, largest: int) -> None:
+    def __init__(self, solver: SparseSolver, system: System, sizes: Sizes) -> None:
         super().__init__(solver.points, solver.memory_limit)
         self._solver = solver
         self._held = system
-        self._largest = largest
+        self._sizes = sizes
         self._pattern: Pattern | None = None
-        self._gain = 0.0
+        self._shortfall = Shortfall(0, 0.0, False)
 
     def shortfall(self) -> Shortfall:
         if self._pattern is None:
             self._first_factor()
-        return Shortfall(self._gain, self._gain > _CAPPED * _GAIN_PER_TOL * self._held.tol * len(self.points))
+        return self._shortfall
 
-    def steering(self) -> Solver:
+    def steering(self) -> "SteeringSolver":
         """With the same pattern, and corrected values and gradients."""
-        return SteeringSolver(self)
+        misses_little = self.shortfall().gain < _SLIGHT_GAIN and not self._held.cov.timed
+        return SteeringSolver(self, SteeringFactorization if misses_little else SimulatingFactorization)
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
@@ -175,9 +180,10 @@ class HeldSolver(Solver):
 
     def _first_factor(self) -> tuple[System, SparseFactor]:
         system, factor = self._persist(
-            lambda system: (system, self._solver.grow(system, self._largest)), self._held
+            lambda system: (system, self._solver.grow(system, self._sizes)), self._held
         )
-        self._pattern, self._gain = factor.pattern, factor.gain
+        is_capped = factor.gain > _CAPPED * _GAIN_PER_TOL * system.tol * len(self.points)
+        self._pattern, self._shortfall = factor.pattern, Shortfall(factor.set_size, factor.gain, is_capped)
         return system, factor
 
     def _factorize(self, system: System) -> DraftFactorization:
@@ -199,9 +205,10 @@ class SteeringSolver(Solver):
 
     can = SPARSE
 
-    def __init__(self, held: HeldSolver) -> None:
+    def __init__(self, held: HeldSolver, kind: type[SteeringFactorization]) -> None:
         super().__init__(held.points, held.memory_limit)
         self._held = held
+        self.kind = kind
 
     def multiplies(self, cov: Covariance) -> bool:
         return has_cheap_products(self.points, cov)
@@ -212,7 +219,7 @@ class SteeringSolver(Solver):
         return lagged_product(series, cov.kernel(self.points.shape[1]), columns)
 
     def _factorize(self, system: System) -> Factorization:
-        return SteeringFactorization(self._held._factorize(system))
+        return self.kind(self._held._factorize(system))
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("it serves a search by gradients, which keeps its factors")

@@ -1,4 +1,4 @@
-"""A corrected factor with gradients, for a search on a field whose far data no set screens off.
+"""A corrected factor with gradients, for a search where far data matter more than any set allows for.
 
 The exact gradient is a quadratic form in the data less its expectation, and so is the draft's. On fields that
 are simulated from the model, the two forms differ by little. So a few such fields give the difference of the
@@ -13,19 +13,39 @@ from hmle.solvers.corrected import CorrectedFactorization, inverse_root
 from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.drafted import MOST_PRODUCTS, DraftFactorization, Probes
 
-FIELDS = 31  # the draft's error in a gradient falls by their root
+_FIELDS = 31  # the draft's error in a gradient falls by their root
 _RESIDUAL_LEFT = 1e-4  # by a solve, as a share; a gradient needs far less than a kriging mean does
 
 
 class SteeringFactorization(CorrectedFactorization):
+    """Corrects the data's form alone. That will do where the sets miss little under the model."""
+
+    share_left = 0.0  # of the likelihood that the draft's own top gives away
+
     def __init__(self, draft: DraftFactorization) -> None:
         super().__init__(draft)
         self._residual_left = _RESIDUAL_LEFT
 
+    @property
+    def logdet(self) -> float:
+        return self._draft.logdet
+
+    def derivatives(self, split: TermSplit | None = None) -> Derivatives:
+        return SteeringDerivatives(self._draft, split, self._fields())
+
+    def _fields(self) -> Forms:
+        return Forms(np.empty((self._n, 0)), np.empty((self._n, 0)))
+
+
+class SimulatingFactorization(SteeringFactorization):
+    """Corrects the expectation too."""
+
+    share_left = 1 / _FIELDS
+
     @cached_property
     def _simulation(self) -> Probes:
         """One recurrence serves the log-determinant and the fields."""
-        probes = Probes(self._n, FIELDS)
+        probes = Probes(self._n, _FIELDS)
         while probes.lanczos.residuals().max() > _RESIDUAL_LEFT and probes.lanczos.steps < MOST_PRODUCTS:
             probes.advance(self._draft.defect_times(probes.lanczos.vectors))
         return probes
@@ -34,10 +54,10 @@ class SteeringFactorization(CorrectedFactorization):
     def logdet(self) -> float:
         return self._draft.logdet + self._simulation.excess().value
 
-    def derivatives(self, split: TermSplit | None = None) -> Derivatives:
-        white = self._simulation.lanczos.times(inverse_root) / np.sqrt(FIELDS)
+    def _fields(self) -> Forms:
+        white = self._simulation.lanczos.times(inverse_root) / np.sqrt(_FIELDS)
         weights = self._draft.whiten(white, transpose=True)
-        return SteeringDerivatives(self._draft, split, Forms(self._draft.covariance_times(weights), weights))
+        return Forms(self._draft.covariance_times(weights), weights)
 
 
 class SteeringDerivatives(Derivatives):
@@ -54,9 +74,10 @@ class SteeringDerivatives(Derivatives):
         rough = self._of_draft.at(Forms(fields.values, draft.solve(fields.values)))
         plus = added.weights
         minus = fields.weights if opposed is None else np.hstack([fields.weights, opposed.weights])
-        by_feature = rough.by_feature + (draft.form_slopes(plus) - draft.form_slopes(minus)) / 2
         by_diagonal = rough.by_diagonal + (np.square(plus).sum(axis=1) - np.square(minus).sum(axis=1)) / 2
-        if rough.by_term is None:
-            return Sensitivities(by_feature, by_diagonal, None)
-        by_term = rough.by_term + (draft.term_forms(plus) - draft.term_forms(minus)) / 2
+        by_feature, by_term = rough.by_feature, rough.by_term
+        for sign, weights in ((1, plus), (-1, minus)):
+            if weights.size:
+                by_feature = by_feature + sign * draft.form_slopes(weights) / 2
+                by_term = None if by_term is None else by_term + sign * draft.term_forms(weights) / 2
         return Sensitivities(by_feature, by_diagonal, by_term)

@@ -17,7 +17,7 @@ from hmle.linalg.lanczos import Lanczos
 from hmle.linalg.strips import factor_upper, solve_upper
 from hmle.solvers import make_solver
 from hmle.solvers.derivatives import Forms, TermSplit
-from hmle.solvers.steering import SteeringFactorization
+from hmle.solvers.steering import SimulatingFactorization
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.random((1500, 2))
@@ -165,7 +165,7 @@ def test_steering_brings_the_gradient_near_the_exact_one():
     for y in exact.sample(5, 0).T[:, :, None]:
         wanted, rough, steered = (
             one.derivatives().at(Forms(y, one.solve(y))).by_feature
-            for one in (exact, factor, SteeringFactorization(factor))
+            for one in (exact, factor, SimulatingFactorization(factor))
         )
         errors.append([rough - wanted, steered - wanted])
     rough, steered = np.sqrt(np.square(errors).mean(axis=0))

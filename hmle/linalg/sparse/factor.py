@@ -47,8 +47,8 @@ class SparseFactor:
     ----------
     pivots : array
         Each point's variance given its set and the earlier points of its block.
-    gain : float
-        Of all the points, from the farthest third of their sets; 0 if the pattern was given.
+    set_size, gain
+        Of most blocks; and of all the points, from the farthest third of their sets. 0 for a given pattern.
     """
 
     def __init__(self, n: int, crew: Threads) -> None:
@@ -56,6 +56,7 @@ class SparseFactor:
         self.pivots = np.empty(n)
         self.nbytes = 0
         self.gain = 0.0
+        self.set_size = 0
         self._crew = crew
         self._panels: list[Any] = []
         self._own_rows: list[np.ndarray] = []
@@ -72,6 +73,7 @@ class SparseFactor:
         """From this order on, with larger sets for the blocks that gain most. Raises NotPositiveDefinite."""
         factor = cls(len(matrix.points), crew)
         levels, size = ordering.blocks(order.block_size), order.size
+        factor.set_size = size
         largest = max(min(_MOST_GROWTH * size, _LARGEST_GROWN_SET), _GROWTH * size)
         with progress("Factorising", len(matrix.points)) as advance:
             while levels:

@@ -35,12 +35,19 @@ class Order(NamedTuple):
         return 8 * n * min(self.size + self.block_size, n)
 
 
-def find_order(ordering: Ordering, matrix: KernelMatrix, gain: float, largest: int) -> Order:
+class Sizes(NamedTuple):
+    """The limits of an order."""
+
+    smallest: int
+    largest: int
+
+
+def find_order(ordering: Ordering, matrix: KernelMatrix, gain: float, sizes: Sizes) -> Order:
     """The lowest whose gain is at most this, or else the highest. Raises NotPositiveDefinite."""
-    order = _measured(ordering, matrix, SMALLEST_SET)
-    while order.gain > gain and order.size < largest:
+    order = _measured(ordering, matrix, sizes.smallest)
+    while order.gain > gain and order.size < sizes.largest:
         step = np.clip((order.gain / gain) ** (1 / _STEEPEST), _LEAST_STEP, _MOST_STEP)
-        order = _measured(ordering, matrix, min(int(order.size * step), largest))
+        order = _measured(ordering, matrix, min(int(order.size * step), sizes.largest))
     return order
 
 

@@ -34,11 +34,16 @@ class PatternPart(NamedTuple):
         return self.runs.stop - self.runs.first_own
 
     @property
-    def own_rows(self) -> np.ndarray:
-        """Those whose rows of W it holds, block after block."""
+    def own(self) -> np.ndarray:
+        """The members whose rows of W it holds, block after block."""
         counts = self.own_counts
-        places = np.arange(counts.sum()) + np.repeat(self.runs.stop - np.cumsum(counts), counts)
-        return self.rows[self.runs.members[places]]
+        return self.runs.members[
+            np.arange(counts.sum()) + np.repeat(self.runs.stop - np.cumsum(counts), counts)
+        ]
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        return self.rows[self.own]
 
     def only(self, blocks: np.ndarray) -> "PatternPart":
         """With these of its blocks."""
