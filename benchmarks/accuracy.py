@@ -92,6 +92,6 @@ if __name__ == "__main__":
     parser.add_argument("--n", type=int, default=12_000)
     parser.add_argument("--layouts", nargs="+", default=list(LAYOUTS), choices=LAYOUTS)
     parser.add_argument("--families", action="store_true", help="a row for each family and solver")
-    parser.add_argument("--solver", default="hierarchical", choices=("hierarchical", "hmatrix"))
+    parser.add_argument("--solver", default="hierarchical", choices=("hierarchical", "sparse", "hmatrix"))
     args = parser.parse_args()
     (by_family if args.families else by_layout)(args.layouts, args.n, args.solver)

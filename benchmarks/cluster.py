@@ -13,7 +13,7 @@ from tests.clusters import local_client
 
 
 def local(X: np.ndarray, cov: hmle.Matern) -> tuple[float, int, float]:
-    F = hmle.factorize(X, cov)
+    F = hmle.factorize(X, cov, "hierarchical")
     return F.logdet, F.nbytes, F.rounding_error
 
 
@@ -25,7 +25,7 @@ def on_workers(X: np.ndarray, cov: hmle.Matern, workers: int) -> tuple[float, fl
     """The log-determinant, the seconds, the largest worker's peak gigabytes, and the gigabytes moved."""
     with local_client(workers) as client:
         client.run(warm_up)
-        F, seconds = timed(hmle.factorize, X, cov, client=client)
+        F, seconds = timed(hmle.factorize, X, cov, "hierarchical", client=client)
         return F.logdet, seconds, max(client.run(peak_gb).values()), sum(client.run(sent).values()) / 1e9
 
 

@@ -1,88 +1,165 @@
-"""Whole fits beside GPBoost at its fastest, predictions after them, and a likelihood in a volume.
+"""Whole fits with default settings, each judged by another solver; and how they grow, and run on a cluster.
 
-python -m benchmarks.fits [peers] [large] [volume]
+python -m benchmarks.fits [JOB ...] [cluster]
 """
 
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
 import numpy as np
+import pandas as pd
 
 import hmle
-from benchmarks.common import load_kaust, markdown_table, run_parts, unit_time
-from benchmarks.measure import field, isolated, timed
+from benchmarks.common import data_dir, load_kaust, markdown_table, peak_gb, unit_time
+from benchmarks.measure import field, isolated, kept, timed, warm_up
+from hmle.gp import posterior_of
+from hmle.inference.beginning import begin_at
+from hmle.inference.guide import Ascent
+from hmle.inference.objective import Objective
+from hmle.optimize.quadratic import model_change, newton_step
+
+GNEITING = hmle.Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)  # that of the 2022 competition's network
 
 
-def _ours(name: str) -> tuple[float, hmle.Matern, np.ndarray, float]:
-    data, gp = load_kaust(name), hmle.GaussianProcess(trend="zero")
-    hmle.log_likelihood(data.X[:4000], data.y[:4000], data.covariance, gradient=True)  # loads compiled code
-    gp.fit(data.X[:4000], data.y[:4000]).predict(data.X_test[:9], True)
-    seconds = timed(gp.fit, data.X, data.y)[1]
-    (mean, _), predicting = timed(gp.predict, data.X_test, True)
-    return seconds, gp.covariance_, mean, predicting
+class Job(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+    options: dict[str, Any]
+    judge: str | None  # the other solver, where one is practical
+    time: np.ndarray | None = None
 
 
-def _gpboost(name: str, optimizer: str) -> tuple[float, hmle.Matern, np.ndarray, float]:
-    """With ν held at its true value. GPBoost misreads arrays that are not contiguous."""
-    import gpboost
-
-    X, y, X_test = map(np.ascontiguousarray, load_kaust(name)[:3])
-
-    def fit() -> gpboost.GPModel:
-        model = gpboost.GPModel(
-            gp_coords=X, cov_function="matern", cov_fct_shape=1.5, gp_approx="vecchia", num_neighbors=20
-        )
-        return model.fit(y, params={"optimizer_cov": optimizer})
-
-    model, seconds = timed(fit)
-    nugget, variance, length = np.ravel(model.get_cov_pars())[:3]
-    found, predicting = timed(model.predict, gp_coords_pred=X_test, predict_var=True)
-    return seconds, hmle.Matern.from_sklearn(variance, length, 1.5, nugget=nugget), found["mu"], predicting
+def _kaust(name: str, judge: str) -> Job:
+    return Job(*load_kaust(name)[:2], {"trend": "zero"}, judge)
 
 
-def peers(optimizers: tuple[str, ...] = ("lbfgs",)) -> str:
-    """The log-likelihood is the exact one at each estimate, less that at the truth."""
-    rows = []
-    for name in ("G13", "G5"):
-        data = load_kaust(name)
-        jobs = {"hmle": (_ours, name)} | {f"GPBoost, {one}": (_gpboost, name, one) for one in optimizers}
-        for method, job in jobs.items():
-            (seconds, cov, mean, predicting), _, peak = isolated(*job)
-            gain = hmle.log_likelihood(data.X, data.y, cov) - data.log_likelihood
-            rmse, units = hmle.metrics.rmse(data.y_test, mean), predicting / unit_time()
-            rows.append(
-                (name, method, f"{seconds:.1f}", f"{peak:.1f}", f"{gain:+.2f}", f"{rmse:.4g}", f"{units:.2f}")
-            )
-            print(rows[-1], flush=True)
-    return markdown_table(
-        ("set", "method", "seconds", "peak GB", "log-likelihood", "test RMSE", "prediction, U"), rows
+def _satellite(judge: str | None, **options: Any) -> Job:
+    table = pd.read_csv(data_dir() / "heaton" / "satellite_train.csv").to_numpy()
+    return Job(
+        table[:, :2], table[:, 2], dict(trend="quadratic", n_structures=3, anisotropic=True, **options), judge
     )
 
 
-def _large() -> tuple[int, float, str]:
-    gp = hmle.GaussianProcess(trend="zero").fit(*field("G5", 900_000))
-    return gp.n_evaluations_, gp.log_likelihood_error_, repr(gp.covariance_)
+def _bivariate() -> Job:
+    table = pd.read_csv(data_dir() / "kaust2022" / "bivariate_train.csv").to_numpy()
+    return Job(table[:, :2], table[:, 2:], {}, "hierarchical")
 
 
-def large() -> str:
-    """900,000 points of G5's model."""
-    field("G5", 900_000)
-    found, seconds, peak = isolated(_large)
-    return f"900,000 points: {seconds / unit_time():.0f} U, {peak:.1f} GB, {found}"
+def _canopy() -> Job:
+    table = pd.read_csv(data_dir() / "real" / "bcef.csv").query("holdout == 0")
+    return Job(table[["x", "y"]].to_numpy(), table.FCH.to_numpy(), {}, "hierarchical")
 
 
-def volume(n: int = 90_000) -> str:
-    """The reference is a corrected factor at a tenth of the tolerance."""
-    X, cov = np.random.default_rng(0).random((n, 3)), hmle.Matern(1.0, 0.06, 1.0, 0.01)
-    y, exact, bound = isolated(_reference, X, cov)[0]
-    value, seconds, peak = isolated(hmle.log_likelihood, X, y, cov)
-    cost = f"{seconds / unit_time():.1f} U, {peak:.1f} GB"
-    return f"a cube: {cost}, {value - exact:+.3f} from a reference good to {bound:.1g}"
+def _cube() -> Job:
+    X = np.random.default_rng(0).random((90_000, 3))
+    return Job(
+        X, kept("cube", hmle.simulate, X, hmle.Matern(1.0, 0.06, 1.0, 0.01), 0), {"trend": "zero"}, None
+    )
 
 
-def _reference(X: np.ndarray, cov: hmle.Matern) -> tuple[np.ndarray, float, float]:
-    factor, white = hmle.factorize(X, cov, tol=3e-4), np.random.default_rng(1).standard_normal(len(X))
-    y = factor.colour(white)
-    correction, bound, _ = factor.accuracy(y)
-    return y, correction - 0.5 * (factor.logdet + len(X) * np.log(2 * np.pi) + white @ white), bound
+def _in_time(X: np.ndarray, y: np.ndarray, time: np.ndarray, judge: str | None) -> Job:
+    return Job(X, y, {"covariance": "gneiting", "trend": "zero"}, judge, time)
+
+
+def _events() -> Job:
+    X, time = np.hsplit(np.random.default_rng(0).random((90_000, 3)) * [1, 1, 100], [2])
+    return _in_time(X, kept("events", hmle.simulate, X, GNEITING, 0, time=time[:, 0]), time[:, 0], None)
+
+
+def _network() -> Job:
+    table = pd.read_csv(data_dir() / "kaust2022" / "spacetime_train.csv")
+    return _in_time(table[["x", "y"]].to_numpy(), table.z.to_numpy(), table.t.to_numpy(), "stations")
+
+
+def _short_network() -> Job:
+    job, cov = _network(), GNEITING.replace(length_scale=0.02)
+    return job._replace(y=kept("network", hmle.simulate, job.X, cov, 0, time=job.time), judge=None)
+
+
+def _wind() -> Job:
+    """Ten years of square roots at 11 stations, less the season and each station's mean."""
+    table = pd.read_csv(data_dir() / "real" / "irish_wind.csv", parse_dates=["date"])
+    table = table[(table.station != "ROS") & (table.date.dt.strftime("%m-%d") != "02-29")]
+    roots = np.sqrt(table.pivot(index="date", columns="station", values="knots")).iloc[:3650]
+    roots = roots.sub(roots.mean(axis=1).groupby(np.arange(3650) % 365).transform("mean"), axis=0)
+    degrees = table.groupby("station")[["lon", "lat"]].first().loc[roots.columns].to_numpy()
+    km = 111.2 * degrees * [np.cos(np.radians(53.4)), 1]
+    y = (roots - roots.mean()).to_numpy().ravel()
+    return _in_time(np.tile(km, (3650, 1)), y, np.arange(3650).repeat(11), "hierarchical")
+
+
+def _large(n: int) -> Job:
+    return Job(*field("G5", n), {"trend": "zero"}, None)
+
+
+JOBS: dict[str, Callable[[], Job]] = {
+    "smooth": partial(_kaust, "G5", "hierarchical"),
+    "noisy": partial(_kaust, "G13", "hierarchical"),
+    "canopy": _canopy,
+    "bivariate": _bivariate,
+    "wind": _wind,
+    "satellite": partial(_satellite, "hierarchical"),
+    "varying": partial(_satellite, None, varying=("variance", "nugget")),
+    "cube": _cube,
+    "events": _events,
+    "network": _network,
+    "short-network": _short_network,
+} | {str(n): partial(_large, n) for n in (300_000, 900_000, 3_000_000)}
+
+
+def shortfall(gp: hmle.GaussianProcess, solver: str) -> float:
+    """What a Newton step would still gain, by that solver's exact gradient at a tenth of its tolerance."""
+    posterior = posterior_of(gp)
+    likelihood = posterior.problem.likelihood(posterior.problem.options | {"solver": solver, "tol": 1e-5})
+    estimates = posterior.report.estimates
+    start = begin_at(likelihood, posterior.model, estimates)  # for its chart and its guide
+    guide, values = start.objective.guide(start.vector), start.chart.relative(estimates)
+    chart = Ascent(guide, start.chart).suited_chart(values)
+    objective, point = Objective(likelihood, chart, guide), chart.coordinates(values)
+    measured = objective.has_average_information(point)
+    information = objective.average_information(point) if measured else objective.information(point)
+    gradient, hessian = objective.gradient(point), information + 1e-6 * np.eye(len(point))
+    step = newton_step(gradient, hessian, *(np.clip(limit - point, -1, 1) for limit in chart.box))
+    return -model_change(gradient, hessian, step)
+
+
+def _fit(job: Job, client: Any = None) -> tuple[hmle.GaussianProcess, float, float]:
+    """The model, its seconds, and the peak gigabytes so far."""
+    warnings.simplefilter("ignore", hmle.HmleWarning)
+    gp, seconds = timed(hmle.GaussianProcess(client=client, **job.options).fit, job.X, job.y, time=job.time)
+    return gp, seconds, peak_gb()
+
+
+def _row(job: Job, unit: float) -> list[str]:
+    gp, seconds, peak = _fit(job)
+    facts = [gp.to_dict()["solver"], f"{seconds:.1f}", f"{seconds / unit:.1f}", f"{peak:.1f}"]
+    facts.append(f"{gp.log_likelihood_:.2f} ± {gp.log_likelihood_error_:.3f}")
+    facts += [f"{gp.bic_:.0f}", f"{gp.to_dict()['gain_left']:.3f}"]
+    return [*facts, f"{shortfall(gp, job.judge):.3f}" if job.judge else ""]
+
+
+def _on_two_workers(job: Job) -> str:
+    from tests.clusters import local_client
+
+    with local_client(2) as client:
+        client.run(warm_up)
+        gp, seconds, peak = _fit(job, client)
+        worker = max(client.run(peak_gb).values())
+    return f"{seconds:.1f} s; client {peak:.1f} GB, larger worker {worker:.1f} GB; {gp.log_likelihood_:.2f}"
+
+
+def main() -> None:
+    header = "job", "solver", "seconds", "U", "peak GB", "log-likelihood", "BIC", "gain left", "as judged"
+    print(f"U = {unit_time():.2f} s\n\n{markdown_table(header, [])}")
+    for name in sys.argv[1:] or [*JOBS, "cluster"]:
+        if name == "cluster":
+            print(f"\n900,000 points on two workers: {isolated(_on_two_workers, _large(900_000))[0]}")
+        else:
+            print(f"| {name} |", " | ".join(isolated(_row, JOBS[name](), unit_time())[0]), "|", flush=True)
 
 
 if __name__ == "__main__":
-    run_parts(peers, large, volume)
+    main()

@@ -26,8 +26,9 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 def warm_up() -> None:
     """Load the compiled code."""
     X = np.random.default_rng(0).random((1500, 2))
-    for solver in ("dense", "hierarchical"):
-        hmle.log_likelihood(X, hmle.simulate(X, MODELS["G13"], 0, solver=solver), MODELS["G13"], solver)
+    for solver in ("dense", "hierarchical", "sparse"):
+        y = hmle.simulate(X, MODELS["G13"], 0, solver=solver)
+        hmle.log_likelihood(X, y, MODELS["G13"], solver, gradient=True)
 
 
 def _measure(function: Callable[..., Any], arguments: tuple, options: dict) -> tuple[Any, float, float]:
@@ -43,14 +44,19 @@ def isolated(function: Callable[..., Any], *arguments: Any, **options: Any) -> t
 
 def _simulate(model: str, n: int) -> np.ndarray:
     X = hmle.datasets.competition_sites(n, random_state=0)
-    return np.column_stack([X, hmle.simulate(X, MODELS[model], random_state=1)])
+    return np.column_stack([X, hmle.simulate(X, MODELS[model], 1, solver="sparse" if n > 10**6 else "auto")])
+
+
+def kept(name: str, function: Callable[..., np.ndarray], *arguments: Any, **options: Any) -> np.ndarray:
+    """A result that is kept on disk between runs."""
+    path = RESULTS / f"{name}.npy"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        np.save(path, isolated(function, *arguments, **options)[0])
+    return np.load(path)
 
 
 def field(model: str, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Competition-like sites and a draw of the model there, kept on disk between runs."""
-    path = RESULTS / f"field-{model}-{n}.npy"
-    if not path.exists():
-        RESULTS.mkdir(exist_ok=True)
-        np.save(path, isolated(_simulate, model, n)[0])
-    table = np.load(path)
+    """Competition-like sites and a draw of the model there."""
+    table = kept(f"field-{model}-{n}", _simulate, model, n)
     return table[:, :2].copy(), table[:, 2].copy()

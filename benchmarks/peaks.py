@@ -18,7 +18,7 @@ from hmle.gp import posterior_of
 from hmle.inference.chart import Chart
 from hmle.inference.criterion import Criterion
 from hmle.inference.guide import Ascent
-from hmle.inference.vecchia import Vecchia, whole
+from hmle.inference.vecchia import Vecchia, one_block
 
 _SURVEYS = {
     "meuse": (["x", "y"], ["zinc", "cadmium", "copper", "lead", "elev"]),
@@ -34,7 +34,7 @@ def many_starts(gp: hmle.GaussianProcess, count: int) -> float:
     """The highest peak that is not on the bound of `ratio`."""
     chart = Chart(posterior_of(gp).model)
     data, random, heights = chart.model.data, np.random.default_rng(0), [-np.inf]
-    exact = Vecchia(data, Criterion(data, "ml"), whole(data.n))
+    exact = Vecchia(data, Criterion(data, "ml"), one_block(data.n))
     ranges = {
         "variance": (0.05, 20),
         "nu": (0.3, 20),

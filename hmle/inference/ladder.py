@@ -14,13 +14,14 @@ from hmle.linalg.sparse.order import SMALLEST_SET
 from hmle.solvers import DEFAULT_TOL
 from hmle.solvers.sparse import HeldSolver, Shortfall, has_cheap_products
 
-# Multiples of the tolerance. Each rung misses about a fifteenth of what the one before did.
-_FIRST_RUNG, _LATER_RUNGS = 60.0, (4.0, 0.25)
+# Multiples of the tolerance. With its larger sets, a rung misses about a fifteenth of what the last did.
+_FIRST_RUNG, _LATER_RUNGS = 60.0, (4.0, 1.0)
 _LEAST_GROWTH = 2  # of the sets. Data that suit the model badly need more than its tolerance tells.
 _STEERED_RUNG = 20.0  # where products are cheap; a lower order would need too many of them
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.7  # of what the last rung missed, however the two gains compare
 _DEVIATIONS = 3  # by which a gain may exceed its expectation by chance
 _HIDDEN_BY_SURPRISE = 0.02  # for each unit beyond that; canopy heights along flight lines show more
+_NOT_WORTH_STEERING = 2  # times the aim; each of its steps takes a dozen products
 _ROUGHER = 20  # times the aim, on the first rung, whose own top is about that far off
 _log = logging.getLogger(__name__)
 
@@ -101,19 +102,22 @@ class SteeredLadder(Ladder):
             self._hold(_STEERED_RUNG)
             return self._steer()
         for multiple in _LATER_RUNGS:
-            rung = self._enter(multiple)
-            if rung.least_hidden > self._aim:
+            hidden = self._try_rung(self._enter(multiple))
+            if hidden < self._aim or hidden == np.inf:
                 break
-            if self._shortfall().is_capped:  # one gradient tells whether this dear climb would be in vain
-                hidden = self._climb_from(rung, np.inf)
-                if hidden > self._aim:
-                    break
-                if self._top.gain_left < self._aim:
-                    return hidden
-            hidden = self._climb_from(rung, self._aim)
-            if hidden < self._aim:
+        return hidden if hidden < _NOT_WORTH_STEERING * self._aim else self._steer()
+
+    def _try_rung(self, rung: Rung) -> float:
+        """Returns what may still be hidden, which is infinite if no higher rung would find it."""
+        if rung.least_hidden > self._aim:
+            return np.inf
+        if self._shortfall().is_capped:  # one gradient tells whether this dear climb would be in vain
+            hidden = self._climb_from(rung, np.inf)
+            if hidden > _NOT_WORTH_STEERING * self._aim:
+                return np.inf
+            if self._top.gain_left < self._aim:
                 return hidden
-        return self._steer()
+        return self._climb_from(rung, self._aim)
 
     def _steer(self) -> float:
         """The drafts' top is about as far off as the search now moves, and a share of that may stay."""

@@ -108,8 +108,8 @@ def check_one_parameter(
         numeric = [value for value in values if value != name and table.kind(value) == "number"]
         readings = [Readings(list(sites.T), np.asarray(table.columns[value], float)) for value in numeric]
         raise InputError(
-            f"{table.source}: column {name} holds {listed(by_frequency(table.categories(name)))}, whose values "
-            f"are not of one quantity. Choose {ways_to_choose(table, name, readings)}"
+            f"{table.source}: column {name} holds {listed(by_frequency(table.categories(name)))}, whose "
+            f"values are not of one quantity. Choose {ways_to_choose(table, name, readings)}"
         )
 
 

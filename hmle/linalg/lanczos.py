@@ -14,7 +14,7 @@ _LEAST_EIGENVALUE = 1e-12  # I + E is positive; only the guessed row can make it
 
 
 class Lanczos:
-    """The recurrence for each column of a start. The caller multiplies `vectors` by E, and calls `advance`."""
+    """The recurrence for each column of a start. The caller passes E·`vectors` to `advance`."""
 
     def __init__(self, start: np.ndarray) -> None:
         self._norms = _norms(start)

@@ -124,7 +124,7 @@ class Quadratic:
 
 
 def climb(surface: Surface, here: Any, enough: float, trail: Trail | None = None) -> Climb:
-    """Step until the predicted gain is below `enough`, or no step gains. An earlier climb's trail may help."""
+    """Step until the predicted gain is below `enough`, or no step gains. It may go on an earlier trail."""
     damping, trail = _FIRST_DAMPING, trail or Trail()
     trail.pause()
     for steps in range(_ITERATIONS * surface.patience):

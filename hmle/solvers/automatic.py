@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 
 class AutomaticSolver(Solver):
-    """Counts what each solver would do on a sample of the matrix. It measures no time, so it always agrees."""
+    """Counts what each solver would do on a sample of the matrix. It times nothing, so it is repeatable."""
 
     can = AUTO
 
@@ -89,7 +89,8 @@ class AutomaticSolver(Solver):
         return best
 
     def _candidates(self, system: System) -> list[Solver]:
-        cov, found = system.cov, []
+        cov = system.cov
+        found: list[Solver] = []
         if self._client is None:
             found.append(self._dense)
         if self._client is None and cov.timed and not (cov.n_variables or cov.kinked) and self._stations:

@@ -83,8 +83,8 @@ class CorrectedFactorization(ScreenedFactorization):
         while lanczos.residuals().max() > self._residual_left:
             if lanczos.steps == MOST_PRODUCTS:
                 warn(
-                    f"A solve stopped with a relative error of {lanczos.residuals().max():.1g}, as the sparse "
-                    "solver suits this covariance badly. Try solver='hierarchical'."
+                    f"A solve stopped with a relative error of {lanczos.residuals().max():.1g}, as the "
+                    "sparse solver suits this covariance badly. Try solver='hierarchical'."
                 )
                 break
             lanczos.advance(self._draft.defect_times(lanczos.vectors))

@@ -84,9 +84,7 @@ class LogDensity(NamedTuple):
             factor = self.solver.draft(self._system(DEFAULT_TOL / _TIGHTENING))
             correction, error, _ = factor.accuracy(self.values)
         if self.tol is None and error - factor.rounding_error > 2 * limit:
-            warn(
-                f"The log-likelihood may be off by {error:.2g}, as the sparse solver suits this covariance badly."
-            )
+            warn(f"The log-likelihood may be off by {error:.2g}: the sparse solver suits this model badly.")
         return self._reported(factor) + correction, factor
 
     def _reported(self, factor: Factorization) -> float:

@@ -154,7 +154,7 @@ class DraftFactorization(Factorization):
 
     @property
     def residual_left(self) -> float:
-        """By a solve, as a share. A kriging mean inherits that of the field's whole spread, not the pivot's."""
+        """By a solve, as a share. A kriging mean errs by that of the field's whole spread."""
         return max(_SOLVED * _slack(self._n) * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL)
 
     def excess(self) -> Excess:

@@ -52,7 +52,9 @@ class System(NamedTuple):
     def is_same_matrix(self, other: "System") -> bool:
         """For a system of the same points."""
         mine, theirs = ((*one.kernel, one.diagonal, one.marks) for one in (self, other))
-        return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(mine, theirs, strict=True))
+        return all(
+            np.array_equal(*map(np.asarray, pair), equal_nan=True) for pair in zip(mine, theirs, strict=True)
+        )
 
 
 class Accuracy(NamedTuple):
@@ -155,7 +157,7 @@ class Factorization(ABC):
         return self._exact_norms(points, None)
 
     def _exact_norms(self, points: Points, rows: np.ndarray | None) -> np.ndarray:
-        """bᵀC⁻¹b from the factor alone. b is a point's covariances with the data, or its row's unit vector."""
+        """bᵀC⁻¹b by whole solves, with b a point's covariances with the data, or its row's unit vector."""
         if rows is not None:
             return self.inverse_diagonal()[rows]
         kernel, data, explained = self._system.kernel, self._system.data.packed, np.empty(len(points))

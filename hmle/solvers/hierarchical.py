@@ -41,6 +41,7 @@ _WORTH_SCREENING = 5e7  # sites times factor bytes per point: a few seconds of s
 _SWEEP_SHARE = 0.02  # of the factors: the work arrays of sweeps, and the steps that they read at a time
 # Operations beyond the Schur complements: compression for each stored byte, and bookkeeping for each point.
 _PER_BYTE, _PER_POINT = 100, 5e5
+_ROUGH_FAR_FIELD = 4  # Gneiting's ranks grow far beyond those of the pilot cells
 _log = logging.getLogger(__name__)
 
 
@@ -196,7 +197,8 @@ class HierarchicalSolver(Solver):
         need = self._footprint(system)
         if self._client is None and need.front > attainable(self.memory_limit):
             return np.inf
-        return least + _PER_BYTE * need.factor + need.operations
+        operations = least + _PER_BYTE * need.factor + need.operations
+        return operations if system.cov.has_smooth_far_field else _ROUGH_FAR_FIELD * operations
 
     def _footprint(self, system: System) -> Footprint:
         """What a factorisation would take."""

@@ -129,7 +129,7 @@ class SparseSolver(Solver):
         return factor.pivots, factor.times(columns)
 
     def _ordering(self, system: System) -> Ordering:
-        """The last one is kept. Without time it depends on the anisotropy alone, so a fit mostly reuses it."""
+        """The last one is kept. Without time it depends on the anisotropy alone, so a fit reuses it."""
         scaling, kinds = neighbour_scaling(self.points, system.cov, system.marks), _kinds(system.marks)
         key = scaling.tobytes(), kinds.tobytes(), system.cov.timed and (system.cov, system.diagonal.tobytes())
         if self._ordered is None or self._ordered[0] != key:

@@ -60,7 +60,7 @@ def factor_members(patch: Patch, members: np.ndarray, columns: np.ndarray, space
 def whiten_blocks(
     patch: Patch, runs: Runs, columns: np.ndarray, pivots: np.ndarray, white: np.ndarray
 ) -> bool:
-    """Fill in the own points' pivots and their rows of W·columns, without forming W. False for a bad pivot."""
+    """Fill in the own points' pivots and rows of W·columns, without forming W. False for a bad pivot."""
     space, row = workspace(runs, columns.shape[1]), 0
     for block in range(len(runs.start)):
         upper = factor_members(patch, runs.members[runs.start[block] : runs.stop[block]], columns, space)

@@ -16,7 +16,7 @@ class Threads:
     """Keeps results in this process."""
 
     def keep(self, jobs: Sequence[Job], regions: Sequence[float]) -> list[Any]:
-        """Handles of the jobs' results. Each region is a share of the way along a curve through the points."""
+        """Handles of the jobs' results. A region is a share of the way along a curve through the points."""
         return parallel_map(lambda job: job(), jobs)
 
     def ask(self, handles: Sequence[Any], question: Callable[[int], Callable[[Any], Any]]) -> Iterable[Any]:
