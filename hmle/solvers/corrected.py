@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hmle.covariance.kernel import Kernel
 from hmle.covariance.points import Points
+from hmle.covariance.slopes import Slopes
 from hmle.errors import warn
 from hmle.linalg.lanczos import Function, Lanczos
 from hmle.runtime.progress import progress
@@ -69,6 +71,11 @@ class CorrectedFactorization(ScreenedFactorization):
             else:
                 found = found if inverse else draft.covariance_times(found)
                 columns[:, part] = self._times(inverse_root, draft.sparse.times(found))
+
+    def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
+        """The draft's, whose error is of the second order in E."""
+        sums, by_point = self._draft.sparse.slopes(np.empty((self._n, 0)), slopes, np.empty(0), parts)
+        return -sums, -by_point.T
 
     def _batches(self, count: int) -> list[slice]:
         size = int(np.clip(_VALUES_AT_ONCE // self._n, _FEWEST_COLUMNS, _MOST_COLUMNS))

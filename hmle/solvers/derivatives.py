@@ -65,10 +65,7 @@ class Derivatives:
 
     def __init__(self, factor: "Factorization", split: TermSplit | None) -> None:
         self._factor = factor
-        self._term_traces = None
-        if split:  # first, so that one pass over C⁻¹ serves the rest too
-            diagonal, *sums = factor.trace_slopes(split.kernels)[1][: 1 + len(split.kernels)]
-            self._term_traces = split.columns(1.0, diagonal, sums)
+        self._term_traces = factor.term_traces() if split else None
         self.precisions = factor.precisions()
 
     def at(self, added: Forms, opposed: Forms | None = None) -> Sensitivities:

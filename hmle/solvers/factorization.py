@@ -217,8 +217,17 @@ class Factorization(ABC):
         """Those of a log-likelihood; with a `split`, by each term's variance at each point too."""
         return Derivatives(self, split)
 
+    def term_traces(self) -> np.ndarray:
+        """Each point's row of C⁻¹∘K, summed: a column for the K of each term, then one for the nugget's.
+
+        Ask for these before `precisions` and `feature_slopes`, so that one pass serves all three.
+        """
+        split = TermSplit(self._system)
+        diagonal, *sums = self.trace_slopes(split.kernels)[1][: 1 + len(split.kernels)]
+        return split.columns(1.0, diagonal, sums)
+
     def term_forms(self, vectors: np.ndarray) -> np.ndarray:
-        """v∘(K·v) summed over the columns v, for the K of each term and then the nugget's."""
+        """v∘(K·v) summed over the columns v, for the same K as `term_traces` has."""
         from hmle.linalg.multipole.marked import product
 
         system = self._system

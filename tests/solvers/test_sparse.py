@@ -159,6 +159,12 @@ def test_the_gradient_is_that_of_the_drafts_own_likelihood():
     )
 
 
+def test_the_public_factor_has_the_traces_of_the_dense_one():
+    factor, exact = (hmle.factorize(X, NOISY, name) for name in ("sparse", "dense"))
+    np.testing.assert_allclose(factor.term_traces().sum(axis=0), exact.term_traces().sum(axis=0), rtol=2e-3)
+    np.testing.assert_allclose(factor.trace_slopes()[0][:2], exact.trace_slopes()[0][:2], rtol=2e-3)
+
+
 def test_steering_brings_the_gradient_near_the_exact_one():
     factor, exact = draft(NOISY, LOOSE), hmle.factorize(X, NOISY, "dense")
     errors = []
