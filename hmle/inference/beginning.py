@@ -70,8 +70,8 @@ def _after_scouting(likelihood: Likelihood, scout: Scout, first: Summit) -> Opti
     likelihood.choose(Trial(first.chart.candidate(first.point), likelihood.engine.tol))
     if likelihood.solver.can.drafts:
         scouted = scout.hand_over(first)
-    elif likelihood.may_loosen and likelihood.has_gradients:
-        scouted = scout.hand_over_sharply(first)
+    elif likelihood.may_loosen and likelihood.has_gradients and not likelihood.data.timed:
+        scouted = scout.finish_sharply(first)
     else:
         scouted = scout.finish(first)
     summit = scouted.summit

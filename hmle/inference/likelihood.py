@@ -17,7 +17,6 @@ from hmle.inference.scout import LARGE
 from hmle.linalg.sparse.order import SMALLEST_SET
 from hmle.runtime.cluster import map_jobs
 from hmle.solvers import Solver
-from hmle.solvers.automatic import sparse_solver_of
 from hmle.solvers.factorization import System
 from hmle.solvers.sparse import HeldSolver, SparseSolver, SteeringSolver
 
@@ -52,7 +51,6 @@ class Likelihood:
         self.approximation = choose_approximation(data, self.criterion)
         self.solver = self._chosen = self._chooser = engine.solver_for(data.points)
         self.needs_gradients = False
-        self._borrowed: SparseSolver | None = None
         self._by_values = optimizer == "brent"
         self._label = ""  # tells apart the likelihoods of two solvers, or of two patterns
         self.count = 0
@@ -105,19 +103,6 @@ class Likelihood:
         """If the chosen solver has a pattern, keep this trial's for all later ones, with sets so large."""
         if isinstance(self._chosen, SparseSolver):
             self._use(self._chosen.held_at(self._system(trial), smallest), f"from {smallest} at {trial.key}")
-
-    def borrow_drafts(self, trial: Trial, size: int) -> bool:
-        """Use sparse drafts with sets of this size until `give_back`, if there is room for them."""
-        self._borrowed = self._borrowed or sparse_solver_of(self._chooser)
-        held = self._borrowed.held_at_order(self._system(trial), size)
-        if held:
-            self._use(held, f"sets of {size} at {trial.key}")
-        return held is not None
-
-    def give_back(self) -> None:
-        """Return to the chosen solver."""
-        self._borrowed = None
-        self._use(self._chosen, self._chosen.name)
 
     def _use(self, solver: Solver, label: str) -> None:
         self.release()

@@ -12,7 +12,7 @@ from hmle.inference.guide import Ascent, Summit
 from hmle.inference.leaps import highest_nearby
 from hmle.inference.observations import Observations
 from hmle.inference.starts import starting_values
-from hmle.inference.vecchia import BlockSampler, Vecchia, one_block
+from hmle.inference.vecchia import SHARP_SET_SIZE, BlockSampler, Vecchia, one_block
 from hmle.models.parameters import AXES, Values
 from hmle.runtime.room import attainable
 
@@ -20,8 +20,9 @@ LARGE = 20_000  # points, beyond which factorisations take most of a fit's time
 SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 FEWEST_FOR_GRADIENTS = 5  # coordinates; with fewer, a value for each costs less than one gradient
 _FIRST_BLOCKS = 160  # enough to tell the starts apart
+_MANY_COORDINATES, _FEWER_FIRST_BLOCKS = 12, 80  # the climbs from the starts would take most of the fit
 _BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
-_SHARP_BLOCKS, _SHARP_SETS = 120, 300  # The usual sets can miss a quarter of it, and these a twentieth.
+_SHARP_BLOCKS = 100
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
 _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
@@ -46,7 +47,8 @@ class Scout:
         self._memory_limit = memory_limit
         self._is_small = self._data.n <= SCORED_EXACTLY
         self._sampler = BlockSampler(_evenly_scaled(self._data, chart), self._data.variable)
-        self._sample(_FIRST_BLOCKS)
+        is_dear = self._data.n > LARGE and len(chart.names) > _MANY_COORDINATES
+        self._sample(_FEWER_FIRST_BLOCKS if is_dear else _FIRST_BLOCKS)
 
     def from_data(self) -> Summit:
         """The top of the first guide, from the best starts that can be found."""
@@ -102,10 +104,11 @@ class Scout:
         self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
         return Scouted(self._climb_again(summit, _NEARBY), self._guide, False)
 
-    def hand_over_sharply(self, summit: Summit) -> Scouted:
-        """The same, with a guide that also has the information of a noisy field nearly right."""
-        summit = self.hand_over(summit).summit
-        blocks = self._sampler.sample(_SHARP_BLOCKS, _SHARP_SETS)
+    def finish_sharply(self, summit: Summit) -> Scouted:
+        """`finish`, with a guide so good that one exact gradient mostly ends the search."""
+        self._sample_again(summit, self._last_blocks())
+        summit = self._climb_again(summit, _AT_SAMPLED_TOP)
+        blocks = self._sampler.sample(_SHARP_BLOCKS, SHARP_SET_SIZE)
         return Scouted(summit, Vecchia(self._data, self._criterion, blocks), False)
 
     def _sample_again(self, summit: Summit, blocks: int) -> None:

@@ -30,7 +30,6 @@ _FAR = 20.0  # the expected gain of a step that puts those out of date
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
 _DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
-_APPROACH_SETS, _APPROACHED = 96, 0.1  # On a noisy field their own top is about 0.4 off.
 _VERY_FAR = 500.0  # and the earlier gradients too
 
 
@@ -41,6 +40,8 @@ def aim(objective: Objective) -> float:
         return 0.02 if n <= LARGE else 0.5
     if objective.is_mirrored or not objective.likelihood.has_gradients:
         breadth = max(1, len(objective.chart.names) // 4)  # 2 for two anisotropic structures
+        if objective.likelihood.solver.can.drafts and objective.likelihood.has_gradients:
+            breadth = 1  # a step is cheap, whatever their number
         return (0.002 if n <= LARGE else 0.01 if n <= _HUGE else 0.05) * breadth**2
     if objective.likelihood.solver.can.exact:
         return 1e-6
@@ -86,21 +87,12 @@ def search_loosely(start: Optimum) -> Optimum:
     if not (objective.likelihood.may_loosen and start.vector.size):
         return search(start)
     if objective.is_mirrored and _can_slope(loose, start.vector):
-        found = _by_parabola(loose, _approach(objective, start.vector), trusted=aim(objective))
+        found = _by_parabola(loose, start.vector, trusted=aim(objective))
     elif objective.penalty.size:
         found = _by_scoring(loose, start.vector)
     else:
         return search(start)
     return found._replace(objective=objective, slack=3 * (_noise(loose) + aim(objective)))
-
-
-def _approach(objective: Objective, vector: np.ndarray) -> np.ndarray:
-    """So near the top, by sparse drafts, that one gradient of the chosen solver mostly ends the search."""
-    likelihood = objective.likelihood
-    if likelihood.borrow_drafts(objective.trial(vector), _APPROACH_SETS):
-        vector = DraftScoring(objective).ascend(vector, _APPROACHED).vector
-    likelihood.give_back()
-    return vector
 
 
 def _as_it_is(optimum: Optimum) -> Optimum:
@@ -155,7 +147,7 @@ def _by_parabola(objective: Objective, start: np.ndarray, trusted: float = 0.0) 
         gradient=objective.gradient if is_sloped else None,
         information=objective.average_information if is_measured else None,
         trusted=trusted,
-        doubts=SLIGHT_DOUBTS if trusted else DOUBTS,
+        doubts=SLIGHT_DOUBTS if trusted and objective.guide(start).is_sharp else DOUBTS,
     )
     objective.likelihood.release()
     anchor, scale = min(

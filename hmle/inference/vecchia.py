@@ -23,6 +23,9 @@ from hmle.models.transforms import Transform
 from hmle.runtime.threads import parallel_map
 
 SET_SIZE = 96
+SHARP_SET_SIZE = (
+    300  # It misses a twentieth of a noisy field's information, where the usual misses a quarter.
+)
 _SET_PER_BLOCK = 3  # larger blocks than the solver's, as they are cheaper for each point
 _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4
@@ -99,6 +102,9 @@ class Vecchia:
         self.weights = np.repeat(blocks.weights, np.diff(self._starts))
         self.rows = np.concatenate(own_rows)  # of the innovations
         self.exact = len(blocks.parts) == 1
+        self.is_sharp = any(
+            (part.runs.first_own - part.runs.start).max() >= SHARP_SET_SIZE for part in blocks.parts
+        )
         self.is_whole = len(self.rows) == data.n
         self._stand_for(Working())
 

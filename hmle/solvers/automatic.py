@@ -35,7 +35,7 @@ class AutomaticSolver(Solver):
         super().__init__(points, memory_limit)
         self._client = client
         self._dense = DenseSolver(points, memory_limit)
-        self.sparse = SparseSolver(points, memory_limit, client, self._stand_by)
+        self._sparse = SparseSolver(points, memory_limit, client, self._stand_by)
 
     @cached_property
     def _hierarchical(self) -> Solver:
@@ -62,8 +62,10 @@ class AutomaticSolver(Solver):
     def for_fit(self, system: System) -> Solver:
         if system.cov.timed:
             return self._cheapest(system, _IN_TIMED_FIT)
-        if self.sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(system, np.inf):
-            return self.sparse
+        if self._sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(
+            system, np.inf
+        ):
+            return self._sparse
         return self._cheapest(system, _IN_FIT)
 
     def for_likelihood(self, system: System) -> Solver:
@@ -74,7 +76,7 @@ class AutomaticSolver(Solver):
 
     def _stand_by(self, system: System) -> Solver | None:
         chosen = self.for_solves(system)
-        return None if chosen is self.sparse else chosen
+        return None if chosen is self._sparse else chosen
 
     def _cheapest(self, system: System, corrections: int) -> Solver:
         """Each stops counting once it is dearer than the best. If none has room, the last resort says why."""
@@ -97,7 +99,7 @@ class AutomaticSolver(Solver):
             found.append(self._stations)
         if not cov.kinked:
             found.append(self._hierarchical)
-        return [*found, self.sparse]
+        return [*found, self._sparse]
 
     def _correction(self, system: System) -> float:
         """The operations of the products that correct one likelihood or solve."""
@@ -114,10 +116,3 @@ class AutomaticSolver(Solver):
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.for_likelihood(system)._whiten(system, columns)
-
-
-def sparse_solver_of(solver: Solver) -> SparseSolver:
-    """One for the same points. That which took part in a choice has ordered them already."""
-    if isinstance(solver, AutomaticSolver):
-        return solver.sparse
-    return SparseSolver(solver.points, solver.memory_limit)

@@ -56,11 +56,6 @@ class SparseSolver(Solver):
         largest = _largest_set(system.tol)
         return HeldSolver(self, system, Sizes(min(smallest, largest), largest))
 
-    def held_at_order(self, system: System, size: int) -> "HeldSolver | None":
-        """With sets of this size, whatever the tolerance; None if there is no room for those."""
-        has_room = self.bytes_needed(Order(size)) < attainable(self.memory_limit)
-        return HeldSolver(self, system, Sizes(size, size)) if has_room else None
-
     def operations(self, system: System, ceiling: float) -> float:
         """Also infinite for a field so smooth that the correction would be lost in rounding."""
         n, largest = len(self.points), _largest_set(system.tol)
