@@ -44,9 +44,13 @@ def accuracy(n: int = 12_000) -> str:
             (white @ half).reshape(-1, 2),
             np.sqrt(cov.variance - (half**2).sum(axis=0).reshape(-1, 2)),
         )
-        found = GaussianProcess(cov, fixed="all", trend="zero").fit(X, Y).predict(new, True)
+        found = (
+            GaussianProcess(cov, fixed="all", trend="zero", solver="hierarchical")
+            .fit(X, Y)
+            .predict(new, True)
+        )
         errors = (
-            abs(hmle.log_likelihood(X, Y, cov) - exact),
+            abs(hmle.log_likelihood(X, Y, cov, "hierarchical") - exact),
             *np.abs((found - np.array([mean, std])) / std).max(axis=(1, 2)),
         )
         rows.append((name, *(f"{error:.1g}" for error in errors)))

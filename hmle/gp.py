@@ -69,7 +69,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         Estimate an angle and a ratio in 2-D, or a length for each axis in 3-D.
     transform : {None, "log", "tukey"}
         The covariance, the trend and any known noise then describe the Gaussian field behind the values.
-    solver : {"auto", "hierarchical", "dense", "hmatrix"}
+    solver : {"auto", "sparse", "hierarchical", "stations", "dense", "hmatrix"}
+        As for `hmle.factorize`.
     bounds : dict, optional
         Limits by name, as in ``{"nu": (0.5, 2.5)}``.
     radius : float

@@ -18,6 +18,7 @@ from hmle.inference.surface_prior import flat_surfaces
 from hmle.models.surfaces import Surfaces
 from hmle.runtime.progress import progress
 from hmle.solvers import Factorization
+from hmle.solvers.density import usual_draft_error
 
 _TIGHTENINGS = 3
 # The error is about in proportion to the tolerance, so aim a few times below its limit.
@@ -43,6 +44,7 @@ def fit(problem: Problem) -> Fit:
         likelihood.advance = advance
         driver = Driver(observe(search_loosely(_start(problem, likelihood))))
         driver.confirm()
+        driver.fall_back()
         driver.tighten()
     likelihood.advance = lambda: None
     optimum, checked = driver.optimum, driver.checked
@@ -87,6 +89,19 @@ class Driver:
             self._search_again()
         elif optimum.chart.profiled and self.checked.scale_loss > aim(optimum.objective):
             self.optimum = optimum._replace(scale=optimum.scale * self.checked.best_scale)
+            self._check_again()
+
+    def fall_back(self) -> None:
+        """To another solver, if a draft's check finds more than its sets foretold, as in tight clusters."""
+        objective, error = self.optimum.objective, self.checked.error - self.checked.factor.rounding_error
+        if error < usual_draft_error(objective.data.n):
+            return
+        if not objective.likelihood.fall_back(objective.trial(self.optimum.evaluated)):
+            return
+        _log.info("the sparse solver may be off by %.3g, so another takes over", error)
+        if error > error_limit(objective.data.n) and self.optimum.vector.size:
+            self._search_again()
+        else:
             self._check_again()
 
     def tighten(self) -> None:

@@ -85,6 +85,15 @@ class Likelihood:
         self._chosen = chosen
         self._use(chosen, chosen.name)
 
+    def fall_back(self, trial: Trial) -> bool:
+        """Leave the drafts for a solver that needs no correction, if the choice is free and one is practical."""
+        other = self._chooser.stand_by(self._system(trial)) if self.solver.can.drafts else None
+        if other is None or (self.needs_gradients and self.engine.client is not None):
+            return False
+        self._chosen = other
+        self._use(other, other.name)
+        return True
+
     def _suited(self, trial: Trial) -> Solver:
         """Working values take many solves with each factor."""
         system = self._system(trial)

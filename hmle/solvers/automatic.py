@@ -35,7 +35,7 @@ class AutomaticSolver(Solver):
         super().__init__(points, memory_limit)
         self._client = client
         self._dense = DenseSolver(points, memory_limit)
-        self._sparse = SparseSolver(points, memory_limit, client, self._stand_by)
+        self._sparse = SparseSolver(points, memory_limit, client, self.stand_by)
 
     @cached_property
     def _hierarchical(self) -> Solver:
@@ -74,7 +74,7 @@ class AutomaticSolver(Solver):
     def for_solves(self, system: System) -> Solver:
         return self._cheapest(system, _IN_SOLVES)
 
-    def _stand_by(self, system: System) -> Solver | None:
+    def stand_by(self, system: System) -> Solver | None:
         chosen = self.for_solves(system)
         return None if chosen is self._sparse else chosen
 

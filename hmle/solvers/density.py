@@ -13,8 +13,21 @@ from hmle.solvers.solver import DEFAULT_TOL, Solver
 _ROUNDING_TO_REPORT = 0.1
 _CORRECTABLE = 0.3  # The bound is of first order; what a correction leaves is about half its square.
 _MISFIT = 3  # times the quadratic form of data that suit the covariance
-_DRAFT_ERROR, _POINTS_AT_ERROR = 0.05, 50_000  # a bound on the error that passes; it grows as the root of n
+_USUAL_ERROR, _POINTS_AT_ERROR = 0.02, 50_000  # of a corrected draft, as a bound; it grows as the root of n
+_TO_TIGHTEN, _TO_WARN = 2.5, 5  # times that
 _TIGHTENING = 8  # which doubles the largest sets
+
+
+def usual_draft_error(n: int) -> float:
+    """A larger bound shows that the sets miss something which their own gains did not foretell."""
+    return _USUAL_ERROR * max(1.0, float(np.sqrt(n / _POINTS_AT_ERROR)))
+
+
+class CheckedDraft(NamedTuple):
+    factor: Factorization
+    correction: float
+    error: float
+    doubt: float  # the error without rounding's part, over the usual one
 
 
 class LogDensity(NamedTuple):
@@ -27,16 +40,26 @@ class LogDensity(NamedTuple):
     rank: int | None
 
     def value(self) -> float:
-        chosen = self._replace(solver=self.solver.for_likelihood(self._system(self.tol)))
-        if chosen.solver.can.drafts:
-            return chosen._from_draft()[0]
-        corrected = chosen._from_loose_factor() if self.tol is None else None
-        return chosen._in_one_pass() if corrected is None else corrected
+        system = self._system(self.tol)
+        chosen = self._replace(solver=self.solver.for_likelihood(system))
+        if not chosen.solver.can.drafts:
+            return chosen._without_draft()
+        draft = chosen._draft(self.tol)
+        if draft.doubt > 1 and (other := self.solver.stand_by(system)):
+            del draft
+            return self._replace(solver=other)._without_draft()
+        return chosen._settled(draft)[0]
+
+    def _without_draft(self) -> float:
+        corrected = self._from_loose_factor() if self.tol is None else None
+        return self._in_one_pass() if corrected is None else corrected
 
     def value_and_slopes(self) -> tuple[float, np.ndarray]:
         """The slopes are by the covariance's `features`."""
         chosen = self._replace(solver=self.solver.for_solves(self._system(self.tol)))
-        value, factor = chosen._from_draft() if chosen.solver.can.drafts else chosen._from_factor()
+        value, factor = (
+            chosen._settled(chosen._draft(self.tol)) if chosen.solver.can.drafts else chosen._from_factor()
+        )
         column = self.values[:, None]
         return value, factor.derivatives().at(Forms(column, factor.solve(column))).by_feature
 
@@ -75,17 +98,21 @@ class LogDensity(NamedTuple):
             del factor
         return None
 
-    def _from_draft(self) -> tuple[float, Factorization]:
-        limit = _DRAFT_ERROR * max(1.0, np.sqrt(len(self.values) / _POINTS_AT_ERROR))
-        factor = self.solver.draft(self._system(self.tol))
+    def _draft(self, tol: float | None) -> CheckedDraft:
+        factor = self.solver.draft(self._system(tol))
         correction, error, _ = factor.accuracy(self.values)
-        if self.tol is None and error - factor.rounding_error > limit:
-            del factor
-            factor = self.solver.draft(self._system(DEFAULT_TOL / _TIGHTENING))
-            correction, error, _ = factor.accuracy(self.values)
-        if self.tol is None and error - factor.rounding_error > 2 * limit:
-            warn(f"The log-likelihood may be off by {error:.2g}: the sparse solver suits this model badly.")
-        return self._reported(factor) + correction, factor
+        return CheckedDraft(
+            factor, correction, error, (error - factor.rounding_error) / usual_draft_error(len(self.values))
+        )
+
+    def _settled(self, draft: CheckedDraft) -> tuple[float, Factorization]:
+        if self.tol is None and draft.doubt > _TO_TIGHTEN:
+            draft = self._draft(DEFAULT_TOL / _TIGHTENING)
+        if self.tol is None and draft.doubt > _TO_WARN:
+            warn(
+                f"The log-likelihood may be off by {draft.error:.2g}: the sparse solver suits this model badly."
+            )
+        return self._reported(draft.factor) + draft.correction, draft.factor
 
     def _reported(self, factor: Factorization) -> float:
         report_trouble(factor.jitter, factor.rounding_error)

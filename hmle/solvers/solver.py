@@ -78,6 +78,10 @@ class Solver(ABC):
         """The same for a search near this system, its check and its predictions."""
         return self
 
+    def stand_by(self, system: System) -> "Solver | None":
+        """If this one chooses: a practical solver that needs no correction, for where a draft falls short."""
+        return None
+
     def as_chosen(self, name: str, system: System) -> "Solver":
         """The same for the predictions of a fit that ended with the solver of this name."""
         return self

@@ -25,6 +25,7 @@ from hmle.solvers.steering import SimulatingFactorization, SteeringFactorization
 from hmle.solvers.workspace import correction_bytes
 
 _GAIN_PER_TOL = 0.5  # for each point; the corrected likelihood then errs about as the hierarchical one does
+_POINTS_AT_FULL_GAIN, _LEAST_SHARE = 90_000, 0.1
 _LARGEST_SET = 1200  # at the default tolerance; beyond that, more products are the cheaper way to the answer
 _LARGEST_EVER = 2400
 _PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
@@ -66,7 +67,7 @@ class SparseSolver(Solver):
             order = self._order(system, Sizes(SMALLEST_SET, affordable[-1]))
         except NotPositiveDefinite:
             return np.inf
-        is_short = order.gain > _GAIN_PER_TOL * system.tol and order.size < largest
+        is_short = order.gain > _wanted_gain(system) and order.size < largest
         is_too_smooth = product_error(n, order.pivot) > _MOST_PRODUCT_ERROR * max(n / 1e6, 1)
         if is_short or is_too_smooth or self.bytes_needed(order) > attainable(self.memory_limit):
             return np.inf
@@ -74,7 +75,7 @@ class SparseSolver(Solver):
 
     def _order(self, system: System, sizes: Sizes) -> Order:
         """The last one is kept, as a choice among solvers comes just before a factorisation."""
-        wanted = _GAIN_PER_TOL * system.tol
+        wanted = _wanted_gain(system)
         if self._found and self._found[0].tol == system.tol and self._found[0].is_same_matrix(system):
             order = self._found[1]
             is_enough = order.gain <= wanted or order.size == sizes.largest
@@ -91,7 +92,7 @@ class SparseSolver(Solver):
     def grow(self, system: System, sizes: Sizes | None = None) -> SparseFactor:
         """With a pattern of its own."""
         order = self._order(system, sizes or Sizes(SMALLEST_SET, _largest_set(system.tol)))
-        order = order._replace(gain=max(order.gain, _GAIN_PER_TOL * system.tol))
+        order = order._replace(gain=max(order.gain, _wanted_gain(system)))
         job = f"the sparse solver for {len(self.points):,} points"
         advice = "solver='hierarchical' can keep its factors on disk."
         reserve(self.bytes_needed(order), self.memory_limit, job, advice)
@@ -177,7 +178,7 @@ class HeldSolver(Solver):
         system, factor = self._persist(
             lambda system: (system, self._solver.grow(system, self._sizes)), self._held
         )
-        is_capped = factor.gain > _CAPPED * _GAIN_PER_TOL * system.tol * len(self.points)
+        is_capped = factor.gain > _CAPPED * _wanted_gain(system) * len(self.points)
         self._pattern, self._shortfall = factor.pattern, Shortfall(factor.set_size, factor.gain, is_capped)
         return system, factor
 
@@ -223,6 +224,12 @@ class SteeringSolver(Solver):
 def has_cheap_products(points: np.ndarray, cov: Covariance) -> bool:
     """Whether an exact one costs less than a draft does."""
     return cov.timed and not cov.n_variables and series_to_convolve(points) is not None
+
+
+def _wanted_gain(system: System) -> float:
+    """For each point. Few points have few blocks, over which the probes' noise hardly averages out."""
+    share = np.clip(len(system.points) / _POINTS_AT_FULL_GAIN, _LEAST_SHARE, 1)
+    return float(_GAIN_PER_TOL * system.tol * share)
 
 
 def _largest_set(tol: float) -> int:

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import layouts
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -285,6 +286,23 @@ def test_a_sparse_fit_hands_what_it_cannot_settle_to_the_hierarchical_solver():
     new = np.vstack([sites[:50] + 0.003, 1.1 + sites[:150] / 3])
     np.testing.assert_allclose(gp.predict(new, True), exact.predict(new, True), rtol=3e-3, atol=1e-5)
     np.testing.assert_allclose(*(one.predict(new, return_cov=True)[1] for one in (gp, exact)), atol=1e-4)
+
+
+def test_auto_leaves_the_sparse_solver_when_its_check_finds_too_much(caplog):
+    points, cov = layouts.sites("clusters", 7000), Matern(1.0, 0.5, 0.3)
+    y = hmle.simulate(points, cov, 0)
+    exact, options = (
+        hmle.log_likelihood(points, y, cov, "hierarchical", tol=1e-5),
+        {"fixed": "all", "trend": "zero"},
+    )
+    with caplog.at_level("INFO", "hmle.inference.driver"):
+        gp = GaussianProcess(cov, **options).fit(points, y)
+    assert "another takes over" in caplog.text and "hierarchical solver" in gp.summary()
+    assert gp.log_likelihood_ == pytest.approx(exact, abs=0.005)
+    named = GaussianProcess(cov, solver="sparse", tol=1e-4, **options)
+    with pytest.warns(hmle.HmleWarning, match="may be off"):
+        named.fit(points, y)
+    assert abs(named.log_likelihood_ - exact) < named.log_likelihood_error_
 
 
 def test_too_little_memory_is_refused_or_avoided():
