@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import product
 
 import numpy as np
 
@@ -21,22 +22,30 @@ def best_seconds(*arguments: object) -> float:
 
 def competition_sets() -> None:
     rows = []
-    for name in KAUST_SETS:
+    for name, solver in product(KAUST_SETS, ("hierarchical", "sparse")):
         data = load_kaust(name)
-        value, seconds, peak = isolated(hmle.log_likelihood, data.X, data.y, data.covariance)
+        value, seconds, peak = isolated(hmle.log_likelihood, data.X, data.y, data.covariance, solver)
         if name in MODELS:
-            seconds = min(seconds, best_seconds(data.X, data.y, data.covariance))
+            seconds = min(seconds, best_seconds(data.X, data.y, data.covariance, solver))
         error = value - data.log_likelihood
-        rows.append([name, f"{seconds:.2f}", f"{seconds / unit_time():.2f}", f"{peak:.2f}", f"{error:+.4f}"])
+        rows.append(
+            [
+                f"{name}, {solver}",
+                f"{seconds:.2f}",
+                f"{seconds / unit_time():.2f}",
+                f"{peak:.2f}",
+                f"{error:+.4f}",
+            ]
+        )
     print(markdown_table(["set", "seconds", "U", "peak GB", "difference from the reference"], rows))
 
 
 def threads_and_flops() -> None:
     data, matrix = load_kaust("G5"), np.ones((4000, 4000))
     with hmle.num_threads(1):
-        one = best_seconds(data.X, data.y, data.covariance)
+        one = best_seconds(data.X, data.y, data.covariance, "hierarchical")
     with hmle.num_threads(2):
-        two = best_seconds(data.X, data.y, data.covariance)
+        two = best_seconds(data.X, data.y, data.covariance, "hierarchical")
     flops = hmle.factorize(data.X, data.covariance).flops
     dgemm = 2 * 4000**3 / min(timed(np.matmul, matrix, matrix)[1] for _ in range(REPEATS))
     print(f"G5: one thread {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as fast")

@@ -86,7 +86,7 @@ class Likelihood:
         self._use(chosen, chosen.name)
 
     def fall_back(self, trial: Trial) -> bool:
-        """Leave the drafts for a solver that needs no correction, if the choice is free and one is practical."""
+        """Leave the drafts for an uncorrected solver, if one is practical and may be chosen."""
         other = self._chooser.stand_by(self._system(trial)) if self.solver.can.drafts else None
         if other is None or (self.needs_gradients and self.engine.client is not None):
             return False

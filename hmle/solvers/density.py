@@ -109,9 +109,7 @@ class LogDensity(NamedTuple):
         if self.tol is None and draft.doubt > _TO_TIGHTEN:
             draft = self._draft(DEFAULT_TOL / _TIGHTENING)
         if self.tol is None and draft.doubt > _TO_WARN:
-            warn(
-                f"The log-likelihood may be off by {draft.error:.2g}: the sparse solver suits this model badly."
-            )
+            warn(f"The log-likelihood may be off by {draft.error:.2g}: the sparse solver suits it badly.")
         return self._reported(draft.factor) + draft.correction, draft.factor
 
     def _reported(self, factor: Factorization) -> float:

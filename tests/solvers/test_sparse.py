@@ -289,7 +289,7 @@ def test_a_sparse_fit_hands_what_it_cannot_settle_to_the_hierarchical_solver():
 
 
 def test_auto_leaves_the_sparse_solver_when_its_check_finds_too_much(caplog):
-    points, cov = layouts.sites("clusters", 7000), Matern(1.0, 0.5, 0.3)
+    points, cov = layouts.sites("clusters", 12_000), Matern(1.0, 0.5, 0.3)
     y = hmle.simulate(points, cov, 0)
     exact, options = (
         hmle.log_likelihood(points, y, cov, "hierarchical", tol=1e-5),
