@@ -51,10 +51,8 @@ class System(NamedTuple):
 
     def is_same_matrix(self, other: "System") -> bool:
         """For a system of the same points."""
-        mine, theirs = ((*one.kernel, one.diagonal, one.marks) for one in (self, other))
-        return all(
-            np.array_equal(*map(np.asarray, pair), equal_nan=True) for pair in zip(mine, theirs, strict=True)
-        )
+        mine, theirs = (map(np.asarray, (*one.kernel, one.diagonal, one.marks)) for one in (self, other))
+        return all(np.array_equal(a, b, equal_nan=True) for a, b in zip(mine, theirs, strict=True))
 
 
 class Accuracy(NamedTuple):
