@@ -27,6 +27,7 @@ from hmle.solvers.workspace import correction_bytes
 _GAIN_PER_TOL = 0.5  # for each point; the corrected likelihood then errs about as the hierarchical one does
 _POINTS_AT_FULL_GAIN, _LEAST_SHARE = 90_000, 0.1
 _LARGEST_SET = 1200  # at the default tolerance; beyond that, more products are the cheaper way to the answer
+_SHARE_OF_LIMIT = 0.5  # It cannot spill, and another solver may have to work beside it.
 _LARGEST_EVER = 2400
 _PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
 _MOST_PRODUCT_ERROR = 0.1  # of a log-likelihood, for a million points or fewer
@@ -69,7 +70,8 @@ class SparseSolver(Solver):
             return np.inf
         is_short = order.gain > _wanted_gain(system) and order.size < largest
         is_too_smooth = product_error(n, order.pivot) > _MOST_PRODUCT_ERROR * max(n / 1e6, 1)
-        if is_short or is_too_smooth or self.bytes_needed(order) > attainable(self.memory_limit):
+        room = attainable(self.memory_limit) * (1 if self.memory_limit is None else _SHARE_OF_LIMIT)
+        if is_short or is_too_smooth or self.bytes_needed(order) > room:
             return np.inf
         return _operations(order.size, n)
 

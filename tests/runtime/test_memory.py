@@ -21,13 +21,15 @@ import numpy as np, hmle
 from hmle.gp import posterior_of
 
 @hmle.num_threads(2)
-def job(n, limit=None):
+def job(n, solver, limit=None):
     X = np.random.default_rng(0).random((n, 2)) * [1, 0.1]
     cov = hmle.Matern(1, 0.03, 1.2, 1e-6)
-    gp = hmle.GaussianProcess(cov, fixed="all", tol=1e-4, memory_limit=limit).fit(X, np.sin(9 * X[:, 0]))
+    gp = hmle.GaussianProcess(cov, fixed="all", tol=1e-4, solver=solver, memory_limit=limit)
+    gp.fit(X, np.sin(9 * X[:, 0]))
     gp.predict(X[:200] + 1e-4, return_std=True)
     gp.sample_y(X[:200] + 1e-4, 2)
-    return posterior_of(gp).kriging.factor._factor._store.disk_bytes
+    factor = posterior_of(gp).kriging.factor
+    return factor._factor._store.disk_bytes if solver == "hierarchical" else 0
 """
 
 
@@ -37,11 +39,12 @@ def python(code):
 
 @linux
 @pytest.mark.slow
-def test_the_peak_of_a_whole_job_is_within_the_limit():
-    python(JOB + "job(3000)")  # the compiler's memory is no part of the promise
-    report = "print(job(50_000, 300e6), open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    spilled, kibibytes = map(int, python(JOB + report))
-    assert spilled > 0
+@pytest.mark.parametrize("solver", ["hierarchical", "auto"])
+def test_the_peak_of_a_whole_job_is_within_the_limit(solver):
+    python(JOB + f"job(3000, {solver!r})")  # the compiler's memory is no part of the promise
+    peak = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
+    spilled, kibibytes = map(int, python(JOB + f"print(job(50_000, {solver!r}, 300e6), {peak})"))
+    assert (spilled > 0) == (solver == "hierarchical")
     assert kibibytes * 1024 < 300e6 + 0.3e9
 
 
