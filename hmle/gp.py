@@ -83,10 +83,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         The column of X that holds the times, in place of ``time=``.
     varying : {"variance", "nugget"} or both
         Let these change smoothly from place to place. Their estimates are then overall levels.
-    likelihood : {"gaussian", "poisson", "negative_binomial", "binomial", "student_t"}, or a list of them
-        How a value arises from the field; a list has one for each variable. Counts have a log link, and
-        successes a logit link. All but Gaussian values without censoring are fitted by Laplace's
-        approximation.
+    likelihood : str or list of str
+        How a value arises from the field: "gaussian", "poisson", "negative_binomial", "binomial",
+        "student_t", "gamma", "tweedie" or "beta". A list has one for each variable. Counts and amounts
+        have a log link, and successes and shares a logit link.
+    approximation : {"auto", "ep", "laplace"}
+        Of the likelihood, for all but Gaussian values without censoring. "auto" takes expectation
+        propagation, except with Student's t.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -104,7 +107,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
     likelihood_parameters_ : dict
-        The ``size`` of a negative binomial, or the ``df`` of Student's t; of several, ``df[zinc]``.
+        Those of the likelihood, such as ``size``, ``df`` or ``power``; of several variables, ``df[zinc]``.
     variables_ : list of str
         The names of several variables, or their numbers from 0; empty for one.
     crs_ : pyproj.CRS or None
@@ -155,6 +158,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         time_column: int | str | None = None,
         varying: str | Sequence[str] = (),
         likelihood: str | Sequence[str] = "gaussian",
+        approximation: str = "auto",
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -177,6 +181,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.time_column = time_column
         self.varying = varying
         self.likelihood = likelihood
+        self.approximation = approximation
 
     @property
     def transform(self) -> str | None:
@@ -242,7 +247,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         time : array of shape (n,), optional
             Numbers, or dates, which count in days. Each structure then has a ``time_scale``.
         exposure, trials : float, or array of shape (n,) or of y's shape, optional
-            The effort behind each count, or the trials behind each number of successes; 1 by default.
+            The effort behind each count or amount, or the trials behind each number of successes; 1 by default.
         censored : array of y's shape, optional
             −1 where a value is at most y, +1 where it is at least y, and 0 where it was measured.
 
@@ -370,7 +375,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             The number of cells along each side, whose centres stand for a box. By default there are
             enough to leave an error of 2% of the standard deviation.
         exposure, trials : float or array of shape (m,), optional
-            For counts or successes. Without them, the mean is a rate or a probability.
+            For counts, amounts or successes. Without them, the mean is a rate or a probability.
 
         Returns
         -------
@@ -642,13 +647,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """Predict each observation, noise included, from the others.
 
         The covariance stays as fitted and the trend is estimated anew. With several variables, the others of
-        its row stay in. Under Laplace's approximation it is approximate too.
+        its row stay in. Where the likelihood is approximate, so is this.
 
         Parameters
         ----------
         gaussian : bool
-            Give the results on the scale of ``transform_.inverse(y)``; under Laplace's approximation, for the
-            field behind each value.
+            Give the results on the scale of ``transform_.inverse(y)``; where the likelihood is approximate,
+            for the field behind each value.
 
         Returns
         -------

@@ -94,7 +94,7 @@ def add_likelihood_option(add: Any) -> None:
         type=_likelihoods,
         metavar="NAME[,NAME]",
         help="how values arise from the field, for all variables or for each: gaussian (the default), "
-        "poisson, negative_binomial, binomial or student_t",
+        "poisson, negative_binomial, binomial, student_t, gamma, tweedie or beta",
         default="gaussian",
     )
 
@@ -120,6 +120,12 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         help="let these change from place to place",
     )
     add_likelihood_option(add)
+    add(
+        "--approximation",
+        choices=("auto", "ep", "laplace"),
+        default="auto",
+        help="of a likelihood that is not Gaussian (default: expectation propagation where it is sound)",
+    )
     add("--transform", choices=("log", "tukey"), help="for skewed values")
     add(
         "--optimizer",
@@ -197,6 +203,7 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
         optimizer=args.optimizer,
         varying=tuple(args.varying),
         likelihood=args.likelihood,
+        approximation=args.approximation,
         **given(radius=crs_radius(survey.crs) if own_body else args.radius),
         **keywords,
     )

@@ -42,6 +42,7 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
         side = arrays.pop("side")
         if likelihood != "student_t":
             arrays["censored" if likelihood == "gaussian" else "effort"] = side
+    header["options"]["approximation"] = "laplace" if "working_values" in arrays else "auto"
     header["members"] = list(arrays)
 
 

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import column_or_1d
 
 from hmle.errors import InputError, warn
+from hmle.front.levels import check_levels
 from hmle.front.row_inputs import read_censoring, read_effort
 from hmle.front.tables import covariates_table, record_features, sites_table, time_source
 from hmle.geometry.crs import crs_metric, crs_radius, crs_unit
@@ -68,6 +69,7 @@ def read_training(estimator: BaseEstimator, given: FitArguments) -> Training:
     sample = _with_values(sample, given, options, rows)
     check_size(len(sample.sites), options)
     problem = Problem(sample, options, rows)
+    check_levels(schema, problem.data)
     problem.check()
     return Training(problem, replace(schema, values=tuple(sample.variables)))
 

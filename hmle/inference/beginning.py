@@ -102,8 +102,13 @@ def _rough_values(likelihood: Likelihood, model: LatentModel) -> Values:
     summit = scout.finish(scout.from_data()).summit
     values |= summit.chart.estimates(summit.point, summit.terms.scale)
     variances = np.square(data.spreads) if data.variables else [make_chart(model).spread]
-    for variable in np.flatnonzero(data.dispersed).tolist():
-        values[parameters.nugget_names(variable)[0]] += _FIRST_DISPERSION * variances[variable]
+    for variable, (kind, own) in enumerate(zip(data.models, data.members, strict=True)):
+        nugget = parameters.nugget_names(variable)[0]
+        first = kind.first_values(data.values[own], values[nugget])
+        for key, name in parameters.observation_names(variable).items():
+            values[name] = parameters.start.get(name, first[key])
+        if data.dispersed[variable]:
+            values[nugget] += _FIRST_DISPERSION * variances[variable]
     return values
 
 

@@ -92,6 +92,13 @@ class Chart:
         return [name for name in self.parameters.free if not (is_unit and name in self._variances)]
 
     @property
+    def own_axes(self) -> list[int]:
+        """The coordinates of the parameters of observation models that have a link."""
+        linked = [k for k, model in enumerate(self._data.models) if not model.has_noise]
+        own = {name for k in linked for name in self.parameters.observation_names(k).values()}
+        return [axis for axis, name in enumerate(self.names) if name in own]
+
+    @property
     def trend_unit(self) -> float:
         """A large change in one of the trend's coefficients. Behind a link, that is 1."""
         return math.sqrt(self.spread) if self._data.models[0].has_noise else 1.0

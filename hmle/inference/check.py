@@ -33,6 +33,7 @@ class Checked(NamedTuple):
     solved: Solved
     log_likelihood: float
     error: float
+    unsettled: float  # what the approximation's own iteration may leave besides
     correction: float
     best_scale: float  # the best multiple of the covariance
     scale_loss: float  # what that would gain
@@ -74,6 +75,7 @@ def check(optimum: Optimum) -> Checked:
         solved=solved,
         log_likelihood=accuracy.correction - cost,
         error=accuracy.error,
+        unsettled=stand_in.unsettled,
         correction=accuracy.correction,
         best_scale=rescaled.scale,
         scale_loss=criterion.at_scale(stand_in.logdet, corrected).cost - rescaled.cost,

@@ -12,6 +12,7 @@ from hmle.validation import RowNames, find_copies
 _FEWEST_TO_VARY = 20  # sites: a few for each of the six broadest bumps
 _SEPARATION_STEPS = 200  # Newton's gain about 1 in η each, where a coefficient runs off
 _LONGEST_STEP = 10  # in η
+_STILL_MOVING = 0.1  # of a step in η; far out in a normal tail, they are not much longer
 
 
 def check_estimable(data: Observations, parameters: Parameters, kinds: Sequence[str], rows: RowNames) -> None:
@@ -42,7 +43,7 @@ def _check_values(data: Observations, parameters: Parameters, rows: RowNames) ->
         raise InputError(
             "all the values are censored, so nothing sets the field's scale; some must be measured"
         )
-    if not model.has_noise:
+    if not model.has_noise or (data.censored.any() and model.is_log_concave):
         _check_separation(data)
 
 
@@ -112,21 +113,25 @@ def _check_separation(data: Observations) -> None:
     if not data.values.any():
         raise InputError("the values are constant (all 0), so there is no variation to model")
     [kind] = data.models
-    model = kind({key: one.default for key, one in kind.parameters.items()}, data.effort, data.noise)
+    model = kind(kind.first_values(data.values, 1.0), data.effort, np.full(data.n, data.rough_spread**2))
+    z = data.values
+    if kind.has_noise:  # a transform changes no order, so the rough values serve, put back on their limits
+        z = data.rough_values - data.censored * np.sqrt(data.rough_noise - data.noise)
+    unit = model.width.max()
     coef = data.detrend(data.rough_values)[0]
     for _ in range(_SEPARATION_STEPS):
-        density = model.any_density(data.values, data.censored, data.basis @ coef)
+        density = model.any_density(z, data.censored, data.basis @ coef)
         root = np.sqrt(np.maximum(density.weight, 1e-200))
         step = np.linalg.lstsq(root[:, None] * data.basis, density.slope / root, rcond=1e-14)[0]
-        change = np.abs(data.basis @ step).max()
+        change = np.abs(data.basis @ step).max(initial=0) / unit
         if change < 1e-6:
             return
         # Gains this small, from steps this long, come only from values that are already certain.
-        if change > 0.3 and density.slope @ (data.basis @ step) < 1e-7:
+        if change > _STILL_MOVING and density.slope @ (data.basis @ step) < 1e-7:
             sizes = np.abs(step) * data.basis.std(axis=0)
             raise InputError(
                 f"the trend's term '{data.trend.names[sizes.argmax()]}' separates the values: on one side of "
-                "it they are all 0, or all successes, so its coefficient has no finite estimate. Drop it, or "
-                "merge its levels"
+                "it they are all 0, all successes or all censored, so its coefficient has no finite estimate. "
+                "Drop it, or merge its levels"
             )
         coef = coef + step / max(change / _LONGEST_STEP, 1)

@@ -116,3 +116,14 @@ def average_information(stand_in: StandIn, solver: Solver, chart: Chart, point: 
     absorbed = np.linalg.qr(absorbers)[0]
     changes -= absorbed @ (absorbed.T @ changes)
     return changes.T @ changes / (2 * stand_in.evaluation.scale)
+
+
+def own_information(stand_in: StandIn, chart: Chart, point: np.ndarray) -> np.ndarray:
+    """Of the chart's `own_axes`, from the scatter of each value's slopes along them."""
+    by_value = stand_in.drift(stand_in.factor.derivatives().precisions).by_value
+    here, scores = by_value(chart.candidate(point)), np.zeros((len(point), len(stand_in.values)))
+    for axis in chart.own_axes:
+        step = _STEP if point[axis] + _STEP < chart.box[1][axis] else -_STEP
+        scores[axis] = (by_value(chart.candidate(point + step * np.eye(len(point))[axis])) - here) / step
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores @ scores.T

@@ -11,10 +11,14 @@ import numpy as np
 from hmle.covariance import Covariance
 from hmle.inference.observations import Observations
 from hmle.models.observation import Density, ObservationModel
+from hmle.models.observation.quadrature import in_parts
+from hmle.models.observation.tilting import Tilted
 from hmle.models.parameters import Parameters, Values
 from hmle.models.surfaces import Surfaces
 from hmle.models.terms import Loads, Terms, loaded_variance, split_nugget, with_nugget
 from hmle.models.transforms import Transform
+
+_TILTED_ROWS = 2048  # at a time; with their usual nodes, they stay in a core's cache
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class Candidate:
     def diagonal(self) -> np.ndarray:
         """What Gaussian values add to the diagonal of `cov`."""
         return self.dispersion + self.nugget
+
+    def has_observation_models_of(self, other: "Candidate") -> bool:
+        """Whether each value has the same density as a function of η."""
+        is_alike = self.own_values == other.own_values and self.transform == other.transform
+        return is_alike and np.array_equal(self.dispersion, other.dispersion)
 
     def jittered(self, jitter: float) -> "Candidate":
         return replace(self, key=f"{self.key} + {jitter!r}", nugget=self.nugget + jitter) if jitter else self
@@ -143,6 +152,14 @@ class Evidence:
         for rows, model in self._parts:
             found[:, rows] = model.any_density(self._z[rows], self._data.censored[rows], eta[rows])
         return Density(*found)
+
+    def tilted(self, mean: np.ndarray, variance: np.ndarray, guess: np.ndarray) -> Tilted:
+        """Each value's density times a normal distribution of η. `guess` is where that may peak."""
+        found = np.zeros((len(Tilted._fields), self._data.n))
+        for rows, model in self._parts:
+            columns = (column[rows] for column in (self._z, self._data.censored, mean, variance, guess))
+            found[:, rows] = in_parts(type(model).tilted, model, *columns, size=_TILTED_ROWS)
+        return Tilted(*found)
 
     @property
     def widths(self) -> np.ndarray:

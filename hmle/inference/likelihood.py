@@ -44,11 +44,12 @@ class Likelihood:
         engine: Engine,
         checkpoint: Checkpoint | None = None,
         optimizer: str = "auto",
+        approximation: str = "auto",
     ) -> None:
         self.data = data
         self.engine = engine
         self.criterion = Criterion(data, method)
-        self.approximation = choose_approximation(data, self.criterion)
+        self.approximation = choose_approximation(data, self.criterion, approximation)
         self.solver = self._chosen = self._chooser = engine.solver_for(data.points)
         self.needs_gradients = False
         self._by_values = optimizer == "brent"

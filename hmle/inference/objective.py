@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from hmle.inference.approximations import StandIn, Trial
 from hmle.inference.chart import Chart
 from hmle.inference.criterion import Evaluation
-from hmle.inference.gradient import Gradient, average_information
+from hmle.inference.gradient import Gradient, average_information, own_information
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.penalty import Penalty
 from hmle.inference.vecchia import Vecchia
@@ -136,7 +136,20 @@ class Objective:
         if not self.has_guide:
             return self.trend_information(vector)
         own = self.penalty.information(self.guide(vector), self.chart_at(vector), vector[self.point])
+        if axes := self.chart.own_axes:
+            among = np.ix_(axes, axes)
+            own[among] += _positive_part(self._own_information(vector)[among] - own[among])
         return block_diag(own, self.trend_information(vector))
+
+    def _own_information(self, vector: np.ndarray) -> np.ndarray:
+        """The guide sees only how an observation model's parameters change its spread, and not its shape."""
+        chart, point = self.chart_at(vector), vector[self.point]
+
+        def derive(stand_in: StandIn) -> np.ndarray:
+            return own_information(stand_in, chart, point)
+
+        flat = self.likelihood.derived(self.trial(vector), self._named("scatter", vector), derive)
+        return flat.reshape(len(point), -1)
 
     def tune_penalty(self, vector: np.ndarray, gradient: np.ndarray, information: np.ndarray) -> None:
         """Let the penalty choose its strength near a vector, if it may."""
@@ -166,6 +179,11 @@ class Objective:
 
         flat = self.likelihood.derived(self.trial(vector), self._named("information", vector), derive)
         return flat.reshape(len(vector), -1)
+
+
+def _positive_part(matrix: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(sizes, 0) @ axes.T
 
 
 class Optimum(NamedTuple):

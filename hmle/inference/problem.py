@@ -91,7 +91,8 @@ class Problem:
         if self.kinds:
             capabilities(engine.solver).check_gradients("varying=")
         optimizer = self.options["optimizer"]
-        likelihood = Likelihood(self.data, self.options["method"], engine, checkpoint, optimizer)
+        method, approximation = self.options["method"], self.options["approximation"]
+        likelihood = Likelihood(self.data, method, engine, checkpoint, optimizer, approximation)
         likelihood.needs_gradients = bool(self.kinds) or not (self.data.is_gaussian or optimizer == "brent")
         return likelihood
 
@@ -99,7 +100,7 @@ class Problem:
     def fingerprint(self) -> str:
         """Tells problems apart whose likelihoods differ at the same values."""
         families = [family.name for family in self.parameters.families.values()]
-        chosen = [self.options[name] for name in ("method", "solver", "rank", "transform")]
+        chosen = [self.options[name] for name in ("method", "solver", "rank", "transform", "approximation")]
         models = [model.name for model in self.data.models]
         return fingerprint(self.data, list(self.parameters.slots), families, models, chosen)
 

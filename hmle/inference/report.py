@@ -15,6 +15,7 @@ from hmle.inference.objective import Optimum
 from hmle.inference.problem import Problem
 from hmle.inference.residuals import Residuals, residuals_by_variable
 from hmle.inference.search import has_converged
+from hmle.inference.totals import mismatches
 from hmle.inference.uncertainty import StandardErrors, log_microergodic, standard_errors
 from hmle.models.parameters import RUGGED, Values
 
@@ -22,6 +23,7 @@ _POORLY_KNOWN = 0.3  # relative standard error of the variance
 _FEW_RANGES = 6  # along the diagonal of the data
 _HIGHEST_POWER = 6  # above it, variance/ℓ^p is astronomical, and says nothing that the range does not
 _MOST_ROUNDING = 0.1  # of a log-likelihood, that passes without a word
+_MOST_UNSETTLED = 0.02  # likewise
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,11 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
     warnings, notes = [], _approximation_notes(optimum)
     for variable, own in enumerate(residuals):
         faults, remarks = _about_variable(problem, optimum, variable, own)
-        label = f"{data.variables[variable]}: " if data.variables else ""
+        label = _label(problem, variable)
         warnings += [label + text for text in faults]
         notes += [label + text for text in remarks]
+    for variable, faults in enumerate(mismatches(data, checked)):
+        warnings += [_label(problem, variable) + text for text in faults]
     if not all(own.looks_like_noise for own in residuals):
         notes += _few_ranges(optimum, errors)
         notes += [RUGGED] if chart.parameters.rugged(chart.names) else []
@@ -72,7 +76,7 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
         standard_errors=errors.estimates,
         log_microergodic_errors=errors.log_microergodic,
         log_likelihood=checked.log_likelihood,
-        log_likelihood_error=checked.error,
+        log_likelihood_error=checked.error + checked.unsettled,
         n_parameters=len(chart.names) + chart.profiled + data.basis.shape[1] + effective,
         converged=converged,
         n_evaluations=optimum.objective.likelihood.count,
@@ -82,6 +86,10 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
         range_errors=errors.ranges,
         gain_left=float(optimum.gain_left),
     )
+
+
+def _label(problem: Problem, variable: int) -> str:
+    return f"{problem.data.variables[variable]}: " if problem.data.variables else ""
 
 
 def _about_variable(
@@ -109,10 +117,7 @@ def _approximation_notes(optimum: Optimum) -> list[str]:
         return []
     cov, dispersions = optimum.chart.model.split(optimum.estimates)
     shares = dispersions / np.maximum(cov.variance, 1e-300)
-    inexact = [k for k, own in enumerate(data.members) if not data.exact[own].all()]
-    manners = dict.fromkeys(data.models[k].approximation for k in inexact)
-    cautions = dict.fromkeys(data.models[k].caution(data.effort[data.members[k]], shares[k]) for k in inexact)
-    return [" ".join([f"The likelihood is {approximation.name}{''.join(manners)}.", *filter(None, cautions)])]
+    return [approximation.describe(shares)]
 
 
 def _surface_note(optimum: Optimum, effective: float) -> str:
@@ -178,6 +183,11 @@ def _algebra_warnings(optimum: Optimum, checked: Checked) -> list[str]:
         found.append(
             "The covariance matrix is singular in double precision (the values are very smooth, or sites "
             f"coincide), so a jitter of {jitter:.3g} was added to its diagonal."
+        )
+    if checked.unsettled > _MOST_UNSETTLED:
+        found.append(
+            f"Expectation propagation did not settle, even with damping. The log-likelihood may be off by "
+            f"{checked.unsettled:.2g} or more, and the predictions with it. Try approximation='laplace'."
         )
     rounding = checked.factor.rounding_error
     if checked.error > error_limit(likelihood.data.n) + min(rounding, _MOST_ROUNDING):

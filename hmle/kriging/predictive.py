@@ -99,14 +99,14 @@ class NewValue(Predictive):
 
     @property
     def is_linear(self) -> bool:
-        return self._transform is None and self._model.mean_curve(self._model.dispersion) is None
+        return self._transform is None and self._model.mean_curve(self._model.noise) is None
 
     def mean_given(self, eta: np.ndarray) -> np.ndarray:
         if self._transform is None:
             return self._model.mean_and_variance(eta)[0]
-        if not self._model.dispersion.any():
+        if not self._model.noise.any():
             return self._transform.forward(eta)
-        return self._transform.moments(eta, self._model.dispersion)[0]
+        return self._transform.moments(eta, self._model.noise)[0]
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
         if self._transform is None:
@@ -116,7 +116,7 @@ class NewValue(Predictive):
                 f"Through a transform, likelihood={self._model.name!r} gives a new value no finite mean. So "
                 "means and standard deviations are those of values that are not wild; quantiles are exact."
             )
-        return self._transform.moments(mean, variance + self._model.dispersion)
+        return self._transform.moments(mean, variance + self._model.noise)
 
     def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         found = in_parts(lambda model, *moments: model.quantile(level, *moments), self._model, mean, variance)

@@ -152,13 +152,20 @@ class Parameters:
         return other
 
     def roughly_gaussian(self) -> "Parameters":
-        """A copy for rough values of η: without observation models, or a transform that is already undone."""
+        """A copy for rough values of η: without observation models, or a transform that is already undone.
+
+        A free nugget stands for the spread that a model with parameters of its own adds to η.
+        """
         other = copy(self)
         other.observation_models = (Gaussian,) * len(self.observation_models)
         other.transform = self.transform if self.transform and self.transform.parameters else None
         kept = {*self.names, *(other.transform.parameters if other.transform else ())}
         for key in ("slots", "start", "fixed", "bounds"):
             setattr(other, key, {name: one for name, one in getattr(self, key).items() if name in kept})
+        for variable, model in enumerate(self.observation_models):
+            if model.parameters and not model.has_noise:
+                for name in self.nugget_names(variable):
+                    other.fixed.pop(name, None)
         return other
 
     def limits(self, name: str, low: float, high: float) -> tuple[float, float]:

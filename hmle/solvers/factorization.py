@@ -171,6 +171,10 @@ class Factorization(ABC):
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of C⁻¹."""
 
+    def selected_diagonal(self) -> np.ndarray:
+        """The same for the factors as they stand, with so many digits that a large noise can be taken off."""
+        return self.inverse_diagonal()
+
     @abstractmethod
     def _overwrite(self, columns: np.ndarray, inverse: bool, transpose: bool) -> None:
         """Replace a contiguous matrix with G, G⁻¹, Gᵀ or G⁻ᵀ times it."""

@@ -92,6 +92,11 @@ class HierarchicalFactorization(ScreenedFactorization):
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
 
+    def selected_diagonal(self) -> np.ndarray:
+        if isinstance(self._factor, ThreadedFactor):
+            return self.precisions()
+        return self._exact_norms(self._system.data, np.arange(self._n))
+
     def _inverse_sums(self, slopes: Slopes, parts: Sequence[Kernel]) -> tuple[np.ndarray, np.ndarray]:
         make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
         tree, points = self._elimination.tree, self._system.data.packed

@@ -62,12 +62,12 @@ class StandIn:
     factorisations: int
     state: np.ndarray  # from which a nearby candidate's is soon found
     drift: Callable[[np.ndarray], Drift]  # given the diagonal of C⁻¹, less the trend's part under REML
+    unsettled: float = 0.0  # about what an iteration that stopped short leaves in the log-likelihood
 
 
 class Approximation(ABC):
     """Finds the working values of any candidate for one set of data."""
 
-    name: str
     is_exact = False  # so that the working values are the data, whatever the candidate
     searches_trend = False  # whether it needs the trend's coefficients to be given
 
@@ -86,6 +86,10 @@ class Approximation(ABC):
     @abstractmethod
     def working(self, solver: Solver, candidate: Candidate, state: np.ndarray) -> Working:
         """For candidates near one whose state this is."""
+
+    def describe(self, dispersion_shares: np.ndarray) -> str:
+        """For a summary, unless it is exact. Each variable's dispersion is given as a share of its variance."""
+        raise NotImplementedError
 
     def evaluate(self, solver: Solver, trial: Trial, state: np.ndarray) -> tuple[Evaluation, int]:
         """The likelihood alone, and the factorisations that it took."""

@@ -12,7 +12,6 @@ from hmle.solvers import Solver
 class Exact(Approximation):
     """The trend has a closed form, and so may a common scale."""
 
-    name = "exact"
     is_exact = True
 
     def first_state(self) -> np.ndarray:

@@ -4,46 +4,45 @@ Under ML the trend's coefficients maximise it, so the search gives them. Under R
 and are found with the mode.
 """
 
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
-from hmle.covariance.marks import nuggets
 from hmle.inference.approximations.base import Approximation, Drift, StandIn, Trial, Working
 from hmle.inference.approximations.mode import Mode, ModeSearch, Precision, Smoother, working_noise
+from hmle.inference.approximations.working_noise import following_noise, least_weights
 from hmle.inference.criterion import Criterion, Regression, regress
 from hmle.inference.latent import Candidate, Evidence
 from hmle.inference.observations import Observations
 from hmle.solvers import Solver
 from hmle.solvers.derivatives import Forms
 
-# The least weight, times the variance of η; and Newton's decrement for each thousand values. A solver that is
-# not exact measures its errors against the noise, and repeats a solve to about 1e-8.
-_EXACT_PRECISION = 1e-10, 1e-16
-_COMPRESSED_PRECISION = 1e-6, 1e-8
+# Newton's decrement for each thousand values. A solver that is not exact repeats a solve to about 1e-8.
+_EXACT_DECREMENT, _COMPRESSED_DECREMENT = 1e-16, 1e-8
 _WEIGHT_STEP = 1e-4  # of a value's width, for the slope of log W
-_MOST_FADING = 1e-3  # of a weight, as the guide tries other parameters
 
 
 class Laplace(Approximation):
     """Its state is η at the mode."""
 
-    name = "Laplace's approximation"
-
     def __init__(self, data: Observations, criterion: Criterion) -> None:
         super().__init__(data, criterion)
         self.searches_trend = not criterion.reml
+
+    def describe(self, dispersion_shares: np.ndarray) -> str:
+        data = self._data
+        parts = zip(data.models, data.members, dispersion_shares, strict=True)
+        inexact = [(model, own, share) for model, own, share in parts if not data.exact[own].all()]
+        manners = dict.fromkeys(model.approximation for model, *_ in inexact)
+        cautions = dict.fromkeys(model.caution(data.effort[own], share) for model, own, share in inexact)
+        return " ".join([f"The likelihood is Laplace's approximation{''.join(manners)}.", *filter(None, cautions)])
 
     def first_state(self) -> np.ndarray:
         return np.zeros(self._data.n) if self._data.has_unknown_transform else self._data.rough_values
 
     def _precision(self, solver: Solver, candidate: Candidate) -> Precision:
-        least, decrement = _EXACT_PRECISION if solver.can.exact else _COMPRESSED_PRECISION
-        cov, marks = candidate.cov, candidate.marks
-        field = cov.kernel(self._data.points.shape[1]).variances(marks)
-        variances = field + nuggets(cov, marks) + candidate.diagonal
-        return Precision(least / np.maximum(variances, 1e-300), decrement * max(self._data.n / 1000, 1))
+        decrement = _EXACT_DECREMENT if solver.can.exact else _COMPRESSED_DECREMENT
+        return Precision(least_weights(self._data, candidate, solver), decrement * max(self._data.n / 1000, 1))
 
     def solve(self, solver: Solver, trial: Trial, state: np.ndarray) -> StandIn:
         data, candidate = self._data, trial.candidate
@@ -103,25 +102,12 @@ class Laplace(Approximation):
         return Drift(Forms(values[:, None], weights[:, None]), by_value)
 
     def working(self, solver: Solver, candidate: Candidate, state: np.ndarray) -> Working:
-        """η is held. A working value is then its own noise, plus an excess that the nugget does not touch."""
         data, precision = self._data, self._precision(solver, candidate)
         z = data.gaussian(candidate.transform)[0]
         density = Evidence(data, candidate, z)(state)
         noise = working_noise(density.weight, data.exact, precision)
         shift = np.where(data.exact, 0.0, state + density.slope * noise - z)
-        per_dispersion = 1 / np.maximum(np.maximum(noise, candidate.dispersion), 1e-300)
-
-        def diagonal(other: Candidate) -> np.ndarray:
-            own_noise = noise
-            if other.own_values != candidate.own_values:
-                weight = Evidence(data, replace(candidate, own_values=other.own_values), z)(state).weight
-                own_noise = working_noise(
-                    np.maximum(weight, _MOST_FADING * density.weight), data.exact, precision
-                )
-            moved = own_noise * (1 + per_dispersion * (other.dispersion - candidate.dispersion))
-            return np.where(data.exact, other.dispersion, moved) + other.nugget
-
-        return Working(shift, diagonal)
+        return Working(shift, following_noise(data, candidate, z, state, noise))
 
 
 def _log(weights: np.ndarray) -> np.ndarray:

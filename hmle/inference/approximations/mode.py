@@ -59,6 +59,10 @@ class Smoother:
         white -= self._free.white @ (self._free.white.T @ white)
         return self.factor.whiten(white, transpose=True, overwrite=True)
 
+    def trend_precisions(self) -> np.ndarray:
+        """What the free coefficients take from the diagonal of C⁻¹."""
+        return np.square(self.factor.whiten(self._free.white, transpose=True)).sum(axis=1)
+
     def step(self, right: np.ndarray) -> np.ndarray:
         """(K⁻¹ + W)⁻¹·right, above K⁻¹ times that."""
         alpha = self.weights(right * self.noise)

@@ -12,6 +12,7 @@ from scipy import special
 from hmle.covariance import Parameter
 from hmle.errors import InputError
 from hmle.models.observation import quadrature
+from hmle.models.observation.tilting import Tilted, tilt
 from hmle.models.transforms import Transform
 from hmle.models.transforms.base import NODES, WEIGHTS
 from hmle.optimize.roots import rising_root
@@ -43,7 +44,7 @@ class ObservationModel(ABC):
         Of the model's own `Parameter`s.
     effort : array
         Each row's exposure or trials.
-    dispersion : array
+    noise : array
         The squared scale of each row's noise, if the model `has_noise`.
     """
 
@@ -55,21 +56,24 @@ class ObservationModel(ABC):
     has_noise: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = False  # so that a measured value needs no approximation
     step: ClassVar[float] = 0.0  # between the values that can occur
+    has_zeros: ClassVar[bool] = False  # whether exactly 0 has a probability
+    # Whether its log density is concave in η, or nearly so. Expectation propagation needs that.
+    is_log_concave: ClassVar[bool] = True
     approximation: ClassVar[str] = ""  # what a summary adds about Laplace's
     heavier: ClassVar[str] = ""  # the name of a like model with heavier tails
 
     def __init_subclass__(cls) -> None:
         cls.parameters = {key: one for key, one in vars(cls).items() if isinstance(one, Parameter)}
 
-    def __init__(self, values: Mapping[str, float], effort: np.ndarray, dispersion: np.ndarray) -> None:
+    def __init__(self, values: Mapping[str, float], effort: np.ndarray, noise: np.ndarray) -> None:
         vars(self).update({key: values[key] for key in self.parameters})
         self.effort = effort
-        self.dispersion = dispersion
+        self.noise = noise
 
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         other = copy(self)
         other.effort = self.effort[rows]
-        other.dispersion = self.dispersion[rows]
+        other.noise = self.noise[rows]
         return other
 
     @classmethod
@@ -110,6 +114,26 @@ class ObservationModel(ABC):
                 f"{cls.effort_keyword} must be positive, but is {effort[wrong][0]:g} in "
                 f"{rows(wrong.argmax())}"
             )
+
+    @classmethod
+    def refuse(cls, wrong: np.ndarray, y: np.ndarray, rows: RowNames, wanted: str, fault: str) -> None:
+        """For `check`: name the first row that is wrong, if any is."""
+        if wrong.any():
+            raise InputError(
+                f"likelihood={cls.name!r} needs {wanted}, but {y[wrong][0]:g} in {rows(wrong.argmax())} {fault}"
+            )
+
+    @classmethod
+    def first_values(cls, z: np.ndarray, scatter: float) -> dict[str, float]:
+        """Of its own parameters, if the `rough` values lie about η with this much more variance."""
+        return {key: one.default for key, one in cls.parameters.items()}
+
+    @classmethod
+    def ends(cls, z: np.ndarray, side: np.ndarray, effort: np.ndarray) -> dict[str, np.ndarray]:
+        """The values that an ever lower η would suit ever better, and those for a higher; by a word for each."""
+        is_zero = cls.has_zeros & (z == 0)
+        low = "below a limit" if not is_zero.any() else "0 or below a limit" if (side < 0).any() else "0"
+        return {low: is_zero | (side < 0), "above a limit": side > 0}
 
     @classmethod
     def has_nugget(cls, effort: np.ndarray) -> bool:
@@ -169,6 +193,12 @@ class ObservationModel(ABC):
         return Density(*found)
 
     # The rest describe z where η is normal, with this mean and variance.
+
+    def tilted(
+        self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray, guess: np.ndarray
+    ) -> Tilted:
+        """The distribution of η once z is known. `guess` is where its peak may be."""
+        return tilt(lambda rows, eta: self[rows].any_density(z[rows], side[rows], eta), mean, variance, guess)
 
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, variances = self.mean_and_variance(mean + np.outer(NODES, np.sqrt(variance)))

@@ -1,21 +1,18 @@
 """Presences, and successes among trials."""
 
-from functools import partial
-
 import numpy as np
 from scipy import special
 
 from hmle.errors import InputError
 from hmle.models.observation.base import Density
 from hmle.models.observation.counts import Counts
-from hmle.models.observation.links import MeanCurve, blurred
-from hmle.models.transforms import Transform
+from hmle.models.observation.links import LogitLink
 from hmle.validation import RowNames
 
 _LONGEST_STEP = 20  # in η
 
 
-class Binomial(Counts):
+class Binomial(LogitLink, Counts):
     """The successes among some trials, each with the probability 1/(1 + exp(−η))."""
 
     name = "binomial"
@@ -44,6 +41,10 @@ class Binomial(Counts):
             )
 
     @classmethod
+    def ends(cls, z: np.ndarray, side: np.ndarray, effort: np.ndarray) -> dict[str, np.ndarray]:
+        return super().ends(z, side, effort) | {"successes in every trial": (z == effort) | (side > 0)}
+
+    @classmethod
     def has_nugget(cls, effort: np.ndarray) -> bool:
         return bool((effort > 1).any())
 
@@ -68,11 +69,8 @@ class Binomial(Counts):
         mean, variance = self.mean_and_variance(eta)
         return Density(log, z - mean, variance, variance)
 
-    def mean_curve(self, nugget: np.ndarray) -> Transform:
-        return MeanCurve.of(partial(blurred, special.expit, nugget))
-
     def mean_and_variance(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = self.effort * special.expit(eta)
+        mean = self.mean(eta)
         return mean, mean * special.expit(-eta)
 
     def cdf(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hmle.errors import InputError
 from hmle.models.observation.base import ObservationModel
 from hmle.validation import RowNames
 
@@ -11,15 +10,13 @@ class Counts(ObservationModel):
     """Whole numbers from 0, behind a link."""
 
     step = 1.0
+    has_zeros = True
 
     @classmethod
     def check(cls, y: np.ndarray, effort: np.ndarray, rows: RowNames) -> None:
-        for wrong, fault in ((y < 0, "is negative"), (y != np.round(y), "is not a whole number")):
-            if wrong.any():
-                raise InputError(
-                    f"likelihood={cls.name!r} needs counts, but {y[wrong][0]:g} in {rows(wrong.argmax())} "
-                    f"{fault}. For a rate or a share, give the counts with {cls.effort_keyword}="
-                )
+        cure = f"For a rate or a share, give the counts with {cls.effort_keyword}="
+        cls.refuse(y < 0, y, rows, "counts", f"is negative. {cure}")
+        cls.refuse(y != np.round(y), y, rows, "counts", f"is not a whole number. {cure}")
 
     def sharpness(self, z: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(z, 0) + 1)

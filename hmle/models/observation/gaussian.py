@@ -5,6 +5,7 @@ from scipy import special
 
 from hmle.models.observation.base import Density
 from hmle.models.observation.measurement import Measurement
+from hmle.models.observation.tilting import Tilted
 
 _LOG_ROOT = np.log(2 * np.pi) / 2
 _CANCELLING = -1e3  # standard deviations on the wrong side of a limit, where the curvature has no digits left
@@ -31,14 +32,14 @@ class Gaussian(Measurement):
 
     def density(self, z: np.ndarray, eta: np.ndarray) -> Density:
         errors = (z - eta) / self.width
-        curvature = np.broadcast_to(1 / self.dispersion, errors.shape)
+        curvature = np.broadcast_to(1 / self.noise, errors.shape)
         log = -(errors**2) / 2 - np.log(self.width) - _LOG_ROOT
         return Density(log, errors / self.width, curvature, curvature)
 
     def censored_density(self, z: np.ndarray, side: np.ndarray, eta: np.ndarray) -> Density:
         beyond = side * (eta - z) / self.width
         mills = np.sqrt(2 / np.pi) / special.erfcx(-beyond / np.sqrt(2))
-        curvature = np.where(beyond < _CANCELLING, 1.0, mills * (mills + beyond)) / self.dispersion
+        curvature = np.where(beyond < _CANCELLING, 1.0, mills * (mills + beyond)) / self.noise
         return Density(special.log_ndtr(beyond), side * mills / self.width, curvature, curvature)
 
     def unit_cdf(self, errors: np.ndarray) -> np.ndarray:
@@ -54,13 +55,22 @@ class Gaussian(Measurement):
     def _mean_given_field(self, field: np.ndarray, in_eta: np.ndarray) -> np.ndarray:
         return self.moments(field, in_eta)[0]
 
+    def tilted(
+        self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray, guess: np.ndarray
+    ) -> Tilted:
+        total = variance + self.noise
+        blurred = Gaussian({}, self.effort, total).any_density(z, side, mean)
+        # The share of η's variance that is left, which is never less than after a measurement.
+        left = np.maximum(1 - variance * blurred.curvature, self.noise / total)
+        return Tilted(blurred.log, mean + variance * blurred.slope, blurred.slope, blurred.curvature / left)
+
     def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total = variance + self.dispersion
+        total = variance + self.noise
         return (mean, total) if self.floor else self._above_zero(mean, np.sqrt(total))
 
     def _scores(self, z: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Standard deviations above the mean. A value that is certain does not exceed itself."""
-        total = variance + self.dispersion
+        total = variance + self.noise
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where((z == mean) & (total == 0), np.inf, (z - mean) / np.sqrt(total))
 
@@ -75,11 +85,11 @@ class Gaussian(Measurement):
     ) -> np.ndarray:
         scores = self._scores(z, mean, variance)
         with np.errstate(divide="ignore", invalid="ignore"):
-            measured = -(scores**2) / 2 - np.log(variance + self.dispersion) / 2 - _LOG_ROOT
+            measured = -(scores**2) / 2 - np.log(variance + self.noise) / 2 - _LOG_ROOT
             return np.where(side, special.log_ndtr(-side * scores), measured)
 
     def quantile(self, level: float, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.maximum(mean + special.ndtri(level) * np.sqrt(variance + self.dispersion), self.floor)
+        return np.maximum(mean + special.ndtri(level) * np.sqrt(variance + self.noise), self.floor)
 
     def normal_scores(
         self, z: np.ndarray, side: np.ndarray, mean: np.ndarray, variance: np.ndarray, shares: np.ndarray

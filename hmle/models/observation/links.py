@@ -1,9 +1,12 @@
 """From the field to the mean of a value."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from hmle.models.transforms.base import NODES, WEIGHTS, Transform
 
@@ -52,3 +55,28 @@ def blurred(curve: Curve, variance: np.ndarray, z: np.ndarray) -> np.ndarray:
     for node, weight in zip(NODES, WEIGHTS, strict=True):
         mean += weight * curve(z + np.sqrt(variance) * node)
     return mean
+
+
+class LogLink:
+    """For a model whose mean is exposure · exp(η)."""
+
+    effort_keyword: ClassVar[str] = "exposure"
+    effort: np.ndarray
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self.effort * np.exp(eta)
+
+    def mean_curve(self, nugget: np.ndarray) -> Transform:
+        return MeanCurve.of(lambda field: np.exp(field + nugget / 2))
+
+
+class LogitLink:
+    """For a model whose mean is its effort times 1/(1 + exp(−η))."""
+
+    effort: np.ndarray
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self.effort * special.expit(eta)
+
+    def mean_curve(self, nugget: np.ndarray) -> Transform:
+        return MeanCurve.of(partial(blurred, special.expit, nugget))

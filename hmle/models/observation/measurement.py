@@ -50,7 +50,7 @@ class Measurement(ObservationModel):
 
     @property
     def width(self) -> np.ndarray:
-        return np.sqrt(self.dispersion)
+        return np.sqrt(self.noise)
 
     def cdf(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return self.unit_cdf((z - eta) / self.width) * (z >= self.floor)
@@ -60,7 +60,7 @@ class Measurement(ObservationModel):
 
     def mean_and_variance(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.floor:
-            return eta, np.broadcast_to(self.unit_variance * self.dispersion, eta.shape)
+            return eta, np.broadcast_to(self.unit_variance * self.noise, eta.shape)
         return self._above_zero(eta, self.width)
 
     def _above_zero(self, centre: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,14 +72,14 @@ class Measurement(ObservationModel):
         return mean, np.maximum(square - mean**2, 0)
 
     def draw(self, eta: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        if not self.dispersion.any():
+        if not self.noise.any():
             return eta
         return np.maximum(eta + self.width * self.unit_draws(eta.shape, random), self.floor)
 
     def mean_curve(self, nugget: np.ndarray) -> Transform | None:
         if self.floor:
             return None
-        in_eta = np.maximum(nugget - self.dispersion, 0)
+        in_eta = np.maximum(nugget - self.noise, 0)
         return MeanCurve.of(lambda field: self._mean_given_field(field, in_eta))
 
     def _mean_given_field(self, field: np.ndarray, in_eta: np.ndarray) -> np.ndarray:
@@ -91,5 +91,5 @@ class Measurement(ObservationModel):
         return np.maximum(ObservationModel.quantile(unlimited, level, mean, variance), self.floor)
 
     def _bracket(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        spread = np.sqrt(variance + self.dispersion)
+        spread = np.sqrt(variance + self.noise)
         return mean - spread, mean + spread

@@ -7,6 +7,8 @@ from hmle.covariance import Parameter
 from hmle.models.observation.base import Density
 from hmle.models.observation.poisson import Poisson
 
+_LEAST_SCATTER = 0.05  # nearer to Poisson's limit the likelihood is flat, and a search could not leave it
+
 
 class NegativeBinomial(Poisson):
     """A count with the mean μ = exposure · exp(η), and the variance μ + μ²/size."""
@@ -22,9 +24,8 @@ class NegativeBinomial(Poisson):
         return False
 
     @classmethod
-    def rough(cls, z: np.ndarray, effort: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, noise = super().rough(z, effort, points)
-        return values, noise + 1 / cls.size
+    def first_values(cls, z: np.ndarray, scatter: float) -> dict[str, float]:
+        return {"size": 1 / (scatter + _LEAST_SCATTER)}
 
     def _log_odds(self, eta: np.ndarray) -> np.ndarray:
         return eta + np.log(self.effort / self.size)
@@ -38,7 +39,7 @@ class NegativeBinomial(Poisson):
         return Density(log, z - expected, curvature, curvature)
 
     def mean_and_variance(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = self.effort * np.exp(eta)
+        mean = self.mean(eta)
         return mean, mean + mean**2 / self.size
 
     def cdf(self, z: np.ndarray, eta: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ class StudentT(Measurement):
     """
 
     name = "student_t"
+    is_log_concave = False
     approximation = ", with the weights of its scale mixture"
     # A variance needs more than 2, and a single wild value would push it as low as it may go.
     df = Parameter(4.0, (2.5, 200.0), advice="The noise is as good as normal: try likelihood='gaussian'")
@@ -35,7 +36,7 @@ class StudentT(Measurement):
 
     def density(self, z: np.ndarray, eta: np.ndarray) -> Density:
         errors = z - eta
-        spread = self.df * self.dispersion
+        spread = self.df * self.noise
         weight = (self.df + 1) / (spread + errors**2)
         height = -special.betaln(self.df / 2, 0.5) - np.log(spread) / 2
         log = height - (self.df + 1) / 2 * np.log1p(errors**2 / spread)

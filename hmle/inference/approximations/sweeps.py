@@ -1,0 +1,181 @@
+"""The sweeps of expectation propagation, for all values at once (van Gerven and others, 2009).
+
+A value's *site* is the working value and the noise that stand for it. Its *cavity* is the distribution of η
+there, given all the other sites. A sweep moves each site until cavity × site has the mean and variance of
+cavity × the value's own density.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hmle.errors import NumericalError
+from hmle.inference.approximations.mode import Smoother
+from hmle.inference.latent import Evidence
+from hmle.models.observation.tilting import Tilted
+from hmle.optimize.anderson import Mixer
+
+_SWEEPS = 100  # five to ten are usual, and thirty from a cold start on sparse data
+_LEAST_SHARE = 1 / 64  # of a step
+_PATIENCE = 8  # sweeps without a new best, after which only the solver's own errors are left
+_SETBACK = 4.0  # times the least mismatch so far: a step that leaves more is taken back
+_OF_FIRST = 1e-6  # of the first mismatch: a candidate that far from the last needs no more digits
+_LOOSEST = 1e-3  # but no search should see a larger error
+_MOST_SHRINKING = 0.1  # of the lesser of a site's two precisions, by an extrapolation
+_STALE_ENOUGH = 30  # times the tolerance: with more mismatch, new cavity variances are not yet worth their cost
+_log = logging.getLogger(__name__)
+
+
+class Sites(NamedTuple):
+    """Exact values have themselves, with no noise."""
+
+    values: np.ndarray
+    noise: np.ndarray
+    mean: np.ndarray  # of η, as it was last found
+    cavity_variance: np.ndarray  # likewise
+
+    def with_noise_up_to(self, most: np.ndarray) -> "Sites":
+        """With the same slopes at the mean."""
+        noise = np.minimum(self.noise, most)
+        shrinking = np.divide(noise, self.noise, out=np.ones(len(noise)), where=noise > 0)
+        values = self.mean + shrinking * (self.values - self.mean)
+        return self._replace(values=values, noise=noise)
+
+
+class Limits(NamedTuple):
+    """What the candidate and the solver allow."""
+
+    exact: np.ndarray  # whether each value is
+    prior_variance: np.ndarray  # of η, which no cavity exceeds unless the trend is uncertain
+    least_precision: np.ndarray  # its inverse is a noise, against which the solver's errors are measured
+    tolerance: float  # of the mismatch
+    spares_variances: bool  # whether they cost so much that a sweep far from the end does without new ones
+
+
+class Sweep(NamedTuple):
+    """Some sites, with all that follows from them."""
+
+    sites: Sites
+    weights: np.ndarray  # C⁻¹·(values − trend)
+    cavity_mean: np.ndarray
+    tilted: Tilted
+    proposal: Sites
+    mismatch: float  # about the error that stopping here leaves in the log-likelihood
+
+
+class Settled(NamedTuple):
+    sweep: Sweep
+    smoother: Smoother
+    factorisations: int
+
+
+def matched_sites(tilted: Tilted, cavity_variance: np.ndarray, z: np.ndarray, limits: Limits) -> Sites:
+    """Where the solver cannot bear a site's true precision, the mean is still matched."""
+    noise = np.where(limits.exact, 0.0, 1 / np.maximum(tilted.precision, limits.least_precision))
+    mean = np.where(limits.exact, z, tilted.mean)
+    return Sites(mean + tilted.slope * noise, noise, mean, cavity_variance)
+
+
+class Sweeps:
+    """For one candidate. `smoother_for` takes the noise of each site."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        smoother_for: Callable[[np.ndarray], Smoother],
+        variances_of: Callable[[Smoother], np.ndarray],
+        limits: Limits,
+    ) -> None:
+        self._evidence = evidence
+        self._smoother_for = smoother_for
+        self._variances_of = variances_of
+        self._limits = limits
+        self._mixer = Mixer()
+        self._share = 1.0
+
+    def run(self, sites: Sites) -> Settled:
+        """Its mismatch is above the tolerance only if damping did not help either."""
+        best: Sweep | None = None
+        tolerance, idle = self._limits.tolerance, 0
+        for count in range(1, _SWEEPS + 1):
+            smoother = None  # two factors at once might not fit
+            smoother = self._smoother_for(sites.noise)
+            sweep = self._sweep(sites, smoother, tolerance)
+            _log.debug("sweep %d: a mismatch of %.3g, at a share of %g", count, sweep.mismatch, self._share)
+            if best is None:
+                if not np.isfinite(sweep.mismatch):
+                    raise NumericalError("expectation propagation found no finite working values")
+                tolerance = max(tolerance, min(_OF_FIRST * sweep.mismatch, _LOOSEST))
+            if sweep.mismatch < tolerance:
+                return Settled(sweep, smoother, count)
+            if best is None or sweep.mismatch < best.mismatch:
+                best, idle = sweep, 0
+            elif (idle := idle + 1) > _PATIENCE:
+                break
+            sites = self._next_sites(sweep, best)
+        assert best
+        smoother = None
+        smoother = self._smoother_for(best.sites.noise)
+        return Settled(self._sweep(best.sites, smoother, np.inf), smoother, count + 1)
+
+    def _sweep(self, sites: Sites, smoother: Smoother, tolerance: float) -> Sweep:
+        weights = smoother.weights(sites.values)
+        sites = sites._replace(mean=sites.values - weights * sites.noise)
+        if self._limits.spares_variances and tolerance < np.inf:
+            stale = self._match(sites, smoother, weights)
+            if stale.mismatch > _STALE_ENOUGH * tolerance:
+                return stale
+        return self._match(sites._replace(cavity_variance=self._variances_of(smoother)), smoother, weights)
+
+    def _match(self, sites: Sites, smoother: Smoother, weights: np.ndarray) -> Sweep:
+        variance = sites.cavity_variance
+        cavity_mean = sites.mean - weights * variance
+        tilted = self._evidence.tilted(cavity_mean, variance, sites.mean)
+        proposal = matched_sites(tilted, variance, sites.values, self._limits)
+        sweep = Sweep(sites, weights, cavity_mean, tilted, proposal, np.inf)
+        if not np.isfinite([*proposal, tilted.log]).all():
+            return sweep
+        return sweep._replace(mismatch=_mismatch(sweep, smoother))
+
+    def _next_sites(self, sweep: Sweep, best: Sweep) -> Sites:
+        if not sweep.mismatch < _SETBACK * best.mismatch:
+            self._share = max(self._share / 2, _LEAST_SHARE)
+            self._mixer.forget()
+            sweep = best
+        elif sweep is best:
+            self._share = min(1.2 * self._share, 1.0)
+        here, there = _natural(sweep.sites), _natural(sweep.proposal)
+        moved = self._mixer.next_point(here, there - here, _metric(sweep), self._share)
+        plain = here + self._share * (there - here)
+        is_wild = moved[0] < _MOST_SHRINKING * np.minimum(here[0], there[0])
+        precision, pull = np.where(is_wild, plain, moved)
+        is_exact = self._limits.exact
+        noise = np.where(is_exact, 0.0, 1 / np.where(is_exact, 1.0, precision))
+        return sweep.sites._replace(values=np.where(is_exact, sweep.sites.values, pull * noise), noise=noise)
+
+
+def _natural(sites: Sites) -> np.ndarray:
+    """Each site's precision, above that times its value: the numbers in which sites add."""
+    precision = np.divide(1, sites.noise, out=np.zeros(len(sites.noise)), where=sites.noise > 0)
+    return np.array([precision, precision * sites.values])
+
+
+def _metric(sweep: Sweep) -> np.ndarray:
+    """From a change of `_natural` to its effects on each site's spread and on its slope at the mean."""
+    sites = sweep.sites
+    precision = np.maximum(_natural(sites)[0], _natural(sweep.proposal)[0])
+    variance = sites.cavity_variance / (1 + precision * sites.cavity_variance)
+    by_precision = np.sqrt(variance / np.maximum(precision, 1e-300)) / 2
+    by_slope = np.sqrt(variance)
+    return np.array([[by_precision, 0 * by_slope], [-sites.mean * by_slope, by_slope]])
+
+
+def _mismatch(sweep: Sweep, smoother: Smoother) -> float:
+    """A bound on what the new precisions would change, plus Newton's gain from the new slopes."""
+    sites, proposal = sweep.sites, sweep.proposal
+    old, new = _natural(sites)[0], _natural(proposal)[0]
+    by_precision = _metric(sweep)[0, 0] * (new - old)
+    pull = np.where(sites.noise > 0, new * (proposal.values - sites.mean) - sweep.weights, 0.0)
+    return float(by_precision @ by_precision + abs(pull @ smoother.step(pull)[0]) / 2)
