@@ -1,6 +1,6 @@
 """Counts, presences, non-detects and outliers. `surveys` and `large` need the `peers` extra.
 
-python -m benchmarks.counts [accuracy] [surveys] [moose] [large] [censored] [rain] [outliers]
+python -m benchmarks.counts [accuracy] [surveys] [moose] [large] [censored] [outliers]
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 import hmle
-from benchmarks.common import data_dir, markdown_table, quantile_crps, run_parts
+from benchmarks.common import data_dir, markdown_table, quantile_crps, run_parts, unit_time
 from benchmarks.measure import timed
 from hmle import GaussianProcess, Matern
 from tests import laplace
@@ -33,7 +33,7 @@ def accuracy(n: int = 12_000) -> str:
     }.items():
         y, side = laplace.simulate(name, eta, rng)
         fixed = {"variance": 1.0, "length_scale": 0.06, "nu": 1.5, "nugget": 0.0} | own
-        gp = GaussianProcess(fixed=fixed, likelihood=name, trend="zero")
+        gp = GaussianProcess(fixed=fixed, likelihood=name, trend="zero", approximation="laplace")
         gp.fit(X, y, **({laplace.SIDES[name]: side} if name in laplace.SIDES else {}))
         exact = laplace.laplace(name, K, y, side, start=gp.predict_latent(X), steps=1, **own)[0]
         rows.append((name, f"{gp.log_likelihood_ - exact:.1g}"))
@@ -47,6 +47,7 @@ def _gpboost(
     likelihood: str,
     nu: float,
     offset: Any = None,
+    params: Any = None,
     **options: Any,
 ) -> Any:
     import gpboost
@@ -62,7 +63,7 @@ def _gpboost(
         np.ascontiguousarray(y),
         X=np.ascontiguousarray(F),
         offset=offset,
-        params={} if options else {"delta_rel_conv": 1e-12},
+        params=params or {"delta_rel_conv": 1e-12},
     )
 
 
@@ -76,7 +77,7 @@ def surveys() -> str:
     ):
         X, y = data[["x", "y"]].to_numpy(), y.to_numpy(float)
         gp, seconds = timed(
-            GaussianProcess(fixed={"nu": 0.5, "nugget": 0}, likelihood=likelihood).fit, X, y, **keywords
+            GaussianProcess(fixed={"nu": 0.5, "nugget": 0}, likelihood=likelihood, approximation="laplace").fit, X, y, **keywords
         )
         rows.append(
             (
@@ -114,7 +115,7 @@ def surveys() -> str:
 def moose() -> str:
     """Presence by REML, and the same model held at the estimates that spmodel's guide prints."""
     data, rows = pd.read_csv(data_dir() / "real" / "moose.csv"), []
-    options = {"likelihood": "binomial", "method": "reml"}
+    options = {"likelihood": "binomial", "method": "reml", "approximation": "laplace"}
     models = {
         "hmle's": GaussianProcess(fixed={"nu": 0.5}, **options),
         "spmodel's": GaussianProcess(Matern(3.746, 32_030, 0.5), fixed="all", **options),
@@ -135,32 +136,32 @@ def _log_score(name: str, y: np.ndarray, mean: np.ndarray, variance: np.ndarray)
     return -float(special.logsumexp(logs, axis=1, b=weights / weights.sum()).mean())
 
 
-def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int) -> tuple[float, float]:
-    """The seconds of GPBoost's fit and its log score. Its default, iterative, solver is slower."""
-    options = {"gp_approx": "vecchia", "num_neighbors": 20, "matrix_inversion_method": "cholesky"}
+def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int, steps: int) -> tuple[float, float]:
+    """The seconds of GPBoost's fit and its log score, at the settings that its guide gives for speed."""
+    options = {"gp_approx": "vecchia", "num_neighbors": 20, "matrix_inversion_method": "iterative"}
+    params = {"cg_max_num_it": steps, "cg_max_num_it_tridiag": steps, "delta_rel_conv": 1e-3}
     theirs, new = {"binomial": "bernoulli_logit"}.get(name, name), np.ascontiguousarray(X[n:])
-    model, seconds = timed(_gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, **options)
+    model, seconds = timed(_gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, params=params, **options)
     found = model.predict(
         gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True, predict_response=False
     )
     return seconds, _log_score(name, y[n:], found["mu"], found["var"])
 
 
-def large(sizes: tuple[int, ...] = (10_000, 90_000)) -> str:
+def large(n: int = 90_000, held_out: int = 5000) -> str:
     """hmle estimates ν too. GPBoost has Vecchia's approximation with 20 neighbours, and the true ν."""
-    rows = []
-    for n in sizes:
-        rng, X = np.random.default_rng(0), hmle.datasets.competition_sites(n + n // 9, random_state=0)
-        eta = hmle.simulate(X, FIELD, 0)
-        draws = {"poisson": rng.poisson(np.exp(eta)), "binomial": rng.binomial(1, special.expit(eta))}
-        for name, y in draws.items():
-            gp, seconds = timed(GaussianProcess(likelihood=name).fit, X[:n], y[:n])
-            true = GaussianProcess(FIELD, fixed="all", trend="zero", likelihood=name).fit(X[:n], y[:n])
-            scores = (f"{-one.predict_log_density(X[n:], y[n:]).mean():.5f}" for one in (gp, true))
-            peer = "{:.0f} s, {:.5f}".format(*_vecchia_laplace(name, X, 1.0 * y, n))
-            rows.append((n, name, f"{seconds:.0f}", *scores, peer))
+    rng, X = np.random.default_rng(0), hmle.datasets.competition_sites(n + held_out, random_state=0)
+    eta, rows = hmle.simulate(X, FIELD, 0), []
+    draws = {"poisson": rng.poisson(np.exp(eta)), "binomial": rng.binomial(1, special.expit(eta))}
+    for name, y in draws.items():
+        gp, seconds = timed(GaussianProcess(likelihood=name).fit, X[:n], y[:n])
+        runs = {"hmle": (seconds, -gp.predict_log_density(X[n:], y[n:]).mean())}
+        for steps in (10, 100):
+            runs[f"GPBoost, {steps} steps"] = _vecchia_laplace(name, X, 1.0 * y, n, steps)
+        for method, (seconds, score) in runs.items():
+            rows.append((name, method, f"{seconds:.0f}", f"{seconds / unit_time():.1f}", f"{score:.5f}"))
             print(rows[-1], flush=True)
-    return markdown_table(("n", "values", "seconds", "log score", "at the truth", "GPBoost"), rows)
+    return markdown_table(("values", "method", "seconds", "U", "log score"), rows)
 
 
 def censored(fields: int = 60) -> str:
@@ -194,25 +195,6 @@ def censored(fields: int = 60) -> str:
     ]
     table = markdown_table(("survey", *found, "new values"), rows)
     return f"{table}\nthe share below the limit is off by {np.mean(shares):+.3f} ± {np.std(shares):.3f}"
-
-
-def rain() -> str:
-    """A month's rain in the dry south-west of the United States, with 300 gauges fitted."""
-    data, rows = pd.read_csv(data_dir() / "real" / "usprecip.csv").query("lon < -102 and lat < 38"), []
-    train, test = np.split(np.random.default_rng(0).permutation(len(data)), [300])
-    X, y = data[["lon", "lat"]].to_numpy(), data.raw.to_numpy()
-    for name, flags in (("plain", None), ("zeros censored", -1 * (y[train] == 0))):
-        gp = GaussianProcess(metric="sphere").fit(X[train], y[train], censored=flags)
-        mean = gp.predict(X[test])
-        rows.append(
-            (
-                name,
-                f"{mean.min():.3g}",
-                f"{hmle.metrics.rmse(y[test], mean):.3f}",
-                f"{quantile_crps(gp, X[test], y[test]):.3f}",
-            )
-        )
-    return markdown_table(("model", "least prediction", "RMSE", "CRPS"), rows)
 
 
 def outliers(fields: int = 12) -> str:
@@ -256,4 +238,4 @@ def outliers(fields: int = 12) -> str:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, surveys, moose, large, censored, rain, outliers)
+    run_parts(accuracy, surveys, moose, large, censored, outliers)

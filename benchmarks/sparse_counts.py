@@ -3,6 +3,7 @@
 python -m benchmarks.sparse_counts [exact] [maps] [sizes] [solvers] [catches] [rain]
 """
 
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,8 @@ from scipy import optimize, special, stats
 import hmle
 from benchmarks.common import data_dir, markdown_table, run_parts
 from hmle import GaussianProcess, Matern
+from hmle.gp import posterior_of
+from hmle.inference.approximations import Trial
 from tests import exact_posterior
 from tests.oracle import dense_covariance
 
@@ -63,9 +66,7 @@ def _held(setting: Setting, **options: Any) -> GaussianProcess:
 
 
 def _against_exact(setting: Setting) -> tuple[str, ...]:
-    """The level is known: it enters as an exposure, or else the fit's own is given to the exact method."""
-    from hmle.gp import posterior_of
-
+    """The exact method is given each fit's own level of η."""
     X, y, keywords = _survey(setting, 300, 0)
     K, row = dense_covariance(FIELD.replace(variance=setting.variance), X), [setting.label]
     for approximation in ("ep", "laplace"):
@@ -84,8 +85,6 @@ def _against_exact(setting: Setting) -> tuple[str, ...]:
 
 
 def _on_both_cores(function: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
-    import os
-
     os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "HMLE_NUM_THREADS"), "1")
     with ProcessPoolExecutor(2, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
         return list(pool.map(function, jobs))
@@ -157,15 +156,12 @@ def sizes(fields: int = 60) -> str:
 
 def solvers(n: int = 12_000) -> str:
     """The error of the log-likelihood against the dense solver's, which starts from their sites."""
-    from hmle.gp import posterior_of
-    from hmle.inference.approximations import Trial
-
     rows = []
-    for setting in (SETTINGS[k] for k in (0, 1, 3, 5, 8, 9)):
+    for setting in (SETTINGS[k] for k in (1, 3, 5, 8)):
         X, y, keywords = _survey(setting, n, 0)
         fits = [_held(setting, solver=name).fit(X, y, **keywords) for name in ("hierarchical", "sparse")]
         posterior = posterior_of(fits[0])
-        trial, options = Trial(posterior.candidate, None), fits[0].get_params()
+        trial, options = Trial(posterior.candidate, None, slack=1e-4), fits[0].get_params()
         state = posterior.problem.likelihood(options).solve(trial).state
         dense = posterior.problem.likelihood(options | {"solver": "dense"})
         wanted = -dense.approximation.solve(dense.solver, trial, state).evaluation.cost

@@ -32,6 +32,8 @@ class Objective:
         Those three parts of the vector.
     units : array
         A large change in each entry.
+    slack : float
+        As for a `Trial`.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Objective:
         self.chart = chart
         self.penalty = penalty or Penalty()
         self.tol = likelihood.engine.tol
+        self.slack = 0.0
         self._guide = guide
         self._loaded: tuple[bytes, Chart] | None = None
         rough_coef = np.empty(0)
@@ -96,7 +99,7 @@ class Objective:
 
     def trial(self, vector: np.ndarray) -> Trial:
         coef = vector[self.trend] if self.likelihood.approximation.searches_trend else None
-        return Trial(self.chart_at(vector).candidate(vector[self.point]), self.tol, coef)
+        return Trial(self.chart_at(vector).candidate(vector[self.point]), self.tol, coef, self.slack)
 
     def evaluate(self, vectors: Sequence[np.ndarray]) -> list[Evaluation]:
         """Where no gradient will be asked for."""

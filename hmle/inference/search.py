@@ -27,10 +27,12 @@ _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
 _FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information and prior
 _FAR = 20.0  # the expected gain of a step that puts those out of date
+_VERY_FAR = 500.0  # and the earlier gradients too
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
 _DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
-_VERY_FAR = 500.0  # and the earlier gradients too
+_FIRST_SLACK = 1.0  # of a cost; a start is seldom nearer to the top
+_SLACK_PER_GAIN = 0.02  # of the last step's; one sweep from the last working values mostly leaves less
 
 
 def aim(objective: Objective) -> float:
@@ -269,9 +271,28 @@ class Scoring(Surface):
         return self._last_promise > _FAR and self._renewals < _MOST_RENEWALS
 
 
+class InterleavedScoring(Scoring):
+    """Lets the working values settle only as far as each step needs, so that they settle along the way."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self._least_noise = self.noise
+        objective.slack = _FIRST_SLACK
+
+    def expect(self, gain: float) -> None:
+        super().expect(gain)
+        objective, slack = self._objective, _SLACK_PER_GAIN * gain
+        self.noise = self._least_noise + objective.slack + slack
+        objective.slack = slack if slack > aim(objective) / 4 else 0.0
+
+
 def _by_scoring(objective: Objective, start: np.ndarray) -> Optimum:
-    surface = Scoring(objective)
+    surface = (InterleavedScoring if objective.likelihood.approximation.takes_slack else Scoring)(objective)
     climbed = climb(surface, surface.enter(start), aim(objective))
+    if objective.slack:  # the top came sooner than expected
+        objective.slack = 0.0
+        climbed = climb(surface, surface.enter(climbed.place.point), aim(objective))
+        objective.slack = 0.0
     return Optimum(
         objective, climbed.place.point, climbed.place.cost, 1.0, climbed.gain_left, surface.information
     )

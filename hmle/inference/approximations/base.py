@@ -22,11 +22,12 @@ class Trial(NamedTuple):
     candidate: Candidate
     tol: float | None
     coef: np.ndarray | None = None  # the trend's, if the approximation `searches_trend`
+    slack: float = 0.0  # the error that will do in the log-likelihood, if it `takes_slack`
 
     @property
     def key(self) -> str:
         coef = None if self.coef is None else self.coef.tolist()
-        return repr((self.candidate.key, self.candidate.profiled, self.tol, coef))
+        return repr((self.candidate.key, self.candidate.profiled, self.tol, coef, self.slack))
 
     def factorize(self, solver: Solver, noise: np.ndarray) -> Factorization:
         """The covariance of η, plus some noise of each value."""
@@ -70,6 +71,7 @@ class Approximation(ABC):
 
     is_exact = False  # so that the working values are the data, whatever the candidate
     searches_trend = False  # whether it needs the trend's coefficients to be given
+    takes_slack = False  # whether a rougher likelihood saves factorisations
 
     def __init__(self, data: Observations, criterion: Criterion) -> None:
         self._data = data

@@ -19,12 +19,13 @@ from hmle.solvers import Solver
 # Of the mismatch. Standard errors come from differences of gradients, which need the first two.
 _EXACT_TOLERANCE, _COMPRESSED_TOLERANCE, _LARGE_TOLERANCE = 1e-9, 1e-5, 5e-3
 _LARGE = 20_000  # values, beyond which a fit takes the expected information
-_DEAR_VARIANCES = 1000  # values, beyond which they take longer than the rest of a sweep
 _FARTHEST = 10.0  # standard deviations from η to a working value; one farther would swamp the guide
 
 
 class Propagation(Approximation):
     """Its state is the `Sites`, or at first nothing."""
+
+    takes_slack = True
 
     def describe(self, dispersion_shares: np.ndarray) -> str:
         return "The likelihood is approximated by expectation propagation."
@@ -40,7 +41,6 @@ class Propagation(Approximation):
             prior_variance=prior_variances(data, candidate),
             least_precision=least_weights(data, candidate, solver),
             tolerance=_LARGE_TOLERANCE if data.n > _LARGE else tolerance,
-            spares_variances=data.n > _DEAR_VARIANCES,
         )
 
     def _sites(self, state: np.ndarray, evidence: Evidence, z: np.ndarray, limits: Limits) -> Sites:
@@ -60,6 +60,7 @@ class Propagation(Approximation):
         data, candidate = self._data, trial.candidate
         z, log_slopes = data.gaussian(candidate.transform)
         evidence, limits = Evidence(data, candidate, z), self._limits(solver, candidate)
+        limits = limits._replace(tolerance=max(limits.tolerance, trial.slack))
         exact_noise = np.where(data.exact, candidate.dispersion, 0.0)
 
         def smoother_for(noise: np.ndarray) -> Smoother:
@@ -86,7 +87,7 @@ class Propagation(Approximation):
             logdet=logdet,
             evaluation=self._criterion.evaluate(logdet, fit, candidate),
             factorisations=factorisations,
-            state=np.concatenate(sweep.proposal if sweep.mismatch < 1 else sites),
+            state=np.concatenate(sweep.proposal if sweep.mismatch < limits.tolerance else sites),
             drift=lambda precisions: self._drift(sweep, candidate),
             unsettled=sweep.mismatch,
         )

@@ -21,10 +21,10 @@ _SWEEPS = 100  # five to ten are usual, and thirty from a cold start on sparse d
 _LEAST_SHARE = 1 / 64  # of a step
 _PATIENCE = 8  # sweeps without a new best, after which only the solver's own errors are left
 _SETBACK = 4.0  # times the least mismatch so far: a step that leaves more is taken back
-_OF_FIRST = 1e-6  # of the first mismatch: a candidate that far from the last needs no more digits
-_LOOSEST = 1e-3  # but no search should see a larger error
 _MOST_SHRINKING = 0.1  # of the lesser of a site's two precisions, by an extrapolation
-_STALE_ENOUGH = 30  # times the tolerance: with more mismatch, new cavity variances are not yet worth their cost
+_DEAR_FACTOR = 1000  # values, beyond which it takes far longer than the rest of a sweep
+_RECENTRINGS = 6  # on one factor
+_CENTRED = 0.25  # of the mismatch in the precisions: with less in the slopes, only a new factor helps
 _log = logging.getLogger(__name__)
 
 
@@ -51,7 +51,6 @@ class Limits(NamedTuple):
     prior_variance: np.ndarray  # of η, which no cavity exceeds unless the trend is uncertain
     least_precision: np.ndarray  # its inverse is a noise, against which the solver's errors are measured
     tolerance: float  # of the mismatch
-    spares_variances: bool  # whether they cost so much that a sweep far from the end does without new ones
 
 
 class Sweep(NamedTuple):
@@ -62,7 +61,14 @@ class Sweep(NamedTuple):
     cavity_mean: np.ndarray
     tilted: Tilted
     proposal: Sites
-    mismatch: float  # about the error that stopping here leaves in the log-likelihood
+    in_precisions: float = np.inf  # a bound on what the proposal's would change in the log-likelihood
+    in_slopes: float = np.inf  # Newton's gain from its slopes
+    step: np.ndarray = np.empty(0)  # for that gain: the change of η's mean, above that of the weights
+
+    @property
+    def mismatch(self) -> float:
+        """About the error that stopping here leaves in the log-likelihood."""
+        return self.in_precisions + self.in_slopes
 
 
 class Settled(NamedTuple):
@@ -98,18 +104,16 @@ class Sweeps:
     def run(self, sites: Sites) -> Settled:
         """Its mismatch is above the tolerance only if damping did not help either."""
         best: Sweep | None = None
-        tolerance, idle = self._limits.tolerance, 0
+        idle = 0
         for count in range(1, _SWEEPS + 1):
             smoother = None  # two factors at once might not fit
             smoother = self._smoother_for(sites.noise)
-            sweep = self._sweep(sites, smoother, tolerance)
+            sweep = self._sweep(sites, smoother)
             _log.debug("sweep %d: a mismatch of %.3g, at a share of %g", count, sweep.mismatch, self._share)
-            if best is None:
-                if not np.isfinite(sweep.mismatch):
-                    raise NumericalError("expectation propagation found no finite working values")
-                tolerance = max(tolerance, min(_OF_FIRST * sweep.mismatch, _LOOSEST))
-            if sweep.mismatch < tolerance:
+            if sweep.mismatch < self._limits.tolerance:
                 return Settled(sweep, smoother, count)
+            if best is None and not np.isfinite(sweep.mismatch):
+                raise NumericalError("expectation propagation found no finite working values")
             if best is None or sweep.mismatch < best.mismatch:
                 best, idle = sweep, 0
             elif (idle := idle + 1) > _PATIENCE:
@@ -117,27 +121,43 @@ class Sweeps:
             sites = self._next_sites(sweep, best)
         assert best
         smoother = None
-        smoother = self._smoother_for(best.sites.noise)
-        return Settled(self._sweep(best.sites, smoother, np.inf), smoother, count + 1)
+        return Settled(best, self._smoother_for(best.sites.noise), count + 1)
 
-    def _sweep(self, sites: Sites, smoother: Smoother, tolerance: float) -> Sweep:
+    def _sweep(self, sites: Sites, smoother: Smoother) -> Sweep:
         weights = smoother.weights(sites.values)
-        sites = sites._replace(mean=sites.values - weights * sites.noise)
-        if self._limits.spares_variances and tolerance < np.inf:
-            stale = self._match(sites, smoother, weights)
-            if stale.mismatch > _STALE_ENOUGH * tolerance:
-                return stale
-        return self._match(sites._replace(cavity_variance=self._variances_of(smoother)), smoother, weights)
+        mean = sites.values - weights * sites.noise
+        sites = sites._replace(mean=mean, cavity_variance=self._variances_of(smoother))
+        sweep = self._match(sites, smoother, weights)
+        return self._recentred(sweep, smoother) if len(mean) > _DEAR_FACTOR else sweep
+
+    def _recentred(self, sweep: Sweep, smoother: Smoother) -> Sweep:
+        """The working values can move without a new factor."""
+        for _ in range(_RECENTRINGS):
+            if not _CENTRED * max(sweep.in_precisions, self._limits.tolerance) < sweep.in_slopes < np.inf:
+                break
+            mean, weights = sweep.sites.mean + sweep.step[0], sweep.weights + sweep.step[1]
+            sites = sweep.sites._replace(values=mean + weights * sweep.sites.noise, mean=mean)
+            moved = self._match(sites, smoother, weights)
+            if not moved.in_slopes < sweep.in_slopes:
+                break
+            sweep = moved
+        return sweep
 
     def _match(self, sites: Sites, smoother: Smoother, weights: np.ndarray) -> Sweep:
         variance = sites.cavity_variance
         cavity_mean = sites.mean - weights * variance
         tilted = self._evidence.tilted(cavity_mean, variance, sites.mean)
         proposal = matched_sites(tilted, variance, sites.values, self._limits)
-        sweep = Sweep(sites, weights, cavity_mean, tilted, proposal, np.inf)
+        sweep = Sweep(sites, weights, cavity_mean, tilted, proposal)
         if not np.isfinite([*proposal, tilted.log]).all():
             return sweep
-        return sweep._replace(mismatch=_mismatch(sweep, smoother))
+        old, new = _natural(sites)[0], _natural(proposal)[0]
+        by_precision = _metric(sweep)[0, 0] * (new - old)
+        slopes = np.where(self._limits.exact, 0.0, new * (proposal.values - sites.mean) - weights)
+        step = smoother.step(slopes)
+        return sweep._replace(
+            in_precisions=float(by_precision @ by_precision), in_slopes=abs(float(slopes @ step[0])) / 2, step=step
+        )
 
     def _next_sites(self, sweep: Sweep, best: Sweep) -> Sites:
         if not sweep.mismatch < _SETBACK * best.mismatch:
@@ -170,12 +190,3 @@ def _metric(sweep: Sweep) -> np.ndarray:
     by_precision = np.sqrt(variance / np.maximum(precision, 1e-300)) / 2
     by_slope = np.sqrt(variance)
     return np.array([[by_precision, 0 * by_slope], [-sites.mean * by_slope, by_slope]])
-
-
-def _mismatch(sweep: Sweep, smoother: Smoother) -> float:
-    """A bound on what the new precisions would change, plus Newton's gain from the new slopes."""
-    sites, proposal = sweep.sites, sweep.proposal
-    old, new = _natural(sites)[0], _natural(proposal)[0]
-    by_precision = _metric(sweep)[0, 0] * (new - old)
-    pull = np.where(sites.noise > 0, new * (proposal.values - sites.mean) - sweep.weights, 0.0)
-    return float(by_precision @ by_precision + abs(pull @ smoother.step(pull)[0]) / 2)
