@@ -77,7 +77,12 @@ def surveys() -> str:
     ):
         X, y = data[["x", "y"]].to_numpy(), y.to_numpy(float)
         gp, seconds = timed(
-            GaussianProcess(fixed={"nu": 0.5, "nugget": 0}, likelihood=likelihood, approximation="laplace").fit, X, y, **keywords
+            GaussianProcess(
+                fixed={"nu": 0.5, "nugget": 0}, likelihood=likelihood, approximation="laplace"
+            ).fit,
+            X,
+            y,
+            **keywords,
         )
         rows.append(
             (
@@ -142,6 +147,8 @@ def _vecchia_laplace(name: str, X: np.ndarray, y: np.ndarray, n: int, steps: int
     params = {"cg_max_num_it": steps, "cg_max_num_it_tridiag": steps, "delta_rel_conv": 1e-3}
     theirs, new = {"binomial": "bernoulli_logit"}.get(name, name), np.ascontiguousarray(X[n:])
     model, seconds = timed(_gpboost, X[:n], y[:n], np.ones((n, 1)), theirs, 1.5, params=params, **options)
+    print(f"fitted in {seconds:.0f} s", flush=True)
+    model.set_prediction_data(nsim_var_pred=20)  # its default takes far longer than the fit
     found = model.predict(
         gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_var=True, predict_response=False
     )

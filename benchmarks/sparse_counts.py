@@ -77,7 +77,9 @@ def _against_exact(setting: Setting) -> tuple[str, ...]:
         std = np.sqrt(np.diag(K - K @ np.linalg.solve(K + np.diag(noise), K)))  # given the level
         if approximation == "ep":
             start = mean, 1 / noise
-        exact = exact_posterior.exact_posterior(setting.name, y, setting.own | keywords, gp.coef_[0], K, *start)
+        exact = exact_posterior.exact_posterior(
+            setting.name, y, setting.own | keywords, gp.coef_[0], K, *start
+        )
         errors = np.abs([mean - exact.mean, std - exact.std]) / exact.std
         row.append(f"{gp.log_likelihood_ - exact.log_likelihood:+.2f} ± {exact.error:.2f}")
         row.append("{:.1%}, {:.1%}".format(*errors.max(axis=1)))
@@ -116,7 +118,12 @@ def _sparse_field(job: tuple[str, int]) -> tuple[float, float, bool, float]:
     gp = GaussianProcess(likelihood="poisson" if kind == "overdispersed" and seed % 2 else name).fit(X, y)
     low, high = gp.predict_quantiles(CELLS, [0.025, 0.975], include_noise=True).T
     warned = any("cannot be trusted" in text for text in gp.to_dict()["warnings"])
-    return np.mean(y == 0), gp.predict(CELLS).mean() / truth.mean(), warned, np.mean((low <= new) & (new <= high))
+    return (
+        np.mean(y == 0),
+        gp.predict(CELLS).mean() / truth.mean(),
+        warned,
+        np.mean((low <= new) & (new <= high)),
+    )
 
 
 def maps(fields: int = 100) -> str:
@@ -185,6 +192,8 @@ def catches() -> str:
     terms = np.column_stack([depth, depth**2])
     tweedie = GaussianProcess(likelihood="tweedie", fixed={"nu": 1, "nugget": 0})
     whole = tweedie.fit(X, y, covariates=terms).summary()
+    coarse = tweedie.fit(X // 10 * 10, y, covariates=terms).likelihood_parameters_
+    whole += f"\nwith the sites moved to a grid of 10 km: {coarse}"
     test, train = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) // 10])
     censored = GaussianProcess(fixed={"nu": 1})
     tweedie.fit(X[train], y[train], covariates=terms[train])

@@ -89,7 +89,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         have a log link, and successes and shares a logit link.
     approximation : {"auto", "ep", "laplace"}
         Of the likelihood, for all but Gaussian values without censoring. "auto" takes expectation
-        propagation, except with Student's t.
+        propagation, except for Student's t, and for presences by REML.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional

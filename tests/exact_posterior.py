@@ -38,7 +38,9 @@ def log_density(name, y, eta, own):
     if name == "tweedie":
         return tweedie_log_density(y, mean, own["dispersion"], own["power"])
     law = stats.norm(eta, np.sqrt(own["nugget"]))
-    return np.where(own["censored"] < 0, law.logcdf(y), np.where(own["censored"] > 0, law.logsf(y), law.logpdf(y)))
+    return np.where(
+        own["censored"] < 0, law.logcdf(y), np.where(own["censored"] > 0, law.logsf(y), law.logpdf(y))
+    )
 
 
 def draw(name, eta, own, random):
@@ -46,10 +48,14 @@ def draw(name, eta, own, random):
     mean, share = np.exp(eta), special.expit(eta)
     draws = {
         "poisson": lambda: random.poisson(mean),
-        "negative_binomial": lambda: random.negative_binomial(own["size"], own["size"] / (own["size"] + mean)),
+        "negative_binomial": lambda: random.negative_binomial(
+            own["size"], own["size"] / (own["size"] + mean)
+        ),
         "binomial": lambda: random.binomial(own.get("trials", 1), share),
         "gamma": lambda: random.gamma(own["shape"], mean / own["shape"]),
-        "beta": lambda: random.beta(own["precision"] * share, own["precision"] * (1 - share)).clip(1e-12, 1 - 1e-12),
+        "beta": lambda: random.beta(own["precision"] * share, own["precision"] * (1 - share)).clip(
+            1e-12, 1 - 1e-12
+        ),
         "tweedie": lambda: draw_tweedie(mean, own["dispersion"], own["power"], random),
         "gaussian": lambda: random.normal(eta, np.sqrt(own["nugget"])),
     }
@@ -69,7 +75,9 @@ class Table:
     def __init__(self, function, low, high, nodes=1500):
         self.low, self.step = low, (high - low) / (nodes - 1)
         grid = np.linspace(low, high, nodes)
-        self.logs = np.maximum(np.vstack([function(part) for part in np.array_split(grid, 50)]), -1e6).T.ravel()
+        self.logs = np.maximum(
+            np.vstack([function(part) for part in np.array_split(grid, 50)]), -1e6
+        ).T.ravel()
         self.starts, self.last = nodes * np.arange(len(low)), nodes - 2
 
     def __call__(self, eta):

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from exact_posterior import draw_tweedie, tweedie_log_density
 from oracle import correlation
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
 MEASUREMENTS = ("gaussian", "student_t")
+COUNTS = ("poisson", "negative_binomial", "binomial")
 
 
 class Rows(NamedTuple):
@@ -22,7 +24,40 @@ class Rows(NamedTuple):
     censored: np.ndarray = None
 
 
+class Tweedie:
+    """The few methods of SciPy's distributions that are needed here."""
+
+    LUMPS = 60
+
+    def __init__(self, mean, dispersion, power):
+        self.arguments = mean, dispersion, power
+        lumps = np.arange(1, self.LUMPS).reshape(-1, *[1] * np.ndim(mean))
+        self.number = mean ** (2 - power) / (dispersion * (2 - power))
+        self.chances = stats.poisson.pmf(lumps, self.number)
+        self.sums = stats.gamma(
+            lumps * (2 - power) / (power - 1), scale=dispersion * (power - 1) * mean ** (power - 1)
+        )
+
+    def logpdf(self, z):
+        return tweedie_log_density(z, *self.arguments, self.LUMPS)
+
+    def cdf(self, z):
+        return np.exp(-self.number) + (self.chances * self.sums.cdf(z)).sum(axis=0)
+
+    def sf(self, z):
+        return (self.chances * self.sums.sf(z)).sum(axis=0) + stats.poisson.sf(self.LUMPS - 1, self.number)
+
+    def rvs(self, size, random):
+        return draw_tweedie(*self.arguments, random)
+
+
 def distribution(name, eta, effort, dispersion, own):
+    if name == "gamma":
+        return stats.gamma(own["shape"], scale=effort * np.exp(eta) / own["shape"])
+    if name == "tweedie":
+        return Tweedie(effort * np.exp(eta), own["dispersion"], own["power"])
+    if name == "beta":
+        return stats.beta(own["precision"] * special.expit(eta), own["precision"] * special.expit(-eta))
     if name == "poisson":
         return stats.poisson(effort * np.exp(eta))
     if name == "negative_binomial":
@@ -35,7 +70,9 @@ def distribution(name, eta, effort, dispersion, own):
 
 
 def log_probability(name, z, side, eta, effort, dispersion, own):
-    law, counts = distribution(name, eta, effort, dispersion, own), name not in MEASUREMENTS
+    law, counts = distribution(name, eta, effort, dispersion, own), name in COUNTS
+    if not side.any():
+        return law.logpmf(z) if counts else law.logpdf(z)
     below, above = law.cdf(z - counts * (side > 0)), law.sf(z - counts * (side > 0))
     inside, outside = np.where(side < 0, below, above), np.where(side < 0, above, below)
     with np.errstate(divide="ignore"):
@@ -81,7 +118,10 @@ class Oracle:
 
     def own(self, a):
         label = f"[{a}]" if self.p > 1 else ""
-        return {key: self.values.get(key + label) for key in ("size", "df")}
+        return {
+            key: self.values.get(key + label)
+            for key in ("size", "df", "shape", "dispersion", "power", "precision")
+        }
 
     def amplitude(self, at, term):
         if self.surfaces is None:
@@ -119,6 +159,10 @@ class Oracle:
                 df = self.own(a)["df"]
                 measured = (df + 1) / (df * dispersion + (z - eta[own]) ** 2)
                 weight = np.where(side, curvature + 2 * slope**2 / df, measured)
+            if name == "beta":  # its expected information
+                law = distribution(name, eta[own], 1, 0, self.own(a))
+                spread = np.prod(law.args, axis=0) / np.sum(law.args, axis=0)
+                weight = np.where(side, curvature, spread**2 * special.polygamma(1, law.args).sum(axis=0))
             found[:, own] = logs[3], slope, curvature, weight
         return found
 
@@ -142,10 +186,67 @@ class Oracle:
         self.eta = eta
         value = log.sum() - self.alpha @ (eta - self.F @ self.coef) / 2 - np.log(factor[0].diagonal()).sum()
         value += np.log(noise[inexact]).sum() / 2 - self.exact.sum() * np.log(2 * np.pi) / 2
+        return self.completed(value)
+
+    def completed(self, value):
+        """With the slopes of any log transform, and with the trend integrated out under REML."""
         value -= self.z[self.logged[self.data.variable] & (self.data.censored == 0)].sum()
         if self.reml:
             value += (self.p * np.log(2 * np.pi) - np.linalg.slogdet(self.information)[1]) / 2
         return value
+
+    def tilted(self, mean, variance):
+        """The log integral, the mean and the variance of each cavity times its value's density."""
+        data, found = self.data, np.array([0 * mean, mean, variance])
+        for a, name in enumerate(self.names):
+            own = (data.variable == a) & ~self.exact
+            z, side, dispersion = self.z[own], data.censored[own], self.dispersion(data)[own]
+            m, v = mean[own], variance[own]
+            if name == "gaussian":  # equations 3.58 of Rasmussen and Williams
+                root = np.sqrt(v + dispersion)
+                u = side * (m - z) / root
+                ratio = np.exp(stats.norm.logpdf(u) - stats.norm.logcdf(u))
+                found[:, own] = (
+                    stats.norm.logcdf(u),
+                    m + side * v * ratio / root,
+                    v - v**2 * ratio * (u + ratio) / root**2,
+                )
+                continue
+            nodes = np.linspace(-8, 8, 161)[:, None]
+            eta = m + np.sqrt(v) * nodes
+            logs = log_probability(name, z, side, eta, data.effort[own], dispersion, self.own(a))
+            weights = np.exp(logs) * special.softmax(-(nodes**2) / 2)
+            total = weights.sum(axis=0)
+            centre = (weights * eta).sum(axis=0) / total
+            found[:, own] = np.log(total), centre, (weights * (eta - centre) ** 2).sum(axis=0) / total
+        return found
+
+    def propagate(self, working, noise):
+        """Expectation propagation from these sites, with the coefficients that suit its working values."""
+        working, noise = np.where(self.exact, self.z, working), np.where(self.exact, 0, noise)
+        inexact = ~self.exact
+        for _ in range(200):
+            self.C = self.K + np.diag(noise)
+            inverse = linalg.inv(self.C)
+            self.information = self.F.T @ inverse @ self.F
+            self.coef = linalg.solve(self.information, self.F.T @ inverse @ working)
+            self.alpha = inverse @ (working - self.F @ self.coef)
+            if self.reml:
+                inverse -= inverse @ self.F @ linalg.solve(self.information, self.F.T @ inverse)
+            spread = 1 / inverse.diagonal()
+            mean, variance = working - self.alpha * spread, spread - noise
+            log, centre, tilted = self.tilted(mean, variance)
+            precision = np.maximum(1 / tilted - 1 / variance, 1e-7)
+            new = np.where(
+                inexact, [centre + (centre - mean) / variance / precision, 1 / precision], [working, noise]
+            )
+            if np.abs((centre - working + noise * self.alpha)[inexact]).max() < 1e-7:
+                break
+            working, noise = new
+        value = -(self.alpha @ (working - self.F @ self.coef) + np.linalg.slogdet(2 * np.pi * self.C)[1]) / 2
+        return self.completed(
+            value + (log - stats.norm.logpdf(working, mean, np.sqrt(spread)))[inexact].sum()
+        )
 
     def krige(self, at, cross, prior):
         """After `solve`. The trend's uncertainty is included."""

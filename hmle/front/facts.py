@@ -99,6 +99,7 @@ def _observation_facts(posterior: Posterior) -> dict[str, Any]:
         return {}
     names = [model.name for model in data.models]
     found: dict[str, Any] = {"likelihood": names[0] if len(set(names)) == 1 else names}
+    found["approximation"] = posterior.problem.approximation
     if data.censored.any():
         found["censored"] = int(np.count_nonzero(data.censored))
     return found

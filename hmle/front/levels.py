@@ -14,7 +14,12 @@ def check_levels(schema: Schema, data: Observations) -> None:
         width = len(covariate.terms(number))
         if covariate.levels:
             places = np.arange(covariate.reference, len(covariate.levels))
-            _check(data, covariate, covariate.name or str(number), covariates[:, column : column + width] @ places)
+            _check(
+                data,
+                covariate,
+                covariate.name or str(number),
+                covariates[:, column : column + width] @ places,
+            )
         column += width
 
 

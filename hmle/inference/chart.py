@@ -15,6 +15,7 @@ _MOST_STRETCH = math.log(1000)
 _FIRST_KNEE = 1e-3  # of the data's variance: a smaller nugget is searched on a linear scale
 LEAST_NUGGET = 1e-12  # of that variance, where sites repeat: enough to keep the covariance regular
 LEAST_DISPERSION = 1e-6  # where an observation model needs noise of its own, whose inverse is W
+_MOST_BEHIND_LINK = 1e4  # a variance of η, with which every presence is as good as certain
 _ON_LIMIT = 1e-9  # in a coordinate
 
 
@@ -153,7 +154,10 @@ class Chart:
             low *= np.median(self._data.time_steps) / self._data.duration
         elif name == "nugget":
             low = self._least_pivot
-        return self.parameters.limits(name, origin + low * size, origin + high * size)
+        high = origin + high * size
+        if declared.unit == "variance" and not any(model.has_noise for model in self._data.models):
+            high = min(high, _MOST_BEHIND_LINK)
+        return self.parameters.limits(name, origin + low * size, high)
 
     @cached_property
     def _least_pivot(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hmle.errors import NumericalError, warn
-from hmle.inference.approximations import Approximation, StandIn, Trial, Working, choose_approximation
+from hmle.inference.approximations import Approximation, StandIn, Trial, Working, make_approximation
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.criterion import UNUSABLE, Criterion, Evaluation
 from hmle.inference.engine import Engine
@@ -44,12 +44,12 @@ class Likelihood:
         engine: Engine,
         checkpoint: Checkpoint | None = None,
         optimizer: str = "auto",
-        approximation: str = "auto",
+        approximation: str = "ep",
     ) -> None:
         self.data = data
         self.engine = engine
         self.criterion = Criterion(data, method)
-        self.approximation = choose_approximation(data, self.criterion, approximation)
+        self.approximation = make_approximation(data, self.criterion, approximation)
         self.solver = self._chosen = self._chooser = engine.solver_for(data.points)
         self.needs_gradients = False
         self._by_values = optimizer == "brent"

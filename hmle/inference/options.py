@@ -29,7 +29,7 @@ def check_options(options: Mapping[str, Any]) -> None:
     _check_choice("optimizer", options["optimizer"], ("auto", "brent"))
     for name in _likelihood_names(options["likelihood"]):
         _check_choice("likelihood", name, MODELS)
-    _check_approximation(options["approximation"], _likelihood_names(options["likelihood"]))
+    _check_choice("approximation", options["approximation"], ("auto", *APPROXIMATIONS))
     count = options["n_structures"]
     if not isinstance(count, Integral) or not 1 <= int(count) <= _MOST_STRUCTURES:
         raise InputError(f"n_structures must be a whole number from 1 to {_MOST_STRUCTURES}, not {count!r}")
@@ -48,16 +48,6 @@ def check_options(options: Mapping[str, Any]) -> None:
 def _check_choice(name: str, value: Any, choices: Any) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def _check_approximation(approximation: Any, names: list[str]) -> None:
-    _check_choice("approximation", approximation, ("auto", *APPROXIMATIONS))
-    unsound = [name for name in names if not MODELS[name].is_log_concave]
-    if approximation == "ep" and unsound:
-        raise InputError(
-            f"approximation='ep' cannot go with likelihood={unsound[0]!r}, whose wild values would need a "
-            "negative noise; use approximation='laplace'"
-        )
 
 
 def _likelihood_names(likelihood: Any) -> list[Any]:

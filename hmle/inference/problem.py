@@ -8,6 +8,7 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError
+from hmle.inference.approximations import approximation_name, why_not_propagation
 from hmle.inference.checkpoint import Checkpoint, fingerprint
 from hmle.inference.engine import Engine
 from hmle.inference.estimable import check_estimable
@@ -34,6 +35,8 @@ class Problem:
         Without any surfaces.
     kinds : tuple of str
         What varies from place to place.
+    approximation : str
+        The name of the one that any values get which are not Gaussian.
     """
 
     def __init__(self, sample: Sample, options: Mapping[str, Any], rows: RowNames | None = None) -> None:
@@ -57,10 +60,13 @@ class Problem:
         self.data = Observations(sample, how)
         _hold_needless_nuggets(self.parameters, self.data)
         self.model = LatentModel(self.parameters, self.data)
+        self.approximation = approximation_name(self.data, options)
 
     def check(self) -> None:
         """Refuse, before any fit, whatever the data or the solver cannot support."""
         check_estimable(self.data, self.parameters, self.kinds, self.rows)
+        if self.approximation == "ep" and (clash := why_not_propagation(self.data, self.options["method"])):
+            raise InputError(f"approximation='ep' cannot go with {clash}; use approximation='laplace'")
         self.engine(self.options)
 
     def check_profile(self, name: str) -> None:
@@ -91,7 +97,7 @@ class Problem:
         if self.kinds:
             capabilities(engine.solver).check_gradients("varying=")
         optimizer = self.options["optimizer"]
-        method, approximation = self.options["method"], self.options["approximation"]
+        method, approximation = self.options["method"], self.approximation
         likelihood = Likelihood(self.data, method, engine, checkpoint, optimizer, approximation)
         likelihood.needs_gradients = bool(self.kinds) or not (self.data.is_gaussian or optimizer == "brent")
         return likelihood

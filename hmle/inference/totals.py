@@ -56,7 +56,9 @@ def _within(data: Observations, checked: Checked, rows: np.ndarray) -> LeftOut:
     candidate, solved = checked.candidate, checked.solved
     values, noise = _working(data, candidate, checked)
     diagonal = (noise + candidate.nugget + solved.jitter)[rows]
-    factor = DenseSolver(data.points[rows]).factorize(candidate.cov, noise=diagonal, marks=candidate.marks[rows])
+    factor = DenseSolver(data.points[rows]).factorize(
+        candidate.cov, noise=diagonal, marks=candidate.marks[rows]
+    )
     basis, precisions = data.basis[rows], factor.inverse_diagonal()
     errors = factor.solve(np.column_stack([values[rows] - basis @ solved.coef, basis])) / precisions[:, None]
     unmatched = errors[:, 1:]
@@ -71,7 +73,9 @@ def _working(data: Observations, candidate: Candidate, checked: Checked) -> tupl
     return solved.working_values, solved.working_noise
 
 
-def _total(data: Observations, model: ObservationModel, transform: Transform | None, at: LeftOut) -> list[str]:
+def _total(
+    data: Observations, model: ObservationModel, transform: Transform | None, at: LeftOut
+) -> list[str]:
     """Only of amounts. A limit may stand for any value beyond it, so the total has two ends."""
     values, sides = data.values[at.rows], data.censored[at.rows]
     if not len(values) or values.min() < 0 or (model.has_noise and transform is None):
@@ -92,10 +96,17 @@ def _total(data: Observations, model: ObservationModel, transform: Transform | N
     ]
 
 
-def _zeros(data: Observations, model: ObservationModel, transform: Transform | None, at: LeftOut) -> list[str]:
+def _zeros(
+    data: Observations, model: ObservationModel, transform: Transform | None, at: LeftOut
+) -> list[str]:
     values, sides = data.values[at.rows], data.censored[at.rows]
     stops_at_zero = transform is None and (sides < 0).any()
-    if not len(values) or values.min() < 0 or values[sides < 0].any() or not (model.has_zeros or stops_at_zero):
+    if (
+        not len(values)
+        or values.min() < 0
+        or values[sides < 0].any()
+        or not (model.has_zeros or stops_at_zero)
+    ):
         return []
     chances = in_parts(type(model).predictive_cdf, model, np.zeros(len(values)), at.mean, at.variance)
     predicted, found = chances.mean(), np.mean(values == 0)

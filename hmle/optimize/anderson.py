@@ -17,7 +17,9 @@ class Mixer:
         self._points.clear()
         self._residuals.clear()
 
-    def next_point(self, point: np.ndarray, residual: np.ndarray, metric: np.ndarray, share: float) -> np.ndarray:
+    def next_point(
+        self, point: np.ndarray, residual: np.ndarray, metric: np.ndarray, share: float
+    ) -> np.ndarray:
         """`metric` maps residuals to comparable units, and `share` is how much of one a plain step takes."""
         self._points = [*self._points[-_MEMORY:], point]
         self._residuals = [*self._residuals[-_MEMORY:], residual]

@@ -1,5 +1,6 @@
 """Models drawn from the product of the options, each against one dense oracle."""
 
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from hmle.models.observation import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 N = 50
+OWN = {"size": 5, "df": 4, "shape": 3, "dispersion": 2, "power": 1.5, "precision": 20}
 
 
 class Choice(NamedTuple):
@@ -24,6 +26,7 @@ class Choice(NamedTuple):
     log: bool
     timed: bool
     reml: bool
+    laplace: bool  # else expectation propagation, where that is sound
 
     def __str__(self):
         flags = [name for name in self._fields[2:] if getattr(self, name)]
@@ -32,19 +35,21 @@ class Choice(NamedTuple):
 
 def draw_choices(count, seed):
     names = [*((name,) for name in MODELS), *product(MODELS, repeat=2)]
-    weights = np.array([5.0 if len(own) == 1 else 1.0 for own in names])
+    weights = np.array([8.0 if len(own) == 1 else 1.0 for own in names])
     kinds = [(), ("variance",), ("nugget",), ("variance", "nugget")]
     random, found = np.random.default_rng(seed), []
     while len(found) < count:
         own = names[random.choice(len(names), p=weights / weights.sum())]
-        choice = Choice(own, kinds[random.integers(4)], *(random.random(4) < 0.5).tolist())
+        choice = Choice(
+            own, kinds[random.integers(4)], *(random.random(5) < [0.5, 0.5, 0.5, 0.5, 0.3]).tolist()
+        )
         is_refused = choice.log and not set(own) & set(MEASUREMENTS)
-        is_refused |= "nugget" in choice.varying and set(own) == {"negative_binomial"}
+        is_refused |= "nugget" in choice.varying and not set(own) & {*MEASUREMENTS, "poisson", "binomial"}
         found += [] if is_refused else [choice]
     return found
 
 
-CHOICES = draw_choices(16, 1)
+CHOICES = draw_choices(16, 0)
 
 
 def survey(choice, seed):
@@ -55,7 +60,8 @@ def survey(choice, seed):
     eta = 0.7 + hmle.simulate(X, cov, seed) * np.exp(X[:, :1] - 0.5)
     effort, y, censored = random.integers(3, 7, (N, p)) * 1.0, np.empty((N, p)), np.zeros((N, p))
     for a, name in enumerate(choice.names):
-        y[:, a] = distribution(name, eta[:, a], effort[:, a], 0.1, {"size": 5, "df": 4}).rvs(N, random)
+        effort[:, a] = effort[:, a] if name != "beta" else 1
+        y[:, a] = distribution(name, eta[:, a], effort[:, a], 0.1, OWN).rvs(N, random)
         if choice.censored and (a == 0 or seed % 2):
             low, high = np.quantile(y[:, a], [0.2, 0.9], method="lower")
             censored[:, a] = 1.0 * (y[:, a] >= high) - (y[:, a] <= low)
@@ -78,6 +84,7 @@ def make(choice, **options):
         transform="log" if choice.log else None,
         method="reml" if choice.reml else "ml",
         fixed={"nu": 1.5},
+        approximation="laplace" if choice.laplace else "auto",
         **options,
     )
 
@@ -89,20 +96,27 @@ class Case:
         self.gp = make(choice).fit(*self.arguments, **self.keywords)
         self.posterior = posterior_of(self.gp)
         data = self.posterior.data
-        self.searches_trend = not (choice.reml or data.is_gaussian)
+        self.propagates = not (choice.laplace or data.is_gaussian or "student_t" in choice.names)
+        self.searches_trend = not (choice.reml or data.is_gaussian or self.propagates)
 
     def in_rows(self, eta):
         return self.posterior.data.unsorted(eta).reshape(N, -1)[self.rows.row, self.rows.variable]
 
-    def oracle(self, values, surfaces, coef, start):
+    def oracle(self, values, surfaces, coef, working, noise, mode):
+        """It starts from where the fit ended, as Student's t may have other modes."""
         oracle = Oracle(self.rows, self.choice.names, values, surfaces, self.choice.log, self.choice.reml)
-        return oracle, oracle.solve(coef if self.searches_trend else None, self.in_rows(start))
+        if self.propagates:
+            return oracle, oracle.propagate(self.in_rows(working), self.in_rows(noise))
+        return oracle, oracle.solve(coef if self.searches_trend else None, self.in_rows(mode))
 
+    @cached_property
     def at_estimates(self):
-        """The oracle starts from the fit's mode, as Student's t may have others."""
         posterior = self.posterior
-        mode = posterior.working_values - posterior.working_noise * posterior.fit.solved.weights
-        return self.oracle(posterior.report.estimates, posterior.fit.surfaces, self.gp.coef_, mode)
+        working, noise = posterior.working_values, posterior.working_noise
+        mode = working - noise * posterior.fit.solved.weights
+        return self.oracle(
+            posterior.report.estimates, posterior.fit.surfaces, self.gp.coef_, working, noise, mode
+        )
 
 
 @pytest.fixture(scope="module", params=enumerate(CHOICES), ids=lambda param: str(param[1]))
@@ -115,10 +129,13 @@ def test_the_draw_holds_every_pair_of_options():
     flags = [(len(one.names) > 1, bool(one.varying), *one[2:]) for one in CHOICES]
     assert (np.array(flags, int).T @ flags > 0).all()
     assert {name for one in CHOICES for name in one.names} == set(MODELS)
+    assert {
+        name for one in CHOICES if not one.laplace and "student_t" not in one.names for name in one.names
+    } == {*MODELS} - {"student_t"}
 
 
 def test_the_likelihood(case):
-    oracle, value = case.at_estimates()
+    oracle, value = case.at_estimates
     assert case.gp.converged_
     assert case.gp.log_likelihood_ == pytest.approx(value, abs=1e-5)
     np.testing.assert_allclose(case.gp.coef_, oracle.coef, atol=1e-5)
@@ -127,17 +144,17 @@ def test_the_likelihood(case):
 def test_the_gradient(case):
     posterior, random = case.posterior, np.random.default_rng(0)
     likelihood = posterior.problem.likelihood(case.gp.get_params())
-    start = begin_at(likelihood, posterior.model, posterior.report.estimates, posterior.fit.solved.coef)
-    objective, (low, high) = start.objective, start.objective.box
-    vector = np.clip(start.vector + 0.05 * random.standard_normal(len(low)), low + 0.3, high - 0.3)
+    first = begin_at(likelihood, posterior.model, posterior.report.estimates, posterior.fit.solved.coef)
+    objective, (low, high) = first.objective, first.objective.box
+    vector = np.clip(first.vector + 0.05 * random.standard_normal(len(low)), low + 0.3, high - 0.3)
     stand_in = likelihood.solve(objective.trial(vector))
-    mode = stand_in.state if stand_in.state.size else stand_in.values
+    start = stand_in.values, stand_in.noise, stand_in.state if stand_in.state.size else stand_in.values
     to_raw = posterior.data.trend.to_raw()
 
     def cost(at):
         chart, coef = objective.chart_at(at), at[objective.trend]
         values = chart.estimates(at[objective.point], stand_in.evaluation.scale)
-        return -case.oracle(values, chart.model.surfaces, to_raw @ coef if coef.size else None, mode)[1]
+        return -case.oracle(values, chart.model.surfaces, to_raw @ coef if coef.size else None, *start)[1]
 
     gradient = objective.gradient(vector)
     for part in (objective.point, objective.penalised, objective.trend):
@@ -149,7 +166,7 @@ def test_the_gradient(case):
 
 
 def test_the_predictions(case):
-    gp, p, oracle = case.gp, len(case.choice.names), case.at_estimates()[0]
+    gp, p, oracle = case.gp, len(case.choice.names), case.at_estimates[0]
     X = np.vstack([case.arguments[0][:1], np.random.default_rng(1).random((3, 2))])
     time = np.append(case.rows.time[0], [0.5, 1.0, 4.0])
     row = np.array([0 if p > 1 else -1, -2, -3, -4])  # the first row has a gap, so its site stands for it

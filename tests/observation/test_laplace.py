@@ -34,7 +34,7 @@ def held(name, **options):
     fixed = (
         {"variance": 1.0, "length_scale": 0.12, "nu": 1.5, "nugget": 0.0} | noise_of(name) | OWN.get(name, {})
     )
-    return GaussianProcess(fixed=fixed, likelihood=name, trend="zero", **options)
+    return GaussianProcess(fixed=fixed, likelihood=name, trend="zero", approximation="laplace", **options)
 
 
 @settings(max_examples=20)
@@ -88,7 +88,7 @@ def test_it_is_near_the_integral_on_three_points(name, error):
 @pytest.fixture(scope="module", params=NAMES)
 def fitted(request):
     X, y, side, keywords = survey(name := request.param, 120, 3)
-    gp = GaussianProcess(likelihood=name, fixed={"nu": 1.5}).fit(X, y, **keywords)
+    gp = GaussianProcess(likelihood=name, fixed={"nu": 1.5}, approximation="laplace").fit(X, y, **keywords)
     return name, gp, X, y, side, keywords
 
 
@@ -156,7 +156,7 @@ def test_leaving_one_out_is_near_a_refit(fitted):
     mean, std = gp.leave_one_out()
     for row in (0, 1, int(y.argmin())):
         rest = np.arange(len(y)) != row
-        other = GaussianProcess(likelihood=name, fixed=values).fit(
+        other = GaussianProcess(likelihood=name, fixed=values, approximation="laplace").fit(
             X[rest], y[rest], **{k: v[rest] for k, v in keywords.items()}
         )
         own = {key: value[row] for key, value in keywords.items() if key != "censored"}
@@ -260,7 +260,7 @@ COUNTS = np.arange(30.0) % 4
         ({"likelihood": ["poisson", "gaussian"]}, COUNTS, {}, "has 2 names"),
         ({"likelihood": "poisson", "transform": "log"}, COUNTS, {}, "cannot go with transform='log'"),
         ({"likelihood": "student_t", "fixed": {"nugget": 0}}, COUNTS, {}, "cannot be fixed at 0"),
-        ({"likelihood": "gamma"}, COUNTS, {}, "likelihood must be one of"),
+        ({"likelihood": "weibull"}, COUNTS, {}, "likelihood must be one of"),
     ],
 )
 def test_bad_values_and_options_are_named(options, y, keywords, message):

@@ -35,14 +35,18 @@ class Laplace(Approximation):
         inexact = [(model, own, share) for model, own, share in parts if not data.exact[own].all()]
         manners = dict.fromkeys(model.approximation for model, *_ in inexact)
         cautions = dict.fromkeys(model.caution(data.effort[own], share) for model, own, share in inexact)
-        return " ".join([f"The likelihood is Laplace's approximation{''.join(manners)}.", *filter(None, cautions)])
+        return " ".join(
+            [f"The likelihood is Laplace's approximation{''.join(manners)}.", *filter(None, cautions)]
+        )
 
     def first_state(self) -> np.ndarray:
         return np.zeros(self._data.n) if self._data.has_unknown_transform else self._data.rough_values
 
     def _precision(self, solver: Solver, candidate: Candidate) -> Precision:
         decrement = _EXACT_DECREMENT if solver.can.exact else _COMPRESSED_DECREMENT
-        return Precision(least_weights(self._data, candidate, solver), decrement * max(self._data.n / 1000, 1))
+        return Precision(
+            least_weights(self._data, candidate, solver), decrement * max(self._data.n / 1000, 1)
+        )
 
     def solve(self, solver: Solver, trial: Trial, state: np.ndarray) -> StandIn:
         data, candidate = self._data, trial.candidate

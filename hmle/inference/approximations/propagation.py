@@ -74,7 +74,9 @@ class Propagation(Approximation):
         fit = regress(white)
         # Each value's own integral takes the place of its working value's. The working values' quadratic form
         # is huge where they are faint, so their share of it is taken off before it is summed.
-        squares = float(sweep.weights @ (rest - data.basis @ fit.coef - sweep.weights * sites.cavity_variance))
+        squares = float(
+            sweep.weights @ (rest - data.basis @ fit.coef - sweep.weights * sites.cavity_variance)
+        )
         fit = fit._replace(coef=rough_coef + fit.coef, squares=squares)
         heights = np.log(2 * np.pi * (sites.noise + sites.cavity_variance)[~data.exact]).sum()
         logdet = factor.logdet - heights - 2 * sweep.tilted.log.sum() + 2 * data.log_jacobian(log_slopes)

@@ -19,7 +19,8 @@ from hmle.optimize.anderson import Mixer
 
 _SWEEPS = 100  # five to ten are usual, and thirty from a cold start on sparse data
 _LEAST_SHARE = 1 / 64  # of a step
-_PATIENCE = 8  # sweeps without a new best, after which only the solver's own errors are left
+_PATIENCE = 8  # sweeps without a new best, after which it is taken not to settle
+_NEARLY = 1e-6  # a mismatch that stops falling here is the quadrature's or the solver's own error
 _SETBACK = 4.0  # times the least mismatch so far: a step that leaves more is taken back
 _MOST_SHRINKING = 0.1  # of the lesser of a site's two precisions, by an extrapolation
 _DEAR_FACTOR = 1000  # values, beyond which it takes far longer than the rest of a sweep
@@ -116,7 +117,7 @@ class Sweeps:
                 raise NumericalError("expectation propagation found no finite working values")
             if best is None or sweep.mismatch < best.mismatch:
                 best, idle = sweep, 0
-            elif (idle := idle + 1) > _PATIENCE:
+            elif (idle := idle + 1) > _PATIENCE or best.mismatch < _NEARLY:
                 break
             sites = self._next_sites(sweep, best)
         assert best
@@ -156,7 +157,9 @@ class Sweeps:
         slopes = np.where(self._limits.exact, 0.0, new * (proposal.values - sites.mean) - weights)
         step = smoother.step(slopes)
         return sweep._replace(
-            in_precisions=float(by_precision @ by_precision), in_slopes=abs(float(slopes @ step[0])) / 2, step=step
+            in_precisions=float(by_precision @ by_precision),
+            in_slopes=abs(float(slopes @ step[0])) / 2,
+            step=step,
         )
 
     def _next_sites(self, sweep: Sweep, best: Sweep) -> Sites:

@@ -37,7 +37,9 @@ def following_noise(
     per_dispersion = 1 / np.maximum(np.maximum(noise, candidate.dispersion), 1e-300)
 
     def weights(other: Candidate) -> np.ndarray:
-        return np.maximum(Evidence(data, replace(candidate, own_values=other.own_values), z)(eta).weight, 1e-300)
+        return np.maximum(
+            Evidence(data, replace(candidate, own_values=other.own_values), z)(eta).weight, 1e-300
+        )
 
     own_weights = weights(candidate)
 

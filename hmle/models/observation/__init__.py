@@ -12,7 +12,8 @@ from hmle.models.observation.tweedie import Tweedie
 
 # By the option `likelihood`.
 MODELS: dict[str, type[ObservationModel]] = {
-    model.name: model for model in (Gaussian, Poisson, NegativeBinomial, Binomial, StudentT, Gamma, Tweedie, Beta)
+    model.name: model
+    for model in (Gaussian, Poisson, NegativeBinomial, Binomial, StudentT, Gamma, Tweedie, Beta)
 }
 
 __all__ = ["MODELS", "Density", "Gaussian", "ObservationModel"]

@@ -35,7 +35,9 @@ class Gamma(LogLink, Continuous):
     def density(self, z: np.ndarray, eta: np.ndarray) -> Density:
         scaled = self._in_scales(z, eta)
         with np.errstate(divide="ignore", invalid="ignore"):
-            height = self.shape * np.log(self.shape * z / self.effort) - np.log(z) - special.gammaln(self.shape)
+            height = (
+                self.shape * np.log(self.shape * z / self.effort) - np.log(z) - special.gammaln(self.shape)
+            )
         log = np.where(z > 0, height, -np.inf) - self.shape * eta - scaled
         return Density(log, scaled - self.shape, scaled, scaled)
 
