@@ -22,6 +22,11 @@ def every_variable(points: Points, p: int) -> Points:
     return Points(copies.coordinates, marks, copies.starts, copies.weights)
 
 
+def variable_numbers(marks: np.ndarray) -> np.ndarray:
+    """The same number for points of one variable, whatever their amplitudes."""
+    return (marks[:, :-1] != 0).argmax(axis=1) if marks.size else np.zeros(len(marks), int)
+
+
 def nuggets(cov: Covariance, marks: np.ndarray) -> np.ndarray:
     """The nugget of each observation with itself."""
     if not cov.n_variables:

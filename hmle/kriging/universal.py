@@ -23,8 +23,12 @@ from hmle.solvers.draws import FieldSampler
 from hmle.solvers.solver import spread_jitter
 from hmle.solvers.workspace import product_bytes
 
-_SITES = 250_000  # at a time
+_SITES, _SITES_UNDER_LIMIT = 1_000_000, 250_000  # at a time; each batch repeats some work on the data
 _SITES_PER_JOB = 50_000
+# Of a conditional variance, in each covariance. A mean then errs by ten to a hundred times that share of a
+# standard deviation.
+_SHARE, _MAP_SHARE = 1e-7, 1e-5
+_MAP = 200_000  # sites
 _COLUMNS = 64
 _LARGE = 3000  # points of one average, above which a multipole sum is faster than a direct one
 _ENTRIES = 30_000_000  # of a batch of simulated fields
@@ -49,13 +53,6 @@ class Targets(NamedTuple):
 
     points: Points
     basis: np.ndarray
-
-
-def _in_batches(points: Points) -> Iterator[tuple[slice, Points]]:
-    with progress("Kriging", len(points)) as advance:
-        for part in spans(len(points), _SITES):
-            yield part, points[part]
-            advance(part.stop - part.start)
 
 
 class Kriging:
@@ -114,7 +111,8 @@ class Kriging:
 
         # Weights are about the inverse of a conditional standard deviation.
         typical = np.quantile(np.square(self.solution.weights) * self.points.variances(self.kernel), 0.9)
-        share, client = max(1e-7 / max(float(typical), 1.0), 1e-15), self.engine.client
+        share = (_MAP_SHARE if len(targets) > _MAP else _SHARE) / max(float(typical), 1.0)
+        share, client = max(share, 1e-15), self.engine.client
         count, columns = (
             len(sources) + targets.sizes.sum(),
             weights.shape[1] * max(self.solution.cov.n_variables, 1),
@@ -127,10 +125,16 @@ class Kriging:
             map_jobs(job, [targets[part] for part in spans(len(targets), _SITES_PER_JOB)], client)
         )
 
+    def _in_batches(self, points: Points) -> Iterator[tuple[slice, Points]]:
+        with progress("Kriging", len(points)) as advance:
+            for part in spans(len(points), _SITES if self.engine.memory_limit is None else _SITES_UNDER_LIMIT):
+                yield part, points[part]
+                advance(part.stop - part.start)
+
     def means(self, targets: Targets) -> np.ndarray:
         """The field's, which need no factorisation."""
         mean = targets.points.summed(targets.basis) @ self.solution.coef
-        for part, points in _in_batches(targets.points):
+        for part, points in self._in_batches(targets.points):
             mean[part] += self._product(points, self.points, self.solution.weights[:, None])[:, 0]
         return mean
 
@@ -141,7 +145,7 @@ class Kriging:
         """
         rows = targets.points.summed(targets.basis)
         mean, variance = rows @ self.solution.coef, np.zeros(len(rows))
-        for part, points in _in_batches(targets.points):
+        for part, points in self._in_batches(targets.points):
             sums = self._product(
                 points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
             )

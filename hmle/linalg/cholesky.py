@@ -55,6 +55,12 @@ def cholesky(a: np.ndarray, assemble: Callable[[slice, slice], None] | None = No
     )
 
 
+def cholesky_here(a: np.ndarray) -> None:
+    """The same on this thread alone, for a small matrix."""
+    if not _factor_tile(a, 0, len(a), 0, len(a)):
+        raise NotPositiveDefinite
+
+
 @jit
 def _triangular(
     lower: np.ndarray, inverse: bool, transpose: bool, b: np.ndarray, start: int, stop: int
@@ -71,6 +77,11 @@ def apply_triangle(lower: np.ndarray, b: np.ndarray, *, inverse: bool, transpose
         lambda part: _triangular(lower, inverse, transpose, b, part.start, part.stop),
         spans(b.shape[1], _COLUMNS),
     )
+
+
+def solve_triangle(lower: np.ndarray, b: np.ndarray) -> None:
+    """Overwrite b with L⁻¹ b, on this thread alone."""
+    _triangular(lower, True, False, b, 0, b.shape[1])
 
 
 @jit

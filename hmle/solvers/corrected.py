@@ -1,6 +1,6 @@
 """The sparse factor made exact, by a few products with the matrix in each use."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ from hmle.validation import as_values
 _VALUES_AT_ONCE = 10_000_000  # in the columns of one product
 _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 512
 _SCREENS = 64, 256, 1024  # nearest data; the last costs more than another solver's sweep does
+_SITES_PER_DATUM = 2  # of a map whose nodes are worth another solver's factorisation
 _FEW = 100  # columns, whose solves take about as long as another solver's factorisation
 
 
@@ -145,6 +146,11 @@ class Tandem(CorrectedFactorization):
         yield from _SCREENS[:-1]
         if not self._other_solver:
             yield _SCREENS[-1]
+
+    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
+        if count < _SITES_PER_DATUM * self._n or not self._other_solver:
+            return self._explained
+        return self._other._for_nodes(count)
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         return (self._alone if np.size(b) <= _FEW * self._n else self._other).solve(b)

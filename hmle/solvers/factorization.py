@@ -1,7 +1,7 @@
 """The interface of a factorised covariance matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.capabilities import Capabilities
 from hmle.solvers.derivatives import Derivatives, TermSplit
+from hmle.solvers.tiles import Tiling, is_worth_tiling
 from hmle.validation import as_finite, as_generator, as_values
 
 _EPSILON = float(np.finfo(float).eps)
@@ -143,7 +144,19 @@ class Factorization(ABC):
         """kᵀC⁻¹k for each of some Cartesian points, with k its covariances with the data."""
         if not isinstance(points, Points):
             points = every_variable(Points.plain(points), self._system.cov.n_variables)
-        return self._explained(points)
+        if not is_worth_tiling(points, self._operations_per_variance):
+            return self._explained(points)
+        with serial_blas():
+            return Tiling(self._system, points, self._for_nodes(len(points)), self._operations_per_variance).explained()
+
+    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
+        """`_explained`, for the nodes of the tiles of so many sites."""
+        return self._explained
+
+    @property
+    def _operations_per_variance(self) -> float:
+        """A whole solve takes about one for each number of the factors."""
+        return self.nbytes / 8
 
     def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
         """KᵀC⁻¹K for each of some compact groups of points, with K their covariances with the data."""

@@ -2,8 +2,8 @@
 
 import logging
 import shutil
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -91,6 +91,10 @@ class HierarchicalFactorization(ScreenedFactorization):
         if not overwrite:
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
+
+    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
+        """The tiles have tried the nearby data already."""
+        return partial(self._exact_norms, rows=None)
 
     def selected_diagonal(self) -> np.ndarray:
         if isinstance(self._factor, ThreadedFactor):

@@ -28,6 +28,7 @@ _ACCEPTED_SHARE = 1e-3
 _NEAREST = 64
 _GROUP = 128
 _LOCAL_SET = 450, 2.5  # at most: so many points, and so many more for each neighbour
+_OPERATIONS_PER_VARIANCE = 8e6  # at sites that lie apart, whatever the number of data
 _log = logging.getLogger(__name__)
 
 
@@ -49,6 +50,10 @@ class ScreenedFactorization(Factorization):
     def _screens(self) -> Iterator[int]:
         """The numbers of nearest data to try in turn."""
         yield _NEAREST
+
+    @property
+    def _operations_per_variance(self) -> float:
+        return min(self._n**2, _OPERATIONS_PER_VARIANCE)
 
     def _explained(self, points: Points) -> np.ndarray:
         return self._squared_norms(points, None)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.covariance.marks import variable_numbers
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.crews import make_crew
 from hmle.linalg.sparse.factor import Pattern, SparseFactor
@@ -128,7 +129,7 @@ class SparseSolver(Solver):
 
     def _ordering(self, system: System) -> Ordering:
         """The last one is kept. Without time it depends on the anisotropy alone, so a fit reuses it."""
-        scaling, kinds = neighbour_scaling(self.points, system.cov, system.marks), _kinds(system.marks)
+        scaling, kinds = neighbour_scaling(self.points, system.cov, system.marks), variable_numbers(system.marks)
         key = scaling.tobytes(), kinds.tobytes(), system.cov.timed and (system.cov, system.diagonal.tobytes())
         if self._ordered is None or self._ordered[0] != key:
             scaled = (self.points - self.points.min(axis=0)) @ scaling.T
@@ -246,8 +247,3 @@ def _operations(size: int, n: int) -> float:
 
 def _matrix(system: System) -> KernelMatrix:
     return KernelMatrix(system.kernel, system.points, system.marks, system.diagonal)
-
-
-def _kinds(marks: np.ndarray) -> np.ndarray:
-    """The same number for points of one variable, whatever their amplitudes."""
-    return (marks[:, :-1] != 0).argmax(axis=1) if marks.size else np.zeros(len(marks), int)

@@ -99,6 +99,12 @@ def _sum(
     return own, back
 
 
+def summed_directly(kernel: Kernel, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`direct_product` on this thread alone."""
+    sums = np.zeros((targets.shape[1], weights.shape[1]))
+    return _sum(kernel, Group(targets, sums, sums), sources, weights, False)[0]
+
+
 def direct_product(
     kernel: Kernel, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, mirror: bool = False
 ) -> np.ndarray:

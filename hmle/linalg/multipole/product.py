@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
-from hmle.covariance import Covariance
+from hmle.covariance import Covariance, Structure
 from hmle.covariance.isotropy import Geometry, by_shape
 from hmle.covariance.kernel import Kernel, pack
 from hmle.linalg.multipole.bases import NestedBasis, interactions, typical_rank
+from hmle.linalg.multipole.crowded import CrowdedSum, tile_size
 from hmle.linalg.multipole.direct import add_interactions, can_mirror, direct_product, seconds_per_entry
 from hmle.linalg.multipole.skeleton import Skeletonizer
 from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
@@ -58,6 +59,26 @@ def plan_product(
         return lambda weights: np.zeros((len(targets), weights.shape[1]))
     if np.array_equal(targets, sources):
         targets = sources
+    elif not cov.kinked and (size := tile_size(targets, sources, cov.timed)):
+        return _crowded(targets, sources, cov, size, atol)
+    return _scattered(targets, sources, cov, columns, atol, room)
+
+
+def _crowded(targets: np.ndarray, sources: np.ndarray, cov: Covariance, size: int, atol: float) -> Product:
+    share = atol / len(cov.components)
+
+    def anywhere(part: Structure, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if not len(places):
+            return weights[:0]
+        return _scattered(places, sources, part, weights.shape[1], share, STORED_BYTES)(weights)
+
+    parts = [CrowdedSum(targets, sources, part, size, partial(anywhere, part), share) for part in cov.components]
+    return lambda weights: reduce(np.add, (part(weights) for part in parts))
+
+
+def _scattered(
+    targets: np.ndarray, sources: np.ndarray, cov: Covariance, columns: int, atol: float, room: float
+) -> Product:
     if _direct_seconds(targets, sources, cov, columns) < _LEAST_SECONDS_PER_POINT * (
         len(targets) + len(sources)
     ):
