@@ -33,7 +33,9 @@ def _map_row(name: str, n: int) -> tuple[str, ...]:
     rows, columns = np.random.default_rng(0).integers(1000, size=(2, CHECKED))
     judge = GaussianProcess(data.covariance, fixed="all", solver="hierarchical", tol=1e-6).fit(X, y)
     mean, std = judge.predict(np.column_stack([found.x[columns], found.y[rows]]), True)
-    errors = (np.abs(found[key].values[rows, columns] - one) / std for key, one in (("mean", mean), ("std", std)))
+    errors = (
+        np.abs(found[key].values[rows, columns] - one) / std for key, one in (("mean", mean), ("std", std))
+    )
     row = name, f"{n:,}", _units(seconds), *(f"{one.max():.3%}" for one in errors), _units(scattered)
     print(row, flush=True)
     return row
@@ -55,7 +57,9 @@ def large() -> str:
 
 def stations() -> str:
     """10,000 standard deviations on the KAUST 2022 field in space and time, at its true parameters."""
-    train, test = (pd.read_csv(data_dir() / "kaust2022" / f"spacetime_{part}.csv") for part in ("train", "test"))
+    train, test = (
+        pd.read_csv(data_dir() / "kaust2022" / f"spacetime_{part}.csv") for part in ("train", "test")
+    )
     cov = hmle.Gneiting(0.9, 0.08, 1.0, time_scale=0.304, alpha=0.6, beta=0.9)
     gp = GaussianProcess(cov, fixed="all").fit(train[["x", "y"]], train.z, time=train.t)
     seconds = timed(gp.predict, test[["x", "y"]], True, time=test.t)[1]
@@ -81,7 +85,9 @@ def draws() -> str:
     """200 draws of the presence of cod in one year, from a lasting field and yearly ones."""
     tows, cells = _cod()
     cov = Matern(0.33, 11.0, 1.0, time_scale=0.02) + Matern(6.8, 11.8, 1.0, time_scale=np.inf)
-    gp = GaussianProcess(cov, likelihood="binomial", fixed="all").fit(tows[["X", "Y"]], tows.present, time=tows.year)
+    gp = GaussianProcess(cov, likelihood="binomial", fixed="all").fit(
+        tows[["X", "Y"]], tows.present, time=tows.year
+    )
     gp.sample_y(cells[["X", "Y"]][::3], 2, time=2003)
     return f"{_units(timed(gp.sample_y, cells[['X', 'Y']], 200, time=2003)[1])} U"
 
@@ -90,7 +96,9 @@ def streamed() -> str:
     """10,000 × 10,000 cells from 2,000 points, to GeoTIFF."""
     data = load_kaust("G13")
     with tempfile.TemporaryDirectory() as folder:
-        GaussianProcess(data.covariance, fixed="all").fit(data.X[:2000], data.y[:2000]).save(os.path.join(folder, "m"))
+        GaussianProcess(data.covariance, fixed="all").fit(data.X[:2000], data.y[:2000]).save(
+            os.path.join(folder, "m")
+        )
         seconds, peak = run("predict m -q --grid 10000x10000 -o map.tif", folder)
     return f"{seconds:.0f} s, {peak:.2f} GB"
 

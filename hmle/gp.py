@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -15,11 +16,14 @@ from hmle.errors import InputError, warn
 from hmle.front import facts
 from hmle.front.model_file import FEATURES, Saved, read_model, write_model
 from hmle.front.model_schema import ModelSchema
-from hmle.front.regions import read_blocks, read_regions
+from hmle.front.region_covariates import read_block_centres, read_region_covariates
+from hmle.front.regions import Polygons, read_blocks, read_regions
 from hmle.front.row_inputs import read_censoring, read_effort
-from hmle.front.targets import ModelSites, read_covariates, read_sites, read_targets, read_times
+from hmle.front.targets import ModelSites, read_checked_targets, read_sites, read_times
+from hmle.front.totals import holds_polygons, plots_of_regions, read_areas, read_labels, totals_table
 from hmle.front.training import FitArguments, read_training
 from hmle.geometry import crs as systems
+from hmle.geometry.regions import Region
 from hmle.inference import driver
 from hmle.inference.problem import Problem
 from hmle.inference.profile import Profile
@@ -27,6 +31,8 @@ from hmle.inference.summary import format_summary
 from hmle.kriging import self_checks
 from hmle.kriging.averages import Averages
 from hmle.kriging.posterior import Posterior, Prediction, Query
+from hmle.kriging.region_rules import Covariates
+from hmle.kriging.totals import Plots, totals
 from hmle.runtime.files import PathLike
 from hmle.runtime.threads import serial_blas
 from hmle.validation import RowNames, as_count, as_finite, as_generator, as_level, as_positive
@@ -34,6 +40,7 @@ from hmle.validation import RowNames, as_count, as_finite, as_generator, as_leve
 __all__ = ["GaussianProcess", "load"]
 
 _REGIONS_TO_PLACE = 100  # that stand for all, to tell whether they lie near the data
+_NOTABLE_FACTOR = 1.02  # by which an average without the nugget lies below that of the values
 
 
 class NotFittedError(InputError, exceptions.NotFittedError):
@@ -316,16 +323,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             unit = systems.crs_unit(crs)
         self._schema = replace(self._schema, crs=systems.as_wkt(crs), crs_unit=unit)
 
-    def _sites(self, X: Any, covariates: Any, time: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        model = schema_of(self)
-        sites, columns, times = read_targets(model, X, covariates, time)
-        if not isinstance(X, ModelSites) or X.whole:
-            model.check_reach(sites)
-        model.check_covariates(columns)
-        return sites, columns, times
-
     def _query(self, X: Any, covariates: Any, time: Any, **efforts: Any) -> Query:
-        sites, columns, times = self._sites(X, covariates, time)
+        sites, columns, times = read_checked_targets(schema_of(self), X, covariates, time)
         data = posterior_of(self).data
         everywhere = np.ones(self._shape_of_means(len(sites)), bool)
         effort = read_effort(efforts, data.models, data.variables, everywhere, RowNames())
@@ -334,6 +333,30 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def _ask(self, query: Query, include_noise: bool) -> Prediction:
         posterior = posterior_of(self)
         return posterior.new_values(query) if include_noise else posterior.signal(query)
+
+    def _averages(
+        self, regions: list[Region], covariates: Covariates, times: np.ndarray, include_noise: bool
+    ) -> Averages:
+        posterior = posterior_of(self)
+        if not include_noise and (factor := posterior.nugget_factor()) > _NOTABLE_FACTOR:
+            warn(
+                f"The average is of the field without its nugget. That of the values themselves is about "
+                f"{factor:.3g} times as high, which include_noise=True gives."
+            )
+        curve_for = posterior.responses.expected if include_noise else posterior.responses.signal
+        return Averages(posterior, regions, covariates, times, curve_for)
+
+    def _regions(
+        self, regions: Any, covariates: Any, time: Any
+    ) -> tuple[list[Region], Covariates, np.ndarray]:
+        model = schema_of(self)
+        found = read_regions(model, regions)
+        if not found:
+            raise InputError("regions holds no region")
+        some = found[:: len(found) // _REGIONS_TO_PLACE + 1]
+        model.check_reach(np.concatenate([one.rule(0).sites for one in some]))
+        times = read_times(model, time, len(found))
+        return found, read_region_covariates(model, covariates, found, times), times
 
     def _shape_of_means(self, count: int) -> tuple[int, ...]:
         return count, *self.y_train_.shape[1:]
@@ -365,12 +388,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         include_noise : bool
             Describe a new observation, nugget included, and not the field. With several variables, a site
             whose row of the data has gaps stands for that row, and its measured values come back unchanged.
-        covariates : array or DataFrame, optional
-            A row for each site; for a box, their averages over it.
+            For a box after a transform, give the average of the values, which the nugget raises.
+        covariates : array, DataFrame or dict, optional
+            A row for each site. For boxes, their averages over each, or rasters as for `predict_average`.
         time : number, date or array of shape (m,), optional
             If the model has times: one for all the sites, or one for each.
         block : float or sequence of float, optional
-            The sides of the boxes, in the units of X.
+            The sides of the boxes, in the order and the units of the coordinates of X.
         block_points : int or sequence of int, optional
             The number of cells along each side, whose centres stand for a box. By default there are
             enough to leave an error of 2% of the standard deviation.
@@ -393,18 +417,21 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """
         _check_returns(return_std, return_cov)
         if block is not None:
-            if include_noise:
+            if include_noise and posterior_of(self).candidate.transform is None:
                 raise InputError(
-                    "include_noise= cannot go with block=, as the nugget is no part of an average"
+                    "include_noise= cannot go with block= without a transform, as the nugget is then no part "
+                    "of an average"
                 )
             if exposure is not None or trials is not None:
                 raise InputError(
                     "an average is of the rate or the probability, so block= takes no exposure= or trials="
                 )
-            sites, *beside = self._sites(X, covariates, time)
-            if regions := read_blocks(schema_of(self), sites, block, block_points):
+            model = schema_of(self)
+            sites, columns, times = read_block_centres(model, X, covariates, time)
+            if regions := read_blocks(model, X, sites, block, block_points):
+                averages = self._averages(regions, columns, times, include_noise)
                 with serial_blas():
-                    return _returned(Averages(posterior_of(self), regions, *beside), return_std, return_cov)
+                    return _returned(averages, return_std, return_cov)
         elif block_points is not None:
             raise InputError("block_points= needs block=")
         query = self._query(X, covariates, time, exposure=exposure, trials=trials)
@@ -527,8 +554,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return_std: bool = False,
         return_cov: bool = False,
         *,
-        covariates: ArrayLike | None = None,
+        covariates: Any = None,
         time: Any = None,
+        include_noise: bool = False,
     ) -> Any:
         """Krige the field's average over each of some regions; after a transform, that of the values.
 
@@ -539,10 +567,15 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             leave an error of 2% of the standard deviation.
         return_std, return_cov : bool
             Add the standard deviations, or the covariance matrix of the averages.
-        covariates : array or DataFrame, optional
-            A row for each region, with their averages over it.
+        covariates : dict, array or DataFrame, optional
+            By name: a raster, one value, or one for each region. Or a table with a row for each site of
+            each region in turn; or with a row for each region, which after a transform or a link is right
+            only where they do not vary.
         time : number, date or array, optional
             If the model has times: one for all the regions, or one for each.
+        include_noise : bool
+            After a transform, give the average of the values, which the nugget raises: by exp(nugget/2)
+            under a log. The nugget adds nothing to any other average.
 
         Returns
         -------
@@ -557,17 +590,65 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         array([1.3679])
         """
         _check_returns(return_std, return_cov)
-        model = schema_of(self)
-        found = read_regions(model, regions)
-        if not found:
-            raise InputError("regions holds no region")
-        some = found[:: len(found) // _REGIONS_TO_PLACE + 1]
-        model.check_reach(np.concatenate([one.rule(0).sites for one in some]))
-        columns = read_covariates(model, covariates, len(found))
-        model.check_covariates(columns)
-        averages = Averages(posterior_of(self), found, columns, read_times(model, time, len(found)))
+        averages = self._averages(*self._regions(regions, covariates, time), include_noise)
         with serial_blas():
             return _returned(averages, return_std, return_cov)
+
+    def predict_total(
+        self,
+        X: Any,
+        area: ArrayLike | None = None,
+        by: Any = None,
+        *,
+        covariates: Any = None,
+        time: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Add up area · E[value] over cells or polygons: a stock, a load or a population.
+
+        The interval allows for the trend's uncertainty, and for the correlation between cells.
+
+        Parameters
+        ----------
+        X : array of shape (m, d), DataFrame, GeoDataFrame or GeoSeries, or polygons
+            The centres of cells, as for `predict`; or polygons, as for `predict_average`.
+        area : float or array of shape (m,), optional
+            By default 1 for a cell. For a polygon it is its true area, in the square of the model's unit
+            of length, which on the sphere is km.
+        by : array of shape (m,) or DataFrame, optional
+            A label for each row, or several, such as its zone and its year.
+        covariates, time
+            As for `predict`, or for `predict_average`.
+        level : float
+            Of the interval.
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``mean``, ``std``, ``lower`` and ``upper``. It has a row for each label, or the
+            one row ``total``. Several variables add a last level to its index.
+
+        Examples
+        --------
+        >>> gp = hmle.GaussianProcess(hmle.Matern(nu=0.5), fixed="all", trend="zero").fit([[0.0]], [2.0])
+        >>> gp.predict_total([[0.0], [1.0]], area=10).round(2)  # 10 · (2 + 2/e)
+                mean  std  lower  upper
+        total  27.36  9.3   9.13  45.58
+        """
+        level = as_level(level)
+        with serial_blas():
+            if isinstance(X, Polygons) or holds_polygons(X):
+                regions, columns, times = self._regions(X, covariates, time)
+                groups, labels = read_labels(by, len(regions))
+                given = None if area is None else read_areas(area, len(regions))
+                cells = self._averages(regions, columns, times, include_noise=True).settled_cells()
+                plots = plots_of_regions(cells, cells.areas if given is None else given, groups)
+            else:
+                query = self._query(X, covariates, time)
+                groups, labels = read_labels(by, len(query.points))
+                areas = read_areas(1.0 if area is None else area, len(groups))
+                plots = Plots(query.points, query.covariates, areas, groups)
+            return totals_table(totals(posterior_of(self), plots, level), labels, self.variables_)
 
     def predict_quantiles(
         self,

@@ -2,10 +2,20 @@
 
 import argparse
 import re
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import results, targets
-from hmle.cli.options import add_solver_options, count, given, numbers, probabilities, solver_settings
+from hmle.cli.options import (
+    add_solver_options,
+    count,
+    given,
+    names,
+    numbers,
+    probabilities,
+    probability,
+    solver_settings,
+)
 from hmle.cli.surveys import add_effort_options
 from hmle.errors import InputError
 
@@ -13,6 +23,9 @@ if TYPE_CHECKING:
     from hmle.gp import GaussianProcess
 # Held at once: the results in parts, whole and beside the table; and the terms of a conditional covariance.
 _COPIES_OF_COLUMNS, _COPIES_OF_MATRIX = 3, 4
+_OF_POINTS = ("block", "block_points", "local_variance", "exceeds", "plot")
+_NOT_WITH_ZONES = (*_OF_POINTS, "mask", "extent", "coords")
+_NOT_WITH_TOTAL = (*_OF_POINTS, "quantiles", "no_std", "covariance", "exposure", "trials")
 
 
 def _sides(text: str) -> Any:
@@ -29,7 +42,7 @@ def add_parser(commands: Any) -> None:
     add(
         "--include-noise",
         action="store_true",
-        help="describe a new observation, nugget included, not the field",
+        help="describe a new observation, nugget included, not the field; or the average of the values",
     )
     add("--quantiles", type=probabilities, default=[], metavar="P,Q", help="add quantiles; 0.5 is the median")
     add("--no-std", action="store_true", help="skip the standard deviations, which take most of the time")
@@ -42,6 +55,13 @@ def add_parser(commands: Any) -> None:
     add("--block", type=_sides, metavar="DXxDY", help="over boxes centred on the sites or cells, as in 40x40")
     add("--block-points", type=count, metavar="N", help="along each side of a box (default: enough)")
     add("--zones", metavar="FILE", help="over each polygon of this file, in place of sites")
+    add = parser.add_argument_group("totals").add_argument
+    add("--total", action="store_true", help="add up area × value over the zones, the cells or the rows")
+    add("--area", metavar="COLUMN|NUMBER", help="of each row or cell (default: a zone's or a grid's own)")
+    add(
+        "--by", type=names, default=[], metavar="COLUMN", help="a total for each label; or several, as in a,b"
+    )
+    add("--level", type=probability, default=0.95, help="of a total's interval (default: 0.95)")
     add_solver_options(parser)
     parser.set_defaults(run=run)
 
@@ -57,7 +77,16 @@ def run(args: argparse.Namespace) -> None:
     }
     with solver_settings(args) as keywords:
         gp = targets.load_model(args.model, keywords)
-        (_over_zones if args.zones else _on_grid if targets.is_grid(args) else _at_sites)(gp, args, wanted)
+        if args.total:
+            from hmle.cli.totals import write_totals
+
+            write_totals(gp, args)
+        elif args.zones:
+            _over_zones(gp, args, wanted)
+        elif targets.is_grid(args):
+            _on_grid(gp, args, wanted)
+        else:
+            _at_sites(gp, args, wanted)
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -65,20 +94,10 @@ def _check(args: argparse.Namespace) -> None:
     from hmle.plot.figures import check_picture
     from hmle.runtime.files import output_format
 
-    others = (
-        "block",
-        "block_points",
-        "include_noise",
-        "local_variance",
-        "exceeds",
-        "plot",
-        "mask",
-        "extent",
-        "coords",
-        "covariate_grid",
-    )
-    if args.zones and (clash := [name for name in others if getattr(args, name)]):
-        raise InputError(f"--{clash[0].replace('_', '-')} cannot go with --zones")
+    _check_clashes(args, "zones", _NOT_WITH_ZONES)
+    _check_clashes(args, "total", _NOT_WITH_TOTAL)
+    if (args.area or args.by) and not args.total:
+        raise InputError("--area and --by need --total")
     if bool(args.sites) + targets.is_grid(args) + bool(args.zones) != 1:
         raise InputError(
             "give either a table of sites or a grid, as in --grid 500x500 or --like dem.tif, or --zones"
@@ -91,7 +110,15 @@ def _check(args: argparse.Namespace) -> None:
             raise InputError("--covariance needs a table of sites, not a grid")
     check_job([args.output, args.plot, args.covariance], [*targets.inputs(args), args.zones])
     check_picture(args.plot)
-    targets.check_target(args, _count_layers(args))
+    if args.total:
+        targets.check_table_target(args)
+    else:  # a large map may go to its file in strips, so only the model can tell whether its layers fit
+        targets.check_target(args, layers=0)
+
+
+def _check_clashes(args: argparse.Namespace, flag: str, others: tuple[str, ...]) -> None:
+    if getattr(args, flag) and (clash := [name for name in others if getattr(args, name)]):
+        raise InputError(f"--{clash[0].replace('_', '-')} cannot go with --{flag}")
 
 
 def _count_layers(args: argparse.Namespace) -> int:
@@ -114,11 +141,20 @@ def _check_memory(gp: "GaussianProcess", args: argparse.Namespace, count: int, p
 
 def _on_grid(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.gp import schema_of
+    from hmle.io.grid_writer import check_grid_output
+    from hmle.maps.axes import layer_shape
     from hmle.maps.canvas import dated_axes
-    from hmle.maps.columns import predict_layers
+    from hmle.maps.cells import fill_canvas
+    from hmle.maps.columns import predict_columns
+    from hmle.maps.streaming import is_streamed, strips
 
     canvas = targets.model_canvas(gp, args, _count_layers(args))
-    layers = predict_layers(gp, canvas, **wanted)
+    form = check_grid_output(args.output, layer_shape(canvas), gp.memory_limit)
+    compute = partial(predict_columns, gp, rasters=canvas.grids, **wanted)
+    if is_streamed(gp, canvas, form) and not args.plot:
+        axes, globe = dated_axes(gp, canvas), schema_of(gp).working_crs
+        return results.write_layers(strips(gp, canvas, compute), axes, args.output, canvas.crs, globe)
+    layers = fill_canvas(gp, canvas, compute)
     results.write_layers(layers, dated_axes(gp, canvas), args.output, canvas.crs, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot import save
@@ -138,12 +174,19 @@ def _at_sites(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str,
         for key, name in given(exposure=args.exposure, trials=args.trials).items()
     }
     if args.covariance:
+        covariates = (
+            {**sites.covariates, **sites.rasters} if args.block and sites.rasters else sites.covariates
+        )
         options = {key: wanted[key] for key in ("include_noise", "block", "block_points")} | sides
         joint = gp.predict(
-            ModelSites(sites.X), return_cov=True, covariates=sites.covariates, time=sites.time, **options
+            ModelSites(sites.X, crs=sites.crs),
+            return_cov=True,
+            covariates=covariates,
+            time=sites.time,
+            **options,
         )[1]
         _write_covariance(joint, sites.rows, len(sites.table), args.covariance)
-    columns = _in_parts(gp, sites, _count_layers(args), sides, wanted)
+    columns = _in_parts(gp, sites, _count_layers(args), sides, wanted | {"rasters": sites.rasters})
     results.write_beside(sites, columns, args.output, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot import save
@@ -166,14 +209,16 @@ def _in_parts(
 
     size = sites_at_once(gp, layers)
     if len(sites.X) <= size:
-        return predict_columns(gp, ModelSites(sites.X), sites.covariates, sites.time, sides=sides, **wanted)
+        return predict_columns(
+            gp, ModelSites(sites.X, crs=sites.crs), sites.covariates, sites.time, sides=sides, **wanted
+        )
     schema_of(gp).check_reach(sites.X)
     parts = []
     for part in spans(len(sites.X), size):
         covariates = None if sites.covariates is None else sites.covariates.iloc[part]
         time = None if sites.time is None else sites.time[part]
         efforts = {key: cells[part] for key, cells in sides.items()}
-        X = ModelSites(sites.X[part], whole=False)
+        X = ModelSites(sites.X[part], whole=False, crs=sites.crs)
         parts.append(predict_columns(gp, X, covariates, time, sides=efforts, **wanted))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

@@ -1,7 +1,7 @@
 """Writing a command's results: beside a table's own columns, or as a grid."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hmle.errors import warn
@@ -9,7 +9,7 @@ from hmle.runtime.progress import notify
 
 if TYPE_CHECKING:
     from hmle.cli.targets import Sites
-    from hmle.io.formats.base import Arrays, Rows
+    from hmle.io.formats.base import Arrays, Rows, Strip
 
 
 def write_beside(sites: "Sites", results: "Arrays", path: str | None, globe: str | None = None) -> None:
@@ -69,12 +69,16 @@ def write(rows: "Rows", path: str | None) -> None:
 
 
 def write_layers(
-    layers: "Arrays", axes: "Arrays", path: str, crs: str | None, globe: str | None = None
+    layers: "Arrays | Iterator[Strip]", axes: "Arrays", path: str, crs: str | None, globe: str | None = None
 ) -> None:
-    """Write a grid. `globe` is the system of plain degrees, for formats that need one."""
-    from hmle.io.grid_writer import check_grid_output, write_grid
+    """Write a grid, whole or from its strips. `globe` is the system of plain degrees, for formats that need one."""
+    from hmle.io.grid_writer import check_grid_output, stream_grid, write_grid
     from hmle.maps.axes import grid_shape
 
     shape = grid_shape(axes)
-    write_grid(path, layers, axes, crs=crs or (globe if check_grid_output(path, shape).placed else None))
+    crs = crs or (globe if check_grid_output(path, shape).placed else None)
+    if isinstance(layers, dict):
+        write_grid(path, layers, axes, crs=crs)
+    else:
+        stream_grid(path, layers, axes, crs)
     notify(f"Wrote a grid of {'x'.join(map(str, shape[::-1]))} cells to {path}")

@@ -155,10 +155,12 @@ class _Conditional:
         return self.draw(sites, None, None if times is None else times[0])
 
     def draw_grid(self, canvas: "Canvas") -> tuple["Arrays", "Arrays"]:
-        from hmle.maps.axes import MAX_CELLS
+        from hmle.io.grid_writer import check_grid_output
+        from hmle.maps.axes import MAX_CELLS, layer_shape
         from hmle.maps.canvas import dated_axes
         from hmle.maps.cells import fill_canvas
 
+        check_grid_output(self.args.output, layer_shape(canvas), self.gp.memory_limit)
         # In one piece, as the cells of a draw depend on each other.
         layers = fill_canvas(
             self.gp,

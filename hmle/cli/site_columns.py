@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 def table_covariates(
     gp: "GaussianProcess", sites: "Sites", grids: dict[str, Any], args: argparse.Namespace
 ) -> dict[str, Any]:
-    """The model's covariates in every row: from a raster, from the rows' times, or else from a column."""
+    """The model's covariates in every row: from a raster, from the rows' times, or else from a column.
+
+    Rows without coordinates, which are polygons, get the raster itself.
+    """
     from hmle.gp import schema_of
     from hmle.io.columns import read_covariates
     from hmle.io.schema import match_covariates
@@ -28,12 +31,13 @@ def table_covariates(
     try:
         found = iter(match_covariates(table, [name for name in fitted if name not in grids], given or None))
     except InputError as error:
-        rasters = ", or give rasters with --covariate-grid" if args.sites else ""
-        raise InputError(f"{error}{'' if given else f'. Name them with --covariates{rasters}'}") from None
+        advice = "" if given else ". Name them with --covariates, or give rasters with --covariate-grid"
+        raise InputError(f"{error}{advice}") from None
     columns = {name: name if name in grids else next(found) for name in fitted}
     variables = dict(zip(model.covariate_labels, model.columns.covariates, strict=True))
     classes = [column for name, column in columns.items() if variables[name].levels]
-    values = read_covariates(table, list(columns.values()), classes, grids, sites.points, sites.crs)
+    sampled = [column for column in columns.values() if sites.coords or column not in grids]
+    values = grids | read_covariates(table, sampled, classes, grids, sites.points, sites.crs, sites.time)
     for name, column in columns.items():
         if args.times and name not in grids and (is_time(name) or variables[name].kind == "date"):
             warn(f"--times does not change the covariate {name}, which is still that of column {column}.")

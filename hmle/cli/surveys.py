@@ -76,10 +76,10 @@ def grid_files(args: argparse.Namespace) -> list[str]:
 
 def load_grids(args: argparse.Namespace) -> dict[str, Any]:
     """The rasters of `add_covariate_grid`, by name."""
-    from hmle.io.overlay import placed_grid
+    from hmle.io.rasters import as_raster
 
     return {
-        name: placed_grid(path, name, memory_limit(args), args.missing) for name, path in args.covariate_grid
+        name: as_raster(path, name, memory_limit(args), args.missing) for name, path in args.covariate_grid
     }
 
 

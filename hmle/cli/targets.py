@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -31,6 +31,7 @@ class Sites(NamedTuple):
     points: "np.ndarray"  # every row's coordinates
     crs: str | None
     time: Any = None
+    rasters: Mapping[str, Any] = {}  # from which some of the covariates came
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -70,7 +71,11 @@ def add_target_options(parser: argparse.ArgumentParser) -> None:
 
 def is_grid(args: argparse.Namespace) -> bool:
     """Whether the flags ask for a grid. Covariates' rasters alone lend it their cells."""
-    return bool(args.grid or args.like or (args.covariate_grid and not args.sites))
+    return bool(
+        args.grid
+        or args.like
+        or (args.covariate_grid and not args.sites and not getattr(args, "zones", None))
+    )
 
 
 def inputs(args: argparse.Namespace) -> list[str | None]:
@@ -80,19 +85,31 @@ def inputs(args: argparse.Namespace) -> list[str | None]:
 
 def check_target(args: argparse.Namespace, layers: int) -> None:
     """Refuse an output or a grid that cannot be made, before any work."""
-    from hmle.geometry.crs import as_wkt
     from hmle.io.grid_writer import check_grid_output
-    from hmle.io.table_writer import check_table_output
     from hmle.maps.axes import check_grid_size
 
+    if not is_grid(args):
+        return check_table_target(args)
     if args.grid:
         check_grid_size(args.grid, layers, args.memory_limit)
-    if is_grid(args):
-        if args.output is None:
-            raise InputError("a grid needs an output file, as in -o map.nc")
-        check_grid_output(args.output, args.grid or (2, 2), args.memory_limit)
-    elif args.output is not None:
+    if args.output is None:
+        raise InputError("a grid needs an output file, as in -o map.nc")
+    check_grid_output(args.output, args.grid or (2, 2), args.memory_limit)
+    _check_cells(args)
+
+
+def check_table_target(args: argparse.Namespace) -> None:
+    """The same where the results are a table."""
+    from hmle.io.table_writer import check_table_output
+
+    if args.output is not None:
         check_table_output(args.output)
+    _check_cells(args)
+
+
+def _check_cells(args: argparse.Namespace) -> None:
+    from hmle.geometry.crs import as_wkt
+
     if args.sites and args.extent:
         raise InputError("--extent does not apply to a table of sites")
     if args.like and (args.grid or args.extent):
@@ -118,12 +135,10 @@ def load_mask(args: argparse.Namespace) -> Any:
 
 def model_canvas(gp: "GaussianProcess", args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
     """The cells of a grid for a model."""
-    from hmle.io.grid_writer import check_grid_output
-    from hmle.maps.axes import layer_shape
     from hmle.maps.canvas import make_canvas
 
     given = {"like": args.like, "mask": load_mask(args), "covariate_grids": dict(args.covariate_grid)}
-    canvas = make_canvas(
+    return make_canvas(
         gp,
         args.grid or shape,
         args.extent,
@@ -133,28 +148,33 @@ def model_canvas(gp: "GaussianProcess", args: argparse.Namespace, layers: int, s
         times=given_times(gp, args) if shape is None else None,
         **given,
     )
-    if shape is None:
-        check_grid_output(args.output, layer_shape(canvas), gp.memory_limit)
-    return canvas
+
+
+def model_rasters(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, Any]:
+    """Those of --covariate-grid, by the names of a model's covariates."""
+    from hmle.gp import schema_of
+
+    rasters, fitted = load_grids(args), schema_of(gp).covariate_names
+    if unknown := rasters.keys() - set(fitted):
+        raise InputError(f"the model has no covariate {unknown.pop()}; it has {', '.join(fitted) or 'none'}")
+    return rasters
 
 
 def model_table(gp: "GaussianProcess", args: argparse.Namespace) -> Sites:
     """The table of sites, with its columns matched to those that the model was fitted to."""
     from hmle.gp import schema_of
-    from hmle.maps.cells import known_classes, warn_of_classes
+    from hmle.maps.cells import warn_of_classes
 
     model = schema_of(gp)
-    table, grids, fitted = load_table(args.sites, args), load_grids(args), model.covariate_names
+    table, grids = load_table(args.sites, args), model_rasters(gp, args)
     if not model.columns.has_dates:  # it took 20240131 for a number
         table = replace(table, _packs_dates=False)
     sites = model_sites(gp, table, args.coords, args.crs)
-    if unknown := grids.keys() - set(fitted):
-        raise InputError(f"the model has no covariate {unknown.pop()}; it has {', '.join(fitted) or 'none'}")
     crs = sites.crs or (model.working_crs if grids or args.mask else None)
-    sites = sites._replace(time=table_times(gp, table, args))
+    sites = sites._replace(time=table_times(gp, table, args), rasters=grids)
     covariates = table_covariates(gp, sites._replace(crs=crs), grids, args)
     for name in grids:
-        covariates[name], unseen = known_classes(gp, name, covariates[name])
+        covariates[name], unseen = model.known_classes(name, covariates[name])
         warn_of_classes(unseen, "rows")
     sites = usable_sites(sites, args, gp.metric_, crs, covariates)
     warn_of_unused_values(gp, sites)

@@ -10,7 +10,7 @@ from hmle.cli import results
 from hmle.cli.options import memory_limit
 from hmle.cli.site_columns import table_covariates
 from hmle.cli.surveys import load_table
-from hmle.cli.targets import Sites, table_times
+from hmle.cli.targets import Sites, model_rasters, table_times
 from hmle.errors import InputError
 from hmle.front.regions import Polygons
 from hmle.geometry.crs import as_wkt
@@ -36,16 +36,31 @@ class Zones:
         self._polygons = Polygons(outlines.shapes, outlines.crs or as_wkt(args.crs), labels)
         self._time = table_times(gp, table, args)
         nowhere = np.empty((len(table), 0))
-        values = table_covariates(
-            gp, Sites(table, rows, nowhere, None, (), nowhere, None, self._time), {}, args
+        rasters, rowed = (
+            model_rasters(gp, args),
+            Sites(table, rows, nowhere, None, (), nowhere, None, self._time),
         )
-        index = pd.Index(table.lines, name=table._row_word)
-        self._covariates = pd.DataFrame(values, index) if values else None
+        values = table_covariates(gp, rowed, rasters, args)
+        self._covariates: Any = values or None
+        if values and not rasters:  # so that a message names the file's row
+            self._covariates = pd.DataFrame(values, pd.Index(table.lines, name=table._row_word))
+        self._include_noise = args.include_noise
 
     def predict(self, std: bool, joint: bool = False) -> Any:
         """As `GaussianProcess.predict_average`."""
         return self._gp.predict_average(
-            self._polygons, std, joint, covariates=self._covariates, time=self._time
+            self._polygons,
+            std,
+            joint,
+            covariates=self._covariates,
+            time=self._time,
+            include_noise=self._include_noise,
+        )
+
+    def total(self, area: Any, by: Any, level: float) -> pd.DataFrame:
+        """As `GaussianProcess.predict_total`."""
+        return self._gp.predict_total(
+            self._polygons, area, by, covariates=self._covariates, time=self._time, level=level
         )
 
     def write(self, found: Arrays, path: str | None) -> None:

@@ -1,5 +1,6 @@
 """Where a fitted model lies: the names, order, unit and system of its coordinates, and its covariates."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from hmle.geometry.crs import earth_unit, is_geographic, reproject, sphere_crs
 from hmle.geometry.metric import could_be_degrees
 from hmle.inference.diagnostics import far_sites
 from hmle.io.schema import Schema, Variable
+from hmle.io.table import Table
 from hmle.kriging.posterior import Posterior
 
 _FAR = 1.0  # times a covariate's fitted range, beyond it: the trend there is mostly a guess
@@ -119,6 +121,16 @@ class ModelSchema:
     def _are_far(self, sites: np.ndarray) -> bool:
         data = self.posterior.data
         return far_sites(data, data.frame.lift(self.posterior.covariance), data.frame.places(sites))
+
+    def known_classes(self, name: str, values: Any) -> tuple[Any, Counter[tuple[str, str]]]:
+        """A covariate's values, with a gap for each class that the fit never saw; and a count of those."""
+        levels = self.columns.covariates[self.covariate_labels.index(name)].levels
+        if not levels:
+            return values, Counter()
+        classes = Table(name, {name: values}, np.arange(len(values))).categories(name)
+        new = [label for label in classes.categories if label not in levels]
+        counts = classes.value_counts()
+        return classes.remove_categories(new), +Counter({(name, label): int(counts[label]) for label in new})
 
     def check_covariates(self, covariates: np.ndarray) -> None:
         """Warn of one far outside its fitted range, as with another unit or a code for missing data."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -19,6 +20,18 @@ class ModelSites(NamedTuple):
 
     sites: np.ndarray
     whole: bool = True  # False for a part of a map, which may well lie far from the data
+    crs: str | None = None  # in which they were given, with east first
+
+
+def read_checked_targets(
+    model: ModelSchema, X: Any, covariates: Any, time: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`read_targets`, with a warning of sites or covariates that lie far from the fit's."""
+    sites, columns, times = read_targets(model, X, covariates, time)
+    if not isinstance(X, ModelSites) or X.whole:
+        model.check_reach(sites)
+    model.check_covariates(columns)
+    return sites, columns, times
 
 
 def read_targets(
@@ -44,6 +57,23 @@ def read_targets(
     axes, chosen = _find_columns(model, X, table)
     sites, inside = _model_sites(model, table, axes), encode(schema.covariates[:count], table, chosen)
     return sites, np.hstack([inside, read_covariates(model, covariates, len(sites), count)]), times
+
+
+def given_axes(model: ModelSchema, X: Any) -> tuple[list[int], str | None]:
+    """The place of each of the model's coordinates among those of X, and the system that X names."""
+    if isinstance(X, ModelSites):
+        return model.map_order, X.crs
+    if _is_empty(X):
+        return model.map_order, None
+    table = sites_table(X)
+    if table.points:
+        return model.map_order, table.crs
+    columns = list(table.columns)
+    if len(columns) == len(model.columns.coordinates) < model.estimator.n_features_in_:
+        return list(range(len(columns))), None
+    with catch_warnings(action="ignore"):  # reading the sites has given them
+        places = [columns.index(name) for name in _find_columns(model, X, table)[0]]
+    return np.argsort(np.argsort(places)).tolist(), None
 
 
 def _time_column(model: ModelSchema, table: Table) -> str | None:

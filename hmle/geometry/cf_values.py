@@ -81,3 +81,11 @@ def decoded_times(values: np.ndarray, attrs: Any) -> Any:
     except (ValueError, OverflowError):
         return None
     return times if times.dtype.kind == "M" or hasattr(times.values[0], "calendar") else None
+
+
+def as_times(axis: Any) -> np.ndarray | None:
+    """An axis of times as dates, or as numbers if it names no epoch. None in a calendar that NumPy lacks."""
+    if axis.dtype.kind in "Miuf" and " since " not in str(axis.attrs.get("units")):
+        return np.asarray(axis.values)
+    times = decoded_times(axis.values, axis.attrs)
+    return times.values if times is not None and times.dtype.kind == "M" else None

@@ -1,13 +1,17 @@
 """Regions, and the weighted sites that stand for an average over each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from hmle.geometry.polygons import polygon_parts
+
 _FIRST_CELLS = 4  # across a square region, at level 0
+_SLIVER = 16  # a part gets cells no shorter than if its width were its length over this
+_QUARTERS = np.indices((2, 2)).reshape(2, 4).T
 
 
 class Rule(NamedTuple):
@@ -15,6 +19,10 @@ class Rule(NamedTuple):
 
     sites: np.ndarray
     weights: np.ndarray
+
+
+# From a region's own coordinates to the model's, with the true area of a square unit at each place.
+Convert = Callable[[np.ndarray], Rule]
 
 
 class Region(Protocol):
@@ -45,14 +53,18 @@ class Box(NamedTuple):
     sides: np.ndarray
     cells: tuple[int, ...]  # along each axis, at level 0
     exact: bool
-    degrees: bool
+    convert: Convert | None = None  # unless it is in the model's own flat coordinates
+
+    @property
+    def is_plain(self) -> bool:
+        return self.convert is None
 
     def rule(self, level: int) -> Rule:
         offsets = _cell_centres(
             tuple(np.where(self.sides > 0, np.multiply(self.cells, 2**level), 1).tolist())
         )
-        sites = self.centre + offsets * self.sides
-        return Rule(sites, np.cos(np.radians(sites[:, 1])) if self.degrees else np.ones(len(sites)))
+        places = self.centre + offsets * self.sides
+        return self.convert(places) if self.convert else Rule(places, np.ones(len(places)))
 
 
 def square_cells(sides: np.ndarray) -> tuple[int, ...]:
@@ -73,28 +85,55 @@ class Outline:
     """A shapely polygon, by the centroids and areas of its parts in square cells."""
 
     shape: Any
-    # From the polygon's coordinates to the model's, with the ratio of areas at each place.
-    convert: Callable[[np.ndarray], Rule]
+    convert: Convert
     exact = False
 
     def rule(self, level: int) -> Rule:
+        """Each part has cells of its own, so that distant ones do not make them large."""
         import shapely
 
-        shapely.prepare(self.shape)
-        west, south, east, north = self.shape.bounds
-        side, corners = max(east - west, north - south), np.array([[west, south]])
-        # A sliver gets longer cells than its area asks for, or it would have thousands at the first level.
-        finest = max(np.sqrt(self.shape.area), side / 16) / _FIRST_CELLS / 2**level
-        while True:  # only the cells that meet it are halved, as it may fill little of its bounding box
-            cells = shapely.box(*corners.T, *(corners + side).T)
-            kept = shapely.intersects(self.shape, cells)
-            corners, cells = corners[kept], cells[kept]
-            if side < 1.4 * finest:
-                break
-            side /= 2
-            corners = (corners[:, None] + side * np.indices((2, 2)).reshape(2, 4).T).reshape(-1, 2)
-        cut = ~shapely.contains_properly(self.shape, cells)
-        cells[cut] = shapely.intersection(cells[cut], self.shape)
-        cells = cells[shapely.area(cells) > 0]
-        sites, scales = self.convert(shapely.get_coordinates(shapely.centroid(cells)))
-        return Rule(sites, shapely.area(cells) * scales)
+        parts = polygon_parts(self.shape)
+        shapely.prepare(parts)
+        low, high = np.split(shapely.bounds(parts), 2, axis=1)
+        sides = (high - low).max(axis=1)
+        finest = np.maximum(np.sqrt(self.shape.area), sides / _SLIVER) / _FIRST_CELLS / 2**level
+        halvings = np.maximum(np.round(np.log2(sides / finest)), 0).astype(int)
+        cells, pieces = _Squares(low, sides, np.arange(len(parts)), halvings), []
+        while len(cells.corners):  # only the cells that its edge cuts are looked at again
+            boxes = shapely.box(*cells.corners.T, *(cells.corners + cells.sides[:, None]).T)
+            is_inside = shapely.contains_properly(parts[cells.owners], boxes)
+            is_cut = ~is_inside & shapely.intersects(parts[cells.owners], boxes)
+            is_last = is_cut & (cells.halvings == 0)
+            cut = shapely.intersection(boxes[is_last], parts[cells.owners[is_last]])
+            cut = cut[shapely.area(cut) > 0]
+            pieces += [
+                (shapely.get_coordinates(shapely.centroid(cut)), shapely.area(cut)),
+                *cells.only(is_inside).whole(),
+            ]
+            cells = cells.only(is_cut & ~is_last).quartered()
+        places, areas = (np.concatenate(columns) for columns in zip(*pieces, strict=True))
+        sites, scales = self.convert(places)
+        return Rule(sites, areas * scales)
+
+
+class _Squares(NamedTuple):
+    corners: np.ndarray
+    sides: np.ndarray
+    owners: np.ndarray  # the part that each belongs to
+    halvings: np.ndarray  # that each still needs
+
+    def only(self, chosen: np.ndarray) -> "_Squares":
+        return _Squares(*(column[chosen] for column in self))
+
+    def quartered(self) -> "_Squares":
+        corners = self.corners[:, None] + self.sides[:, None, None] / 2 * _QUARTERS
+        rest = (column.repeat(4) for column in (self.sides / 2, self.owners, self.halvings - 1))
+        return _Squares(corners.reshape(-1, 2), *rest)
+
+    def whole(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The centres and the areas of their smallest cells."""
+        cells = self
+        while len(cells.corners):
+            done = cells.only(cells.halvings == 0)
+            yield done.corners + done.sides[:, None] / 2, done.sides**2
+            cells = cells.only(cells.halvings > 0).quartered()

@@ -9,7 +9,7 @@ import pandas as pd
 from hmle.errors import InputError, warn
 from hmle.geometry.crs import as_wkt, crs_metric, crs_name, same_crs
 from hmle.io import coordinates
-from hmle.io.overlay import placed_grid, sample
+from hmle.io.rasters import as_raster
 from hmle.io.schema import has_levels
 from hmle.io.table import Table
 from hmle.io.times import read_times
@@ -43,13 +43,15 @@ def read_covariates(
     grids: Mapping[str, Any],
     points: np.ndarray,
     crs: Any,
+    times: Any = None,
 ) -> dict[str, Any]:
     """Each covariate in every row, as numbers, dates or categories: from its column, or from its raster."""
     columns: dict[str, Any] = {}
     for name in names:
         if name in grids:
-            grid = placed_grid(grids[name], f"the grid of {name}", missing=table.missing)
-            values = sample(grid, points, crs)
+            values = as_raster(grids[name], f"the grid of {name}", missing=table.missing).at(
+                points, crs, times
+            )
             if len(values) and np.isnan(values).all():
                 raise InputError(
                     f"the grid of {name} has no value at any site of {table.source}. Are they in one system?"

@@ -1,7 +1,8 @@
 """Writing a grid, in the format that its name asks for, or as an xarray Dataset."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError, require
 from hmle.geometry.crs import as_wkt, crs_metric, degrees_per_unit, is_geographic
 from hmle.io import formats
-from hmle.io.formats.base import Arrays, Format, Layers, Rows
+from hmle.io.formats.base import Arrays, Format, Layers, Rows, Strip
 from hmle.io.formats.netcdf_writer import DEGREES, axis_attributes, mapping_attributes, true_degrees
 from hmle.io.table_writer import whole_file, write_rows
 from hmle.names import GEOGRAPHIC, is_north_first, is_pair
@@ -67,6 +68,15 @@ def write_grid(
         grid = grid._replace(crs=as_wkt("EPSG:4326"))
     with whole_file(path, form) as temporary:
         form.write_grid(temporary, grid)
+
+
+def stream_grid(path: PathLike, strips: Iterator[Strip], axes: Arrays, crs: Any) -> None:
+    """`write_grid` for a map that comes in at least one strip, in a format that can take it so."""
+    first = next(strips)
+    form = check_grid_output(path, tuple(map(len, axes.values())))
+    assert form.stream_grid
+    with whole_file(path, form) as temporary:
+        form.stream_grid(temporary, Layers(first.layers, axes, as_wkt(crs)), chain([first], strips))
 
 
 def to_xarray(layers: Mapping[str, ArrayLike], axes: Mapping[str, ArrayLike], *, crs: Any = None) -> Any:

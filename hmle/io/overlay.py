@@ -4,17 +4,19 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from hmle.errors import InputError
+from hmle.geometry.antimeridian import unwrapped
 from hmle.geometry.crs import degrees_per_unit, is_geographic, is_rotated, reproject
 from hmle.geometry.grid import Grid, as_grid
-from hmle.geometry.polygons import covered_area
+from hmle.geometry.polygons import covered_area, polygon_parts
 from hmle.io import formats, gap_codes
 from hmle.io.formats import geopackage
-from hmle.io.formats.base import SeveralGridsError
+from hmle.io.formats.base import SeveralGridsError, SeveralTimesError
 from hmle.io.frames import as_table
 from hmle.io.grid_reader import read_geometry, read_grid
 from hmle.io.outlines import POLYGON, find_outlines, polygon_layer
@@ -98,6 +100,9 @@ def _read_layer(path: PathLike, memory_limit: float | str | None, missing: Seque
         places = re.search(r"band=(\d+(?:,\d+)*)", keywords)
         layer = ":".join([file, *filter(None, [choice.get("variable")]), places[1] if places else "1"])
         advice = f"give the layer's place after the file, as in {layer}"
+        if isinstance(error, SeveralTimesError):
+            error.args = (f"{problem}; {advice}",)
+            raise
     raise InputError(f"{problem}; {advice}")
 
 
@@ -186,11 +191,19 @@ def _outline(given: Any, layer: str | None, memory_limit: float | str | None) ->
     else:
         return None
     outlines = find_outlines(table)
-    if outlines is None or (area := covered_area(outlines.shapes)).area == 0:
+    if outlines is None or not polygon_parts(outlines.shapes).size:
         raise InputError(f"{table.source} holds no polygons, so it cannot be a mask")
     import shapely
 
-    shapely.prepare(area)
+    @cache
+    def covered(turn: float) -> Any:
+        """On a globe with this turn, or on a plane if it is 0."""
+        parts = polygon_parts(outlines.shapes)
+        area = covered_area([unwrapped(part, turn) for part in parts] if turn else parts)
+        if not area.area:
+            raise InputError(f"{table.source} holds no polygons, so it cannot be a mask")
+        shapely.prepare(area)
+        return area
 
     def holds(sites: np.ndarray, crs: Any) -> np.ndarray:
         if sites.shape[1] < 2:
@@ -198,7 +211,9 @@ def _outline(given: Any, layer: str | None, memory_limit: float | str | None) ->
         # The sites move, as a polygon's straight edges would bend in another system.
         x, y = reproject(sites[:, :2], crs, outlines.crs).T
         own = outlines.crs or crs
-        turns = (0, -_full_turn(own), _full_turn(own)) if is_geographic(own) else (0,)
-        return np.any([shapely.intersects_xy(area, x + turn, y) for turn in turns], axis=0)
+        turn = _full_turn(own) if is_geographic(own) else 0.0
+        return np.any(
+            [shapely.intersects_xy(covered(turn), x + shift, y) for shift in {0, -turn, turn}], axis=0
+        )
 
     return holds

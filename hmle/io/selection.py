@@ -158,8 +158,8 @@ def select_survey(
         _check_values(table, roles, name, values)
     globe = sphere_crs(EARTH_RADIUS) if metric == "sphere" else None
     points = east_first(X, roles.axes)
-    columns = read_covariates(table, roles.covariates, roles.categorical, grids, points, crs or globe)
     times = [row_times(table, roles.time)] if roles.time else []
+    columns = read_covariates(table, roles.covariates, roles.categorical, grids, points, crs or globe, *times)
     use = repeats.Use(roles.axes, roles.time, roles.covariates, roles.variables, metric)
     used = {*roles.beside_values, *roles.values, *(name for own in read for name in own.qualifiers)}
     unused = [name for name in table.columns if name not in used]

@@ -121,6 +121,18 @@ class Posterior:
         field, nugget = self.variances(self._located(Points.plain(places), places[:, :0])[1])
         return self.shaped(field), self.shaped(nugget)
 
+    def nugget_factor(self) -> float:
+        """By which the nugget raises the mean of a typical value, behind a transform."""
+        if self.candidate.transform is None:
+            return 1.0
+        members, at = self.data.members, self.data.locations
+        typical = [
+            (np.median(self.variances(at)[1][own]), np.median(self.working_values[own])) for own in members
+        ]
+        nugget, field = np.transpose(typical)
+        at_typical = Circumstances(np.arange(len(members)), nugget, self._dispersions, np.ones(len(members)))
+        return self.responses.nugget_factor(at_typical, field)
+
     def completion(self, layout: Layout) -> Completion:
         """From the field to η, at sites that have nothing to do with the data."""
         p, loads = len(self.data.models), layout.loads[-1]

@@ -15,6 +15,9 @@ from hmle.models.transforms import Transform
 from hmle.models.transforms.base import NODES, WEIGHTS
 
 _MEHLER_TERMS = 30  # as many as the nodes can resolve
+_TO_HERMITE = (
+    WEIGHTS * (hermite_e.hermevander(NODES, _MEHLER_TERMS) / np.sqrt(factorial(range(_MEHLER_TERMS + 1)))).T
+)
 Moments = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,16 +46,16 @@ class Predictive(ABC):
     @abstractmethod
     def draw(self, random: np.random.Generator, eta: np.ndarray) -> np.ndarray: ...
 
+    def hermite_terms(self, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        """The coefficients of `mean_given` in the orthonormal polynomials of η, a row for each order."""
+        return _TO_HERMITE @ self.mean_given(mean + np.outer(NODES, std))
+
     def joint_moments(self, mean: np.ndarray, joint: np.ndarray) -> Moments:
         """The means and the covariance matrix, by Mehler's expansion in the correlations of η."""
         centre, variance = self.moments(mean, joint.diagonal().copy())
         if not self.is_linear:
-            std = np.sqrt(joint.diagonal())
-            divisor = np.where(std > 0, std, 1.0)
-            correlation = np.clip(joint / np.outer(divisor, divisor), -1, 1)
-            orders = np.arange(_MEHLER_TERMS + 1)
-            hermite = hermite_e.hermevander(NODES, _MEHLER_TERMS) / np.sqrt(factorial(orders))
-            terms = (hermite.T * WEIGHTS) @ self.mean_given(mean + np.outer(NODES, std))
+            std, correlation = correlations(joint)
+            terms = self.hermite_terms(mean, std)
             joint = np.zeros_like(joint)
             for term in terms[:0:-1]:
                 joint = (joint + np.outer(term, term)) * correlation
@@ -184,6 +187,13 @@ class Mixed(Predictive):
 
     def draw(self, random: np.random.Generator, eta: np.ndarray) -> np.ndarray:
         return self.each(lambda part, own: part.draw(random, own), eta)
+
+
+def correlations(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviations and the correlations of a covariance matrix."""
+    std = np.sqrt(joint.diagonal())
+    divisor = np.where(std > 0, std, 1.0)
+    return std, np.clip(joint / np.outer(divisor, divisor), -1, 1)
 
 
 def _forward(transform: Transform | None, z: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.kriging.predictive import Mixed, NewValue, Signal
 from hmle.models.observation import ObservationModel
+from hmle.models.observation.links import MeanCurve
 from hmle.models.observation.measurement import Measurement
 from hmle.models.transforms import Transform
 
@@ -56,6 +57,21 @@ class Responses:
         """What the field alone gives."""
         items = enumerate(self._items(at))
         return Mixed([(own, Signal(self._curve(k, at.of(own)), at.effort[own])) for k, own in items])
+
+    def expected(self, at: Circumstances) -> Mixed:
+        """The mean of a value where the field is known. Behind a transform, the nugget raises that."""
+        items = enumerate(self._items(at))
+        return Mixed([(own, Signal(self._mean_curve(k, at.of(own)), at.effort[own])) for k, own in items])
+
+    def _mean_curve(self, variable: int, at: Circumstances) -> Transform | None:
+        if transform := self._transforms[variable]:
+            return MeanCurve.of(lambda field: transform.moments(field, at.nugget)[0])
+        return self._curve(variable, at)
+
+    def nugget_factor(self, at: Circumstances, field: np.ndarray) -> float:
+        """By which `expected` exceeds the `signal` at most, among some items whose signal is positive."""
+        signal, expected = self.signal(at).mean_given(field), self.expected(at).mean_given(field)
+        return float(np.max(expected[signal > 0] / signal[signal > 0], initial=1))
 
     def new_values(self, at: Circumstances) -> Mixed:
         """What η gives, with its part of the nugget."""

@@ -127,7 +127,9 @@ class Kriging:
 
     def _in_batches(self, points: Points) -> Iterator[tuple[slice, Points]]:
         with progress("Kriging", len(points)) as advance:
-            for part in spans(len(points), _SITES if self.engine.memory_limit is None else _SITES_UNDER_LIMIT):
+            for part in spans(
+                len(points), _SITES if self.engine.memory_limit is None else _SITES_UNDER_LIMIT
+            ):
                 yield part, points[part]
                 advance(part.stop - part.start)
 

@@ -13,6 +13,7 @@ from hmle.geometry.grid import Grid
 from hmle.io.dates import is_date, to_days
 from hmle.io.formats.base import Arrays
 from hmle.io.overlay import Mask
+from hmle.io.rasters import Raster
 from hmle.names import GEOGRAPHIC
 from hmle.runtime.memory import memory_budget, require_memory
 from hmle.validation import as_finite
@@ -26,9 +27,14 @@ class Canvas(NamedTuple):
     axes: Arrays  # the cells' centres in the order of an array's dimensions: x last
     crs: str | None = None  # theirs, where a file, the user or the model's data gave one
     mask: Mask | None = None
-    grids: Mapping[str, Grid] = {}  # for the model's covariates, in their order
+    grids: Mapping[str, Raster] = {}  # for the model's covariates, in their order
     times: np.ndarray | None = None  # numbers or dates; several give the layers a first axis
     layers: int = 2  # results for each cell, over all variables and times
+
+    @property
+    def repeats(self) -> int:
+        """How often each cell is kriged."""
+        return 1 if self.times is None else len(self.times)
 
 
 def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float | str | None = None) -> None:

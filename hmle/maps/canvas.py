@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError
 from hmle.front.targets import read_times
 from hmle.geometry.crs import as_wkt, axis_names, crs_metric, crs_name, is_geographic, reproject, same_crs
-from hmle.geometry.grid import Grid
 from hmle.gp import GaussianProcess, schema_of
 from hmle.io.dates import from_days, to_days
 from hmle.io.formats.base import Arrays
 from hmle.io.grid_writer import check_crs
-from hmle.io.overlay import Mask, grid_crs, placed_grid, template_grid
+from hmle.io.overlay import Mask, grid_crs, template_grid
+from hmle.io.rasters import Raster, as_raster
 from hmle.maps.axes import Canvas, check_grid_size, data_extent, grid_axes, lattice_axes
 from hmle.names import fold
 
@@ -49,16 +49,16 @@ def make_canvas(
     if like is not None:
         like = template_grid(like, "like=", gp.memory_limit)
     elif shape is None and extent is None and grids:
-        like = next(iter(grids.values()))
+        like = next(iter(grids.values())).layer(0)
     elif shape is None:
         raise InputError("give the number of cells along each axis, or a raster as like=")
     if like is None:
         shape = [shape] if np.asarray(shape, object).ndim == 0 else list(shape)
-        check_grid_size(shape, layers, gp.memory_limit)
+        check_grid_size(shape, layers=0)
         if crs and not model.columns.crs:  # it can only name the model's own system
             crs_metric(crs, sites, gp.metric_)
     else:
-        check_grid_size(like.values.shape, layers, gp.memory_limit)
+        check_grid_size(like.values.shape, layers=0)
         if like.values.ndim != len(names):
             raise InputError(f"the raster has {like.values.ndim} dimensions, but the sites have {len(names)}")
         if crs and like.crs and not same_crs(crs, like.crs):
@@ -68,7 +68,7 @@ def make_canvas(
     crs = (
         crs
         or model.columns.crs
-        or next((grid.crs for grid in grids.values() if gp.metric_ != "sphere"), None)
+        or next((raster.layer(0).crs for raster in grids.values() if gp.metric_ != "sphere"), None)
     )
     own = model.working_crs
     if crs and own and axis_names(crs) != axis_names(own):
@@ -84,7 +84,7 @@ def make_canvas(
     return Canvas(axes, crs, mask, grids, times, layers)
 
 
-def _match_grids(gp: GaussianProcess, given: Mapping[str, Any], missing: Sequence[str]) -> dict[str, Grid]:
+def _match_grids(gp: GaussianProcess, given: Mapping[str, Any], missing: Sequence[str]) -> dict[str, Raster]:
     if not isinstance(given, Mapping):
         raise InputError("covariate_grids must be a dict from each covariate's name to its raster")
     model = schema_of(gp)
@@ -101,7 +101,7 @@ def _match_grids(gp: GaussianProcess, given: Mapping[str, Any], missing: Sequenc
             raise InputError(f"the covariate {unknown[0]} is the model's time, so it needs no raster")
         raise InputError(f"the model has no covariate {unknown[0]}; it has {', '.join(names) or 'none'}")
     return {
-        name: placed_grid(given[key], f"the grid of {name}", gp.memory_limit, missing)
+        name: as_raster(given[key], f"the grid of {name}", gp.memory_limit, missing)
         for name, key in found.items()
     }
 

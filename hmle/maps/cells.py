@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,15 @@ from hmle.errors import InputError, warn
 from hmle.front.targets import ModelSites
 from hmle.gp import GaussianProcess, schema_of
 from hmle.io.formats.base import Arrays
-from hmle.io.overlay import sample
-from hmle.io.table import Table
 from hmle.maps.axes import (
     Canvas,
+    check_grid_size,
     grid_shape,
     grid_sites,
     layer_shape,
 )
 from hmle.runtime.memory import memory_budget
+from hmle.runtime.progress import progress
 from hmle.runtime.threads import spans
 
 _CHUNK = 1_000_000
@@ -29,6 +30,8 @@ _FEWEST_IN_CHUNK = 1000  # smaller ones would spend their time on setting up
 # Bytes that kriging takes at each site: for the site itself, and for the copies of each term of the trend.
 _BYTES_PER_SITE, _BYTES_PER_TERM = 200, 48
 _SAMPLE = 20_000  # cells that stand for a whole map
+
+Compute = Callable[[ModelSites, Any, Any], Arrays]  # the results at some sites, covariates and times
 
 
 def site_bytes(gp: GaussianProcess) -> float:
@@ -45,16 +48,26 @@ def sites_at_once(gp: GaussianProcess, layers: int) -> int:
     return min(_CHUNK, max(int(room / each), _FEWEST_IN_CHUNK))
 
 
-class Cells(NamedTuple):
-    """Those of some cells that can have a value."""
+def cells_at_once(gp: GaussianProcess, canvas: Canvas) -> int:
+    """The same for the cells of a map, each of which is kriged at all its times."""
+    return max(sites_at_once(gp, canvas.layers // canvas.repeats) // canvas.repeats, 1)
 
-    kept: np.ndarray  # which they are
+
+class OpenCells(NamedTuple):
+    """Those of some cells that can have a value, at each time in turn."""
+
+    kept: np.ndarray  # which they are, with a row for each time
     sites: np.ndarray  # as the model has them
     covariates: Any
+    time: Any
     unseen: Counter[tuple[str, str]]  # the others that have a new class, by covariate and class
 
+    def warn_of_gaps(self) -> None:
+        """For those of a whole map."""
+        _check_gaps(len(self.sites), self.unseen)
 
-def open_cells(gp: GaussianProcess, canvas: Canvas, part: slice = slice(None)) -> Cells:
+
+def open_cells(gp: GaussianProcess, canvas: Canvas, part: slice = slice(None)) -> OpenCells:
     """Of this part of the flattened grid."""
     places, crs = grid_sites(canvas.axes, part), canvas.crs
     model = schema_of(gp)
@@ -62,25 +75,18 @@ def open_cells(gp: GaussianProcess, canvas: Canvas, part: slice = slice(None)) -
         crs = model.working_crs
     sites = model.into_model_crs(places[:, model.map_order], canvas.crs)
     kept = ~np.isnan(sites).any(axis=1) & (canvas.mask(places, crs) if canvas.mask else True)
-    index = pd.RangeIndex(*part.indices(math.prod(grid_shape(canvas.axes))), name="cell")
-    values, unseen = pd.DataFrame(index=index), Counter[tuple[str, str]]()
-    for name, grid in canvas.grids.items():
-        values[name], new = known_classes(gp, name, np.where(kept, sample(grid, places, crs), np.nan))
+    cells = np.tile(np.flatnonzero(kept), canvas.repeats)
+    time = None if canvas.times is None else canvas.times.repeat(kept.sum())
+    numbers = np.arange(*part.indices(math.prod(grid_shape(canvas.axes))))
+    values, unseen = pd.DataFrame(index=pd.Index(numbers[cells], name="cell")), Counter[tuple[str, str]]()
+    for name, raster in canvas.grids.items():
+        values[name], new = model.known_classes(name, raster.at(places[cells], crs, time))
         unseen += new
-    kept &= values.notna().all(axis=1).to_numpy()
-    return Cells(kept, sites[kept], values[kept], unseen)
-
-
-def known_classes(gp: GaussianProcess, name: str, values: Any) -> tuple[Any, Counter[tuple[str, str]]]:
-    """A covariate's values, with a gap for each class that the fit never saw; and a count of those."""
-    model = schema_of(gp)
-    levels = model.columns.covariates[model.covariate_labels.index(name)].levels
-    if not levels:
-        return values, Counter()
-    classes = Table(name, {name: values}, np.arange(len(values))).categories(name)
-    new = [label for label in classes.categories if label not in levels]
-    counts = classes.value_counts()
-    return classes.remove_categories(new), +Counter({(name, label): int(counts[label]) for label in new})
+    known = values.notna().all(axis=1).to_numpy()
+    all_kept = np.tile(kept, (canvas.repeats, 1))
+    all_kept[all_kept] = known
+    time = None if time is None else time[known]
+    return OpenCells(all_kept, sites[cells[known]], _with_time(gp, values[known], time), time, unseen)
 
 
 def warn_of_classes(unseen: Counter[tuple[str, str]], places: str) -> None:
@@ -94,31 +100,53 @@ def warn_of_classes(unseen: Counter[tuple[str, str]], places: str) -> None:
         )
 
 
-def fill_canvas(
-    gp: GaussianProcess, canvas: Canvas, compute: Callable[[Any, Any, Any], Arrays], chunk: int | None = None
-) -> Arrays:
-    """``compute(X, covariates, time)`` on a grid, with NaN outside the mask and where a covariate lacks."""
-    layers, count, cells = {}, 0, math.prod(grid_shape(canvas.axes))
-    repeats, unseen = 1 if canvas.times is None else len(canvas.times), Counter[tuple[str, str]]()
-    for part in spans(cells, chunk or max(sites_at_once(gp, canvas.layers // repeats) // repeats, 1)):
-        kept, sites, covariates, new = open_cells(gp, canvas, part)
-        count, unseen = count + len(sites), unseen + new
-        if not len(sites):
-            continue
-        rows = np.tile(np.arange(len(sites)), repeats)
-        time = None if canvas.times is None else canvas.times.repeat(len(sites))
-        covariates = _with_time(gp, covariates.iloc[rows], time)
-        for name, column in compute(ModelSites(sites[rows], whole=False), covariates, time).items():
-            if name not in layers:
-                layers[name] = np.full(layer_shape(canvas), np.nan)
-            layers[name].reshape(repeats, -1)[:, part][:, kept] = column.reshape(repeats, -1)
+def _check_gaps(count: int, unseen: Counter[tuple[str, str]]) -> None:
     warn_of_classes(unseen, "cells")
     if not count:
         raise InputError(
             "no cell of the grid lies inside the mask and has every covariate. Are they all in one "
             "coordinate system?"
         )
-    schema_of(gp).check_reach(open_cells(gp, canvas, slice(None, None, cells // _SAMPLE | 1)).sites)
+
+
+def computed_parts(
+    gp: GaussianProcess, canvas: Canvas, compute: Compute, size: int
+) -> Iterator[tuple[slice, Arrays]]:
+    """Each part of the flattened grid that has any result, with those in a row for each time."""
+    count, total, unseen = 0, math.prod(grid_shape(canvas.axes)), Counter[tuple[str, str]]()
+    # A map in one part has the bars of its own steps.
+    with progress("Mapping", total) if total > size else nullcontext(lambda _: None) as advance:
+        for part in spans(total, size):
+            cells = open_cells(gp, canvas, part)
+            count, unseen = count + len(cells.sites), unseen + cells.unseen
+            if len(cells.sites):
+                found = compute(ModelSites(cells.sites, False, canvas.crs), cells.covariates, cells.time)
+                yield part, {name: _with_gaps(column, cells.kept) for name, column in found.items()}
+            advance(part.stop - part.start)
+    _check_gaps(count, unseen)
+    schema_of(gp).check_reach(open_cells(gp, canvas, slice(None, None, total // _SAMPLE | 1)).sites)
+
+
+def _with_gaps(column: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    cells = np.full(kept.shape, np.nan)
+    cells[kept] = column
+    return cells
+
+
+def check_cells(gp: GaussianProcess, canvas: Canvas) -> None:
+    """Refuse a map whose layers cannot all be held."""
+    check_grid_size(grid_shape(canvas.axes), canvas.layers, gp.memory_limit)
+
+
+def fill_canvas(gp: GaussianProcess, canvas: Canvas, compute: Compute, chunk: int | None = None) -> Arrays:
+    """The results on a grid, with NaN outside the mask and where a covariate lacks."""
+    check_cells(gp, canvas)
+    layers: Arrays = {}
+    for part, found in computed_parts(gp, canvas, compute, chunk or cells_at_once(gp, canvas)):
+        for name, cells in found.items():
+            if name not in layers:
+                layers[name] = np.full(layer_shape(canvas), np.nan)
+            layers[name].reshape(canvas.repeats, -1)[:, part] = cells
     return layers
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hmle.errors import InputError
 from hmle.gp import GaussianProcess, posterior_of
 from hmle.io.formats.base import Arrays
+from hmle.io.rasters import Raster
 from hmle.maps.axes import Canvas
 from hmle.maps.cells import fill_canvas
 from hmle.validation import as_level
@@ -27,14 +28,20 @@ def predict_columns(
     local: bool = False,
     exceeds: Sequence[float] = (),
     sides: Mapping[str, Any] = {},
+    rasters: Mapping[str, Raster] = {},
     **boxes: Any,
 ) -> Arrays:
-    """The mean, and what else is asked for, under the names that files give them."""
+    """The mean, and what else is asked for, under the names that files give them.
+
+    Boxes take any covariates that have `rasters` from those, and not from their centres.
+    """
     options = {"covariates": covariates, "time": time, "include_noise": include_noise, **sides}
     extra = local_columns(gp, X) if local else {}
     if any(value is not None for value in boxes.values()):
         if len(exceeds):
             raise InputError("exceeds= holds at points, so it cannot go with block=")
+        if rasters:
+            options["covariates"] = {**covariates, **rasters}
         return average_columns(gp, partial(gp.predict, X, **options, **boxes), std, quantiles) | extra
     if std:
         columns = dict(zip(("mean", "std"), gp.predict(X, return_std=True, **options), strict=True))
@@ -79,4 +86,4 @@ def by_variable(gp: GaussianProcess, columns: Arrays) -> Arrays:
 
 def predict_layers(gp: GaussianProcess, canvas: Canvas, **options: Any) -> Arrays:
     """`predict_columns` on a grid, whose sites never exist all at once."""
-    return fill_canvas(gp, canvas, partial(predict_columns, gp, **options))
+    return fill_canvas(gp, canvas, partial(predict_columns, gp, rasters=canvas.grids, **options))

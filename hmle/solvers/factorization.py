@@ -147,7 +147,9 @@ class Factorization(ABC):
         if not is_worth_tiling(points, self._operations_per_variance):
             return self._explained(points)
         with serial_blas():
-            return Tiling(self._system, points, self._for_nodes(len(points)), self._operations_per_variance).explained()
+            return Tiling(
+                self._system, points, self._for_nodes(len(points)), self._operations_per_variance
+            ).explained()
 
     def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
         """`_explained`, for the nodes of the tiles of so many sites."""

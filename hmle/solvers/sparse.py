@@ -129,7 +129,10 @@ class SparseSolver(Solver):
 
     def _ordering(self, system: System) -> Ordering:
         """The last one is kept. Without time it depends on the anisotropy alone, so a fit reuses it."""
-        scaling, kinds = neighbour_scaling(self.points, system.cov, system.marks), variable_numbers(system.marks)
+        scaling, kinds = (
+            neighbour_scaling(self.points, system.cov, system.marks),
+            variable_numbers(system.marks),
+        )
         key = scaling.tobytes(), kinds.tobytes(), system.cov.timed and (system.cov, system.diagonal.tobytes())
         if self._ordered is None or self._ordered[0] != key:
             scaled = (self.points - self.points.min(axis=0)) @ scaling.T

@@ -85,12 +85,16 @@ class Tiling:
 
     def explained(self) -> np.ndarray:
         """kᵀC⁻¹k of them all."""
-        groups = [rows[own] for rows in self._layers() for own in equal_groups(self._scaled[rows], _MOST_SITES)]
+        groups = [
+            rows[own] for rows in self._layers() for own in equal_groups(self._scaled[rows], _MOST_SITES)
+        ]
         tiles = [tile for some in parallel_map(self._cheapest_tiles, groups) for tile in some]
         with progress("Variances", len(self._points)) as advance:
             while tiles:
                 self._solve_exactly(np.concatenate([tile.nodes[: tile.wanted] for tile in tiles]))
-                tiles = [tile for left in parallel_map(partial(self._attempt, advance), tiles) for tile in left]
+                tiles = [
+                    tile for left in parallel_map(partial(self._attempt, advance), tiles) for tile in left
+                ]
             self._solve_exactly(np.arange(len(self._points)))
         return self._priors - self._variances
 
@@ -148,7 +152,9 @@ class Tiling:
             if len(near) > _MOST_DATA or len(near) ** 2 > self._operations:
                 break
             try:
-                misfit = self._fill(tile.sites, known, LocalSolve(self._system, self._kernel, self._packed, near))
+                misfit = self._fill(
+                    tile.sites, known, LocalSolve(self._system, self._kernel, self._packed, near)
+                )
             except NotPositiveDefinite:
                 return []
             if misfit < 1:

@@ -28,6 +28,12 @@ class SeveralGridsError(InputError):
     names: Sequence[str] = ()
 
 
+class SeveralTimesError(InputError):
+    """A grid's layers through time, of which none was chosen."""
+
+    times: np.ndarray  # dates or numbers
+
+
 class Request(NamedTuple):
     """The options of `read_table` and `read_grid`. A reader heeds those that its format has."""
 
@@ -74,6 +80,13 @@ class Layers(NamedTuple):
     crs: str | None = None
 
 
+class Strip(NamedTuple):
+    """Some rows of a map, at all of any times."""
+
+    rows: slice
+    layers: Arrays
+
+
 class Format(NamedTuple):
     """A row of the table of formats."""
 
@@ -84,6 +97,8 @@ class Format(NamedTuple):
     read_grid: Callable[[Source, Request], Grid] | None = None
     write_table: Callable[[Path, Rows], None] | None = None
     write_grid: Callable[[Path, Layers], None] | None = None
+    # The same from strips, for a map with these names of layers. Rows that no strip has are empty.
+    stream_grid: Callable[[Path, Layers, Iterable[Strip]], None] | None = None
     extra: str = ""
     read_needs: tuple[str, ...] = ()  # the modules from that extra
     write_needs: tuple[str, ...] = ()

@@ -63,7 +63,16 @@ def _one_layer(array: Any, source: str, request: Request) -> Any:
     advice = f"choose by place from 1 with band={places}, or by value with select={{{example}}}"
     if len(stacked) == 1 and not cf.is_time(array[stacked[0]]):
         advice += f". If {stacked[0]} is an axis of space, give spacing= for each of the three axes"
-    raise InputError(f"{source} holds {counts}; {advice}")
+    message = f"{source} holds {counts}; {advice}"
+    if (
+        len(stacked) > 1
+        or not cf.is_time(array[stacked[0]])
+        or (times := cf_values.as_times(array[stacked[0]])) is None
+    ):
+        raise InputError(message)
+    error = base.SeveralTimesError(message)
+    error.times = times
+    raise error
 
 
 def _stacked_axes(array: Any) -> list[str]:

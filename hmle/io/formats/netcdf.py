@@ -66,6 +66,7 @@ FORMAT = Format(
     _read_table,
     _read_grid,
     write_grid=netcdf_writer.write,
+    stream_grid=netcdf_writer.stream,
     extra="netcdf",
     read_needs=("xarray",),
     choices=("variable", "bands", "select"),

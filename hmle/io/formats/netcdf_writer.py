@@ -1,8 +1,10 @@
 """Writing a grid as NetCDF, and what CF says of its axes and its coordinate system."""
 
 import re
+import struct
 import unicodedata
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from hmle.geometry.crs import as_crs, degrees_per_unit, is_geographic, is_rotated, unrotated
 from hmle.geometry.units import cf_length
-from hmle.io.formats.base import Arrays, Layers
+from hmle.io.formats.base import Arrays, Layers, Strip
 from hmle.names import GEOGRAPHIC, is_pair
 from hmle.validation import in_days
 
@@ -21,6 +23,7 @@ DEGREES = {
 _DAYS = {"units": "days since 1970-01-01", "standard_name": "time", "calendar": "proleptic_gregorian"}
 # SciPy states a variable's bytes in 31 bits. Along an unlimited axis it states those of one step.
 _LARGEST_VARIABLE = 2**31 - 4
+_COUNT_OF_RECORDS = 4  # where in the file it stands
 
 
 def axis_attributes(grid: Layers) -> dict[str, dict[str, str]]:
@@ -72,20 +75,53 @@ def true_degrees(grid: Layers) -> Arrays:
 
 def write(path: Path, grid: Layers) -> None:
     """The classic format with 64-bit offsets, which SciPy writes and every NetCDF program reads."""
+    is_large = any(layer.nbytes > _LARGEST_VARIABLE for layer in grid.layers.values())
+    _write(path, grid, list(grid.axes)[:1] if is_large else [])
+
+
+def stream(path: Path, grid: Layers, strips: Iterable[Strip]) -> None:
+    """SciPy writes the file for the first row, or the first time, along an unlimited axis.
+
+    The format keeps such records at its end, each with its place on that axis and then its cells of each layer.
+    So the others are added behind the first.
+    """
+    (first, places), *others = grid.axes.items()
+    empty = np.full([len(axis) for _, axis in others], np.nan, ">f8")
+    _write(
+        path,
+        Layers(dict.fromkeys(grid.layers, empty[None]), grid.axes | {first: places[:1]}, grid.crs),
+        [first],
+    )
+    record = 8 + len(grid.layers) * empty.nbytes
+    start = path.stat().st_size - record
+    with path.open("r+b") as file:
+        file.seek(_COUNT_OF_RECORDS)
+        file.write(struct.pack(">i", len(places)))
+        file.seek(start)
+        for place in (in_days(places) if places.dtype.kind == "M" else places).tolist():
+            file.writelines([struct.pack(">d", place), *[empty.data] * len(grid.layers)])
+        for rows, layers in strips:
+            for k, layer in enumerate(layers.values()):
+                numbers = range(len(places))[rows] if empty.ndim == 1 else range(len(places))
+                offset = 8 + k * empty.nbytes + (0 if empty.ndim == 1 else empty[: rows.start].nbytes)
+                for number, cells in zip(numbers, layer, strict=True):
+                    file.seek(start + number * record + offset)
+                    file.write(cells.astype(">f8").tobytes())
+
+
+def _write(path: Path, grid: Layers, unlimited: list[str]) -> None:
     from scipy.io import netcdf_file
 
     names, degrees = _plain_names([*grid.axes, *grid.layers]), true_degrees(grid)
     dimensions = tuple(names[name] for name in grid.axes)
-    is_large = any(layer.nbytes > _LARGEST_VARIABLE for layer in grid.layers.values())
-    with path.open("wb") as stream:
-        file = netcdf_file(stream, "w", version=2)
+    with path.open("wb") as opened:
+        file = netcdf_file(opened, "w", version=2)
         file.Conventions = "CF-1.8"
         for name, attributes in axis_attributes(grid).items():
             axis = grid.axes[name]
             if axis.dtype.kind == "M":
                 axis, attributes = in_days(axis), attributes | _DAYS
-            is_unlimited = is_large and names[name] == dimensions[0]
-            file.createDimension(names[name], None if is_unlimited else len(axis))
+            file.createDimension(names[name], None if name in unlimited else len(axis))
             _add(file, names[name], (names[name],), axis, attributes)
         for name, cells in degrees.items():
             _add(file, name, dimensions[-2:], cells, DEGREES[name])

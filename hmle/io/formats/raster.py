@@ -3,7 +3,8 @@
 import errno
 import re
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 from hmle.errors import InputError, MissingExtraError, require
 from hmle.geometry.grid import Grid, Lattice, as_cells, as_grid
 from hmle.io import gap_codes
-from hmle.io.formats.base import Format, Layers, Request, choose_array, reserve_cells, starts_with
+from hmle.io.formats.base import Format, Layers, Request, Strip, choose_array, reserve_cells, starts_with
 from hmle.io.numerals import is_missing, parse_number
 from hmle.io.source import Source
 from hmle.io.text import decode
@@ -43,6 +44,7 @@ _OTHER_TEXT = re.compile(
     r"\s*DSAA\s|(?:\s*!.*\n)*\s*@.*, *GRID *,|(?s:.*)^#POINTS\b|(?s:.*)^begin_of_head", re.M
 )
 _ROWS = 256
+_CACHE_BYTES = 64_000_000  # GDAL would take a twentieth of the machine's memory
 # The text beside a binary raster: of ENVI and ESRI, SAGA, IDRISI, R's raster package, ER Mapper and PDS.
 _HEADER_ENDINGS = (".hdr", ".sgrd", ".rdc")
 _HEADER_WORDS = re.compile(r"(?im)^\s*(\[georeference\]|DatasetHeader Begin|PDS_VERSION_ID *=)")
@@ -199,6 +201,13 @@ def _check(_: Path, shape: tuple[int, ...]) -> None:
 
 
 def _write(path: Path, grid: Layers) -> None:
+    parts = spans(len(next(iter(grid.axes.values()))), _ROWS)
+    _stream(
+        path, grid, (Strip(rows, {name: one[rows] for name, one in grid.layers.items()}) for rows in parts)
+    )
+
+
+def _stream(path: Path, grid: Layers, strips: Iterable[Strip]) -> None:
     import rasterio
 
     y, x = grid.axes.values()
@@ -210,30 +219,42 @@ def _write(path: Path, grid: Layers) -> None:
     north_up = np.s_[:: -1 if y[0] < y[-1] else 1, :: 1 if x[0] < x[-1] else -1]
     dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
     transform = rasterio.Affine(dx, 0, x.min() - dx / 2, 0, -dy, y.max() + dy / 2)
-    layers = [layer[north_up] for layer in grid.layers.values()]
-    size = {"width": len(x), "height": len(y), "count": len(layers), "dtype": "float64", "interleave": "band"}
-    with _gdal() as open_raster:
+    size = {
+        "width": len(x),
+        "height": len(y),
+        "count": len(grid.layers),
+        "dtype": "float64",
+        "interleave": "band",
+    }
+    checksums = {}
+    with _gdal() as open_raster, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with rasterio.open(
             path, "w", "GTiff", crs=grid.crs, transform=transform, nodata=np.nan, **size
         ) as file:
-            for band, (name, layer) in enumerate(zip(grid.layers, layers, strict=True), 1):
-                file.write(layer, band)
-                file.set_band_description(band, name)
+            file.descriptions = tuple(grid.layers)
+            for rows, layers in strips:
+                top = len(y) - rows.stop if y[0] < y[-1] else rows.start
+                window = (top, top + rows.stop - rows.start), (0, len(x))
+                for band, layer in enumerate(layers.values(), 1):
+                    file.write(layer[north_up], band, window=window)
+                    checksums[band, window] = _checksum(layer[north_up])
         # GDAL writes its last blocks when the file closes, and only logs a failure then.
         try:
             with open_raster(str(path)) as file:
                 whole = bool(file.crs) == bool(grid.crs) and file.descriptions == tuple(grid.layers)
                 whole &= file.transform.almost_equals(transform) and np.isnan(file.nodata or 0)
-                whole &= all(_reads_back(file, band, layer) for band, layer in enumerate(layers, 1))
+                whole &= all(
+                    _checksum(file.read(band, window=at)) == one for (band, at), one in checksums.items()
+                )
         except rasterio.errors.RasterioError:
             whole = False
     if not whole:
         raise OSError(errno.EIO, "it does not read back whole; is the disk full?")
 
 
-def _reads_back(file: Any, band: int, layer: np.ndarray) -> bool:
-    parts = ((rows, ((rows.start, rows.stop), (0, file.width))) for rows in spans(len(layer), _ROWS))
-    return all(np.array_equal(file.read(band, window=at), layer[rows], equal_nan=True) for rows, at in parts)
+def _checksum(cells: np.ndarray) -> int:
+    """NaN has many patterns of bits."""
+    return zlib.crc32(np.where(np.isnan(cells), np.nan, cells).tobytes())
 
 
 def _format(name: str, signature: Any, reader: Any = read, **others: Any) -> Format:
@@ -247,6 +268,7 @@ FORMATS = (
         starts_with(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         suffixes=(".tif", ".tiff"),
         write_grid=_write,
+        stream_grid=_stream,
         write_needs=("rasterio", "pyproj"),
         check=_check,
         companions=(

@@ -61,7 +61,13 @@ class CrowdedSum:
     """For one structure. `anywhere` gives the same sums at any targets, by another method."""
 
     def __init__(
-        self, targets: np.ndarray, sources: np.ndarray, part: Structure, size: int, anywhere: Sums, atol: float
+        self,
+        targets: np.ndarray,
+        sources: np.ndarray,
+        part: Structure,
+        size: int,
+        anywhere: Sums,
+        atol: float,
     ) -> None:
         self._targets = targets
         self._sources = pack(sources)
@@ -121,12 +127,16 @@ class CrowdedSum:
         sources, own_weights = self._sources[:, near], weights[near]
         far = at_nodes - summed_directly(self._kernel, pack(nodes), sources, own_weights)
         to_orders = _to_orders()
-        orders = np.einsum("ai,ijc,bj->abc", to_orders, far.reshape(_ORDER, _ORDER, -1), to_orders, optimize=True)
+        orders = np.einsum(
+            "ai,ijc,bj->abc", to_orders, far.reshape(_ORDER, _ORDER, -1), to_orders, optimize=True
+        )
         last = np.abs([orders[-1], orders[:, -1]]).max(axis=(0, 1))
         if (last > allowed + _ROUNDING * np.abs(at_nodes).max(axis=0)).any():
             return np.nan
         offsets = (self._places[patch.rows] - patch.centre)[:, patch.axes]
-        first, second = chebyshev.chebvander((offsets / (patch.half_widths[patch.axes] + 1e-300)).T, _ORDER - 1)
+        first, second = chebyshev.chebvander(
+            (offsets / (patch.half_widths[patch.axes] + 1e-300)).T, _ORDER - 1
+        )
         along_second = (first @ orders.reshape(_ORDER, -1)).reshape(len(first), _ORDER, -1)
         own = summed_directly(self._kernel, pack(self._targets[patch.rows]), sources, own_weights)
         return own + np.einsum("ib,ibc->ic", second, along_second)

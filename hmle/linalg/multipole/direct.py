@@ -99,7 +99,9 @@ def _sum(
     return own, back
 
 
-def summed_directly(kernel: Kernel, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def summed_directly(
+    kernel: Kernel, targets: np.ndarray, sources: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """`direct_product` on this thread alone."""
     sums = np.zeros((targets.shape[1], weights.shape[1]))
     return _sum(kernel, Group(targets, sums, sums), sources, weights, False)[0]

@@ -72,7 +72,9 @@ def _crowded(targets: np.ndarray, sources: np.ndarray, cov: Covariance, size: in
             return weights[:0]
         return _scattered(places, sources, part, weights.shape[1], share, STORED_BYTES)(weights)
 
-    parts = [CrowdedSum(targets, sources, part, size, partial(anywhere, part), share) for part in cov.components]
+    parts = [
+        CrowdedSum(targets, sources, part, size, partial(anywhere, part), share) for part in cov.components
+    ]
     return lambda weights: reduce(np.add, (part(weights) for part in parts))
 
 
