@@ -15,11 +15,11 @@ import pandas as pd
 import hmle
 from benchmarks.common import data_dir, load_kaust, markdown_table, peak_gb, unit_time
 from benchmarks.measure import field, isolated, kept, timed, warm_up
-from hmle.gp import posterior_of
 from hmle.inference.beginning import begin_at
 from hmle.inference.guide import Ascent
 from hmle.inference.objective import Objective
 from hmle.optimize.quadratic import model_change, newton_step
+from hmle.process import posterior_of
 
 GNEITING = hmle.Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)  # that of the 2022 competition's network
 

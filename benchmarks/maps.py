@@ -5,13 +5,14 @@ python -m benchmarks.maps [small] [large] [stations] [polygons] [draws] [streame
 
 import os
 import tempfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import hmle
 from benchmarks.common import data_dir, load_kaust, markdown_table, run_parts, unit_time
-from benchmarks.measure import timed, warm_up
+from benchmarks.measure import on_two_cores, timed, warm_up
 from benchmarks.startup import run
 from hmle import GaussianProcess, Matern
 
@@ -124,7 +125,9 @@ def _holds_total(kind: str, seed: int) -> bool:
 def coverage(surveys: int = 200) -> str:
     """How often the 95% interval of a total holds the truth."""
     kinds = ("Gaussian", "log-normal", "Poisson")
-    rows = [(kind, f"{np.mean([_holds_total(kind, seed) for seed in range(surveys)]):.1%}") for kind in kinds]
+    rows = [
+        (kind, f"{np.mean(on_two_cores(partial(_holds_total, kind), range(surveys))):.1%}") for kind in kinds
+    ]
     return markdown_table(("values", "covered"), rows)
 
 

@@ -1,7 +1,9 @@
 """Run one measurement in a process of its own, so that its peak memory is its own."""
 
+import os
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -60,3 +62,10 @@ def field(model: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Competition-like sites and a draw of the model there."""
     table = kept(f"field-{model}-{n}", _simulate, model, n)
     return table[:, :2].copy(), table[:, 2].copy()
+
+
+def on_two_cores(function: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
+    """For many small fits, which gain little from threads. It leaves later processes one thread too."""
+    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    with ProcessPoolExecutor(2, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
+        return list(pool.map(function, jobs))

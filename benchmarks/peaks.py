@@ -14,11 +14,11 @@ import pandas as pd
 import hmle
 from benchmarks.common import data_dir, markdown_table
 from benchmarks.measure import timed
-from hmle.gp import posterior_of
 from hmle.inference.chart import Chart
 from hmle.inference.criterion import Criterion
 from hmle.inference.guide import Ascent
 from hmle.inference.vecchia import Vecchia, one_block
+from hmle.process import posterior_of
 
 _SURVEYS = {
     "meuse": (["x", "y"], ["zinc", "cadmium", "copper", "lead", "elev"]),

@@ -1,13 +1,8 @@
-"""Expectation propagation against exact answers, against the truth of sparse surveys, and on catches and rain.
+"""Expectation propagation against exact answers, on sparse surveys, and on catches and rain.
 
 python -m benchmarks.sparse_counts [exact] [maps] [sizes] [solvers] [catches] [rain]
 """
 
-import os
-import warnings
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +11,10 @@ from scipy import optimize, special, stats
 
 import hmle
 from benchmarks.common import data_dir, markdown_table, run_parts
+from benchmarks.measure import on_two_cores
 from hmle import GaussianProcess, Matern
-from hmle.gp import posterior_of
 from hmle.inference.approximations import Trial
+from hmle.process import posterior_of
 from tests import exact_posterior
 from tests.oracle import dense_covariance
 
@@ -86,16 +82,10 @@ def _against_exact(setting: Setting) -> tuple[str, ...]:
     return tuple(row)
 
 
-def _on_both_cores(function: Callable[[Any], Any], jobs: Iterable[Any]) -> list[Any]:
-    os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "HMLE_NUM_THREADS"), "1")
-    with ProcessPoolExecutor(2, get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
-        return list(pool.map(function, jobs))
-
-
 def exact() -> str:
     """The error of the log-likelihood; and the worst of η's mean and standard deviation, at 300 sites."""
     header = "values", "EP: log-likelihood", "mean, std", "Laplace: log-likelihood", "mean, std"
-    return markdown_table(header, _on_both_cores(_against_exact, SETTINGS))
+    return markdown_table(header, on_two_cores(_against_exact, SETTINGS))
 
 
 def _sparse_field(job: tuple[str, int]) -> tuple[float, float, bool, float]:
@@ -130,7 +120,7 @@ def maps(fields: int = 100) -> str:
     """Default fits to 300 sites, with 50% to 97% zeros."""
     rows = []
     for kind in ("counts", "overdispersed", "presences"):
-        found = _on_both_cores(_sparse_field, [(kind, seed) for seed in range(fields)])
+        found = on_two_cores(_sparse_field, [(kind, seed) for seed in range(fields)])
         _, ratios, warned, coverage = np.array(found).T
         silent = np.sum((np.abs(np.log(ratios)) > np.log(3)) & (warned == 0))
         spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
@@ -157,7 +147,7 @@ def _shortfall(seed: int) -> float:
 
 def sizes(fields: int = 60) -> str:
     """How far a negative binomial fit ends below the best of three with the size held, and one with no field."""
-    found = np.array(_on_both_cores(_shortfall, range(fields)))
+    found = np.array(on_two_cores(_shortfall, range(fields)))
     return f"at most {found.max():.3f} below; more than 0.05 in the fields {np.flatnonzero(found > 0.05)}"
 
 

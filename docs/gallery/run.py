@@ -23,9 +23,11 @@ def main() -> None:
     environment = os.environ | {"HMLE_DATA": os.path.abspath(os.environ["HMLE_DATA"]), "MPLBACKEND": "Agg"}
     for name in args.pages:
         print(f"== {name}", flush=True)
-        blocks = re.findall(r"(?ms)^```python\n(.*?)^```", (HERE / f"{name}.md").read_text(encoding="utf-8"))
+        blocks = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (HERE / f"{name}.md").read_text(encoding="utf-8"))
+        shell, python = ("".join(code for own, code in blocks if own == kind) for kind in ("sh", "python"))
         with tempfile.TemporaryDirectory() as folder:
-            subprocess.run([sys.executable, "-c", "".join(blocks)], cwd=folder, env=environment, check=True)
+            subprocess.run(["sh", "-ec", shell], cwd=folder, env=environment, check=True)
+            subprocess.run([sys.executable, "-c", python], cwd=folder, env=environment, check=True)
             if not (picture := Path(folder, f"{name}.png")).exists():
                 sys.exit(f"{name}.md made no {picture.name}")
             if args.keep:

@@ -107,7 +107,9 @@ def _model(name: str, args: argparse.Namespace, survey: "Survey", keywords: dict
     from hmle.baselines import BASELINES
 
     if name == "gp":
-        return options.build_model(args, survey, **keywords)
+        from hmle.gp import GaussianProcess
+
+        return GaussianProcess(**options.model_options(args, survey), **keywords)
     extra = {"epochs": args.epochs} if name == "network" else {}
     return BASELINES[name](metric=survey.metric, tune=args.tune, random_state=args.seed, **extra)
 

@@ -8,8 +8,8 @@ from hmle.cli.results import write_beside, write_columns
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
-    from hmle.gp import GaussianProcess
     from hmle.io import Survey, Table
+    from hmle.process import Process
 
 
 def add_parser(commands: Any) -> None:
@@ -41,6 +41,8 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from hmle.process import Process
+
     _check_outputs(args)
     table = surveys.load_table(args.train, args)
     survey = surveys.load_survey(table, args)
@@ -50,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     kept = table if args.leave_one_out else None
     del table
     with options.solver_settings(args) as keywords:
-        gp = options.build_model(args, survey, checkpoint=args.checkpoint, **keywords)
+        gp = Process(**options.model_options(args, survey), checkpoint=args.checkpoint, **keywords)
         if args.profile:
             _check_profiles(gp, arguments, args.profile)
         gp.fit(**arguments)
@@ -63,9 +65,9 @@ def run(args: argparse.Namespace) -> None:
         _write_checks(gp, survey, kept, profiles, args)
 
 
-def _check_profiles(gp: "GaussianProcess", arguments: dict[str, Any], names: list[str]) -> None:
+def _check_profiles(gp: "Process", arguments: dict[str, Any], names: list[str]) -> None:
     from hmle.front.training import FitArguments
-    from hmle.gp import pose
+    from hmle.process import pose
 
     problem = pose(gp, FitArguments(**arguments))
     for name in names:
@@ -87,7 +89,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
         check_table_output(path)
 
 
-def _report(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, Any]:
+def _report(gp: "Process", args: argparse.Namespace) -> dict[str, Any]:
     """Print the fit, and return the profiles that were asked for."""
     if not args.json:
         options.print_summary(gp.summary())
@@ -109,7 +111,7 @@ def _report(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, Any]:
     return profiles
 
 
-def _variogram_columns(gp: "GaussianProcess") -> dict[str, Any]:
+def _variogram_columns(gp: "Process") -> dict[str, Any]:
     """With several variables, a run of rows for each pair."""
     import numpy as np
 
@@ -128,7 +130,7 @@ def _variogram_columns(gp: "GaussianProcess") -> dict[str, Any]:
 
 
 def _write_checks(
-    gp: "GaussianProcess",
+    gp: "Process",
     survey: "Survey",
     table: "Table | None",
     profiles: dict[str, Any],
@@ -138,8 +140,8 @@ def _write_checks(
         write_columns(_variogram_columns(gp), args.variogram)
     if table is not None:
         from hmle.cli.targets import model_sites
-        from hmle.gp import schema_of
         from hmle.maps.columns import by_variable
+        from hmle.process import schema_of
 
         mean, std = gp.leave_one_out()
         sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)

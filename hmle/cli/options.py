@@ -184,13 +184,12 @@ def given(**keywords: Any) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
-    """The unfitted `GaussianProcess` that the flags of `add_model_options` describe."""
-    from hmle import GaussianProcess
+def model_options(args: argparse.Namespace, survey: Any) -> dict[str, Any]:
+    """Those of the `GaussianProcess` that the flags of `add_model_options` describe."""
     from hmle.geometry.crs import crs_radius
 
     own_body = args.radius is None and survey.crs and survey.metric == "sphere"
-    return GaussianProcess(
+    return dict(
         covariance=dict(args.start) | given(family=args.covariance) or None,
         fixed=dict(args.fix) or (),
         bounds=dict(args.bounds) or None,
@@ -205,7 +204,6 @@ def build_model(args: argparse.Namespace, survey: Any, **keywords: Any) -> Any:
         likelihood=args.likelihood,
         approximation=args.approximation,
         **given(radius=crs_radius(survey.crs) if own_body else args.radius),
-        **keywords,
     )
 
 

@@ -20,7 +20,7 @@ from hmle.cli.surveys import add_effort_options
 from hmle.errors import InputError
 
 if TYPE_CHECKING:
-    from hmle.gp import GaussianProcess
+    from hmle.process import Process
 # Held at once: the results in parts, whole and beside the table; and the terms of a conditional covariance.
 _COPIES_OF_COLUMNS, _COPIES_OF_MATRIX = 3, 4
 _OF_POINTS = ("block", "block_points", "local_variance", "exceeds", "plot")
@@ -112,8 +112,17 @@ def _check(args: argparse.Namespace) -> None:
     check_picture(args.plot)
     if args.total:
         targets.check_table_target(args)
-    else:  # a large map may go to its file in strips, so only the model can tell whether its layers fit
-        targets.check_target(args, layers=0)
+    else:
+        targets.check_target(args, 0 if _may_stream(args) else _count_layers(args))
+
+
+def _may_stream(args: argparse.Namespace) -> bool:
+    """A map that goes to its file in strips need not fit in the memory."""
+    from hmle.io.formats import for_output
+
+    if args.plot or not (args.grid and args.output):
+        return False
+    return len(args.grid) == 2 and for_output(args.output, "grid", args.grid).stream_grid is not None
 
 
 def _check_clashes(args: argparse.Namespace, flag: str, others: tuple[str, ...]) -> None:
@@ -126,7 +135,7 @@ def _count_layers(args: argparse.Namespace) -> int:
     return 2 - args.no_std + len(args.quantiles) + len(args.exceeds) + 2 * args.local_variance
 
 
-def _check_memory(gp: "GaussianProcess", args: argparse.Namespace, count: int, places: str) -> None:
+def _check_memory(gp: "Process", args: argparse.Namespace, count: int, places: str) -> None:
     """Refuse results that cannot be held for so many sites or zones, before any is computed."""
     from hmle.runtime.memory import memory_budget, require_memory
 
@@ -139,14 +148,14 @@ def _check_memory(gp: "GaussianProcess", args: argparse.Namespace, count: int, p
         require_memory(_COPIES_OF_MATRIX * 8 * size**2, budget, job, "Leave out --covariance, or give fewer.")
 
 
-def _on_grid(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
-    from hmle.gp import schema_of
+def _on_grid(gp: "Process", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.io.grid_writer import check_grid_output
     from hmle.maps.axes import layer_shape
     from hmle.maps.canvas import dated_axes
     from hmle.maps.cells import fill_canvas
     from hmle.maps.columns import predict_columns
     from hmle.maps.streaming import is_streamed, strips
+    from hmle.process import schema_of
 
     canvas = targets.model_canvas(gp, args, _count_layers(args))
     form = check_grid_output(args.output, layer_shape(canvas), gp.memory_limit)
@@ -163,9 +172,9 @@ def _on_grid(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, 
         save(grid_figure(gp, layers, canvas), args.plot)
 
 
-def _at_sites(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
+def _at_sites(gp: "Process", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.front.targets import ModelSites
-    from hmle.gp import schema_of
+    from hmle.process import schema_of
 
     sites = targets.model_table(gp, args)
     _check_memory(gp, args, len(sites.table), "sites")
@@ -196,15 +205,15 @@ def _at_sites(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str,
 
 
 def _in_parts(
-    gp: "GaussianProcess", sites: targets.Sites, layers: int, sides: dict[str, Any], wanted: dict[str, Any]
+    gp: "Process", sites: targets.Sites, layers: int, sides: dict[str, Any], wanted: dict[str, Any]
 ) -> dict[str, Any]:
     """`predict_columns`, for as many sites at a time as memory allows."""
     import numpy as np
 
     from hmle.front.targets import ModelSites
-    from hmle.gp import schema_of
     from hmle.maps.cells import sites_at_once
     from hmle.maps.columns import predict_columns
+    from hmle.process import schema_of
     from hmle.runtime.threads import spans
 
     size = sites_at_once(gp, layers)
@@ -223,7 +232,7 @@ def _in_parts(
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _over_zones(gp: "GaussianProcess", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
+def _over_zones(gp: "Process", args: argparse.Namespace, wanted: dict[str, Any]) -> None:
     from hmle.cli.zones import Zones
     from hmle.maps.columns import average_columns
 

@@ -71,7 +71,10 @@ def write(rows: "Rows", path: str | None) -> None:
 def write_layers(
     layers: "Arrays | Iterator[Strip]", axes: "Arrays", path: str, crs: str | None, globe: str | None = None
 ) -> None:
-    """Write a grid, whole or from its strips. `globe` is the system of plain degrees, for formats that need one."""
+    """Write a grid, whole or from its strips.
+
+    `globe` is the system of plain degrees, for formats that need one.
+    """
     from hmle.io.grid_writer import check_grid_output, stream_grid, write_grid
     from hmle.maps.axes import grid_shape
 

@@ -20,9 +20,9 @@ from hmle.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from hmle.gp import GaussianProcess
     from hmle.io.formats.base import Arrays
     from hmle.maps.axes import Canvas
+    from hmle.process import Process
 
 _PARAMETERS = {
     "variance": (1.0, "the variance of the field"),
@@ -117,8 +117,8 @@ def _check(args: argparse.Namespace) -> None:
 class _Conditional:
     """Draws from a fitted model, given its data."""
 
-    def __init__(self, gp: "GaussianProcess", args: argparse.Namespace, random: Any) -> None:
-        from hmle.gp import schema_of
+    def __init__(self, gp: "Process", args: argparse.Namespace, random: Any) -> None:
+        from hmle.process import schema_of
 
         self.gp, self.args, self.random = gp, args, random
         self.metric, self.globe = gp.metric_, schema_of(gp).working_crs
@@ -147,7 +147,7 @@ class _Conditional:
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":
-        from hmle.gp import schema_of
+        from hmle.process import schema_of
 
         if (times := targets.given_times(self.gp, self.args)) is not None and len(times) > 1:
             raise InputError("several --times need a grid")

@@ -7,20 +7,20 @@ from hmle.errors import InputError, warn
 
 if TYPE_CHECKING:
     from hmle.cli.targets import Sites
-    from hmle.gp import GaussianProcess
+    from hmle.process import Process
 
 
 def table_covariates(
-    gp: "GaussianProcess", sites: "Sites", grids: dict[str, Any], args: argparse.Namespace
+    gp: "Process", sites: "Sites", grids: dict[str, Any], args: argparse.Namespace
 ) -> dict[str, Any]:
     """The model's covariates in every row: from a raster, from the rows' times, or else from a column.
 
     Rows without coordinates, which are polygons, get the raster itself.
     """
-    from hmle.gp import schema_of
     from hmle.io.columns import read_covariates
     from hmle.io.schema import match_covariates
     from hmle.names import is_time
+    from hmle.process import schema_of
 
     model = schema_of(gp)
     table, clock = sites.table, model.time_covariate
@@ -44,7 +44,7 @@ def table_covariates(
     return {name: sites.time if name == clock else values[columns[name]] for name in variables}
 
 
-def warn_of_unused_values(gp: "GaussianProcess", sites: "Sites") -> None:
+def warn_of_unused_values(gp: "Process", sites: "Sites") -> None:
     """One variable at a site tells of the others there, but only a fit can make use of it."""
     import numpy as np
     import pandas as pd

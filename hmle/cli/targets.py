@@ -15,9 +15,9 @@ from hmle.runtime.progress import notify
 if TYPE_CHECKING:
     import numpy as np
 
-    from hmle.gp import GaussianProcess
     from hmle.io import Table
     from hmle.maps.axes import Canvas
+    from hmle.process import Process
 
 
 class Sites(NamedTuple):
@@ -119,9 +119,11 @@ def _check_cells(args: argparse.Namespace) -> None:
 
 def load_model(path: str, keywords: dict[str, Any]) -> Any:
     """A saved model, set to compute as the solver flags say."""
-    from hmle import load
+    from hmle.process import Process, load_as
 
-    return load(path).set_params(**keywords)
+    gp = load_as(Process, path)
+    vars(gp).update(keywords)
+    return gp
 
 
 def load_mask(args: argparse.Namespace) -> Any:
@@ -133,7 +135,7 @@ def load_mask(args: argparse.Namespace) -> Any:
     )
 
 
-def model_canvas(gp: "GaussianProcess", args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
+def model_canvas(gp: "Process", args: argparse.Namespace, layers: int, shape: Any = None) -> "Canvas":
     """The cells of a grid for a model."""
     from hmle.maps.canvas import make_canvas
 
@@ -150,9 +152,9 @@ def model_canvas(gp: "GaussianProcess", args: argparse.Namespace, layers: int, s
     )
 
 
-def model_rasters(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, Any]:
+def model_rasters(gp: "Process", args: argparse.Namespace) -> dict[str, Any]:
     """Those of --covariate-grid, by the names of a model's covariates."""
-    from hmle.gp import schema_of
+    from hmle.process import schema_of
 
     rasters, fitted = load_grids(args), schema_of(gp).covariate_names
     if unknown := rasters.keys() - set(fitted):
@@ -160,10 +162,10 @@ def model_rasters(gp: "GaussianProcess", args: argparse.Namespace) -> dict[str, 
     return rasters
 
 
-def model_table(gp: "GaussianProcess", args: argparse.Namespace) -> Sites:
+def model_table(gp: "Process", args: argparse.Namespace) -> Sites:
     """The table of sites, with its columns matched to those that the model was fitted to."""
-    from hmle.gp import schema_of
     from hmle.maps.cells import warn_of_classes
+    from hmle.process import schema_of
 
     model = schema_of(gp)
     table, grids = load_table(args.sites, args), model_rasters(gp, args)
@@ -181,12 +183,12 @@ def model_table(gp: "GaussianProcess", args: argparse.Namespace) -> Sites:
     return sites
 
 
-def given_times(gp: "GaussianProcess", args: argparse.Namespace) -> Any:
+def given_times(gp: "Process", args: argparse.Namespace) -> Any:
     """Those of --times, as numbers or dates; None for a model without times."""
     import numpy as np
 
-    from hmle.gp import schema_of
     from hmle.io import Table
+    from hmle.process import schema_of
 
     time = schema_of(gp).columns.time
     if time is None and (args.times or args.time):
@@ -205,9 +207,9 @@ def given_times(gp: "GaussianProcess", args: argparse.Namespace) -> Any:
     return time.times_in(replace(table, date_format=args.date_format), "time")
 
 
-def table_times(gp: "GaussianProcess", table: "Table", args: argparse.Namespace) -> Any:
+def table_times(gp: "Process", table: "Table", args: argparse.Namespace) -> Any:
     """A time for each row of a table, from its column or from --times; None for a model without times."""
-    from hmle.gp import schema_of
+    from hmle.process import schema_of
 
     if args.time and args.times:
         raise InputError("give either a column as --time, or --times")
@@ -219,17 +221,15 @@ def table_times(gp: "GaussianProcess", table: "Table", args: argparse.Namespace)
     return None if times is None else times.repeat(len(table))
 
 
-def model_sites(
-    gp: "GaussianProcess", table: "Table", coords: Sequence[str] | None, crs: str | None = None
-) -> Sites:
+def model_sites(gp: "Process", table: "Table", coords: Sequence[str] | None, crs: str | None = None) -> Sites:
     """Every row of a table as a site of a model, with NaN where it lacks a coordinate."""
     import numpy as np
 
     from hmle.geometry.crs import is_geographic
-    from hmle.gp import schema_of
     from hmle.io.columns import locate
     from hmle.io.coordinates import match_coordinates
     from hmle.names import GEOGRAPHIC, PLANE, PROJECTED, is_pair
+    from hmle.process import schema_of
 
     model = schema_of(gp)
     order, fitted = model.map_order, model.coordinate_names

@@ -11,17 +11,17 @@ from hmle.cli.zones import Zones
 from hmle.errors import InputError
 from hmle.front.regions import true_areas
 from hmle.front.targets import ModelSites
-from hmle.gp import schema_of
 from hmle.io.numerals import parse_number
 from hmle.maps.axes import grid_sites
 from hmle.maps.cells import check_cells, open_cells
+from hmle.process import schema_of
 
 if TYPE_CHECKING:
-    from hmle.gp import GaussianProcess
     from hmle.io import Table
+    from hmle.process import Process
 
 
-def write_totals(gp: "GaussianProcess", args: argparse.Namespace) -> None:
+def write_totals(gp: "Process", args: argparse.Namespace) -> None:
     """A row for each label and each of several times."""
     if targets.is_grid(args):
         found = _on_grid(gp, args)
@@ -35,12 +35,12 @@ def write_totals(gp: "GaussianProcess", args: argparse.Namespace) -> None:
     results.write_columns({name: column.to_numpy() for name, column in table.items()}, args.output)
 
 
-def _time_name(gp: "GaussianProcess") -> str:
+def _time_name(gp: "Process") -> str:
     time = schema_of(gp).columns.time
     return time.name if time and time.name else "time"
 
 
-def _on_rows(gp: "GaussianProcess", args: argparse.Namespace) -> pd.DataFrame:
+def _on_rows(gp: "Process", args: argparse.Namespace) -> pd.DataFrame:
     if args.zones:
         zones = Zones(gp, args)
         table, rows = zones.table, np.arange(len(zones.table))
@@ -67,7 +67,7 @@ def _labels(table: "Table", rows: np.ndarray, names: list[str]) -> pd.DataFrame 
     return pd.DataFrame(columns) if columns else None
 
 
-def _on_grid(gp: "GaussianProcess", args: argparse.Namespace) -> pd.DataFrame:
+def _on_grid(gp: "Process", args: argparse.Namespace) -> pd.DataFrame:
     canvas = targets.model_canvas(gp, args, layers=2)
     check_cells(gp, canvas)
     cells = open_cells(gp, canvas)
@@ -89,7 +89,7 @@ def _on_grid(gp: "GaussianProcess", args: argparse.Namespace) -> pd.DataFrame:
     )
 
 
-def _cell_areas(gp: "GaussianProcess", canvas: Any, given: str | None) -> np.ndarray:
+def _cell_areas(gp: "Process", canvas: Any, given: str | None) -> np.ndarray:
     """Their true ones, unless a number is given."""
     places = grid_sites(canvas.axes)
     if given is not None:

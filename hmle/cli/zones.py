@@ -14,18 +14,18 @@ from hmle.cli.targets import Sites, model_rasters, table_times
 from hmle.errors import InputError
 from hmle.front.regions import Polygons
 from hmle.geometry.crs import as_wkt
-from hmle.gp import schema_of
 from hmle.io.formats.base import Arrays, Rows
 from hmle.io.outlines import find_outlines, polygon_layer
+from hmle.process import schema_of
 
 if TYPE_CHECKING:
-    from hmle.gp import GaussianProcess
+    from hmle.process import Process
 
 
 class Zones:
     """A file's polygons. Its columns give any covariates, and stand beside the results."""
 
-    def __init__(self, gp: "GaussianProcess", args: argparse.Namespace) -> None:
+    def __init__(self, gp: "Process", args: argparse.Namespace) -> None:
         layer = args.layer or polygon_layer(args.zones, memory_limit(args))
         self._gp, self.table = gp, load_table(args.zones, argparse.Namespace(**vars(args) | {"layer": layer}))
         table, rows = self.table, np.arange(len(self.table))

@@ -35,7 +35,8 @@ def _check(data: Observations, covariate: Variable, name: str, levels: np.ndarra
                 listed = " and ".join(repr(covariate.levels[k]) for k in stuck)
                 with naming(data.variables[variable] if data.variables else ""):
                     raise InputError(
-                        f"the covariate {name} separates the values: all {counts[stuck].sum():,} with the level "
+                        f"the covariate {name} separates the values: all {counts[stuck].sum():,} with the "
+                        "level "
                         f"{listed} are {word}, so that level's effect has no finite estimate. Merge it with "
                         "another level, or leave its rows out"
                     )

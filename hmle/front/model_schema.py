@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from hmle import names
 from hmle.errors import InputError, warn
@@ -27,12 +26,12 @@ class ModelSchema:
     columns : Schema
     sites : array
         The data's.
-    estimator : BaseEstimator
+    estimator : object
         On which scikit-learn keeps its own record of the columns of X.
     """
 
     def __init__(
-        self, posterior: Posterior, columns: Schema, metadata: Mapping[str, Any], estimator: BaseEstimator
+        self, posterior: Posterior, columns: Schema, metadata: Mapping[str, Any], estimator: Any
     ) -> None:
         self.columns = columns
         self.estimator = estimator

@@ -1,4 +1,6 @@
-"""The covariates at the points of some regions: from rasters, from a row for each site, or one for each region."""
+"""The covariates at the points of some regions: from rasters, from a row for each site, or one for each
+region.
+"""
 
 import os
 from collections.abc import Mapping, Sequence, Sized
@@ -75,14 +77,19 @@ def _by_site(model: ModelSchema, given: Any, sizes: list[int]) -> Covariates | N
 
 
 def _warn_of_averaged(model: ModelSchema, names: Sequence[str]) -> None:
-    """The mean of a curve is not the curve of the mean. A class or a time may well hold for a whole region."""
+    """The mean of a curve is not the curve of the mean.
+
+    A class or a time may well hold for a whole region.
+    """
     kinds = dict(zip(model.covariate_labels, model.columns.covariates, strict=True))
     numbers = [name for name in names if kinds[name].kind != "date" and not kinds[name].levels]
     numbers = [name for name in numbers if name != model.time_covariate]
     if numbers and not model.posterior.responses.is_linear:
         warn(
-            f"One value of {' and '.join(numbers)} stands for each region. After a transform or a link, that is "
-            "right only if it is the same all over the region. Otherwise give its raster, or a row for each site."
+            f"One value of {' and '.join(numbers)} stands for each region. After a transform or a link, "
+            "that is "
+            "right only if it is the same all over the region. Otherwise give its raster, or a row for "
+            "each site."
         )
 
 
@@ -99,7 +106,7 @@ def _from_mapping(model: ModelSchema, given: Mapping[str, Any], count: int, time
     for name, variable in zip(model.covariate_labels, model.columns.covariates, strict=True):
         if fold(name) not in keys and name != model.time_covariate:
             raise InputError(f"covariates= lacks {name}; it has {', '.join(map(str, given)) or 'nothing'}")
-        own = given[keys[fold(name)]] if fold(name) in keys else clock
+        own: Any = given[keys[fold(name)]] if fold(name) in keys else clock
         if _is_raster(own, variable):
             sources[name] = as_raster(own, f"the grid of {name}", model.estimator.memory_limit)
         elif np.shape(own) in ((), (count,)):

@@ -92,7 +92,8 @@ def _read_region(model: ModelSchema, region: Any, crs: str | None, name: str) ->
     if region.is_empty:
         raise InputError(f"{name} is an empty {region.geom_type}")
     own_crs = crs or model.columns.crs
-    if is_geographic(own_crs) if own_crs else model.metric == "sphere":
+    degrees = is_geographic(own_crs) if own_crs else model.metric == "sphere"
+    if degrees:
         region = unwrapped(region, 360 / degrees_per_unit(own_crs))
     if faulty := [part for part in polygon_parts(region) if not part.is_valid]:
         raise InputError(
@@ -109,7 +110,8 @@ def _read_region(model: ModelSchema, region: Any, crs: str | None, name: str) ->
         )
     if region.geom_type == "GeometryCollection" or not region.is_valid:  # its parts may overlap
         region = covered_area(region)
-    return Outline(region, partial(_convert, model, own_crs, name))
+    aspect = np.cos(np.radians(region.centroid.y * degrees_per_unit(own_crs))) if degrees else 1.0
+    return Outline(region, partial(_convert, model, own_crs, name), abs(aspect))
 
 
 def _convert(model: ModelSchema, crs: str | None, name: str, places: np.ndarray) -> Rule:

@@ -1,14 +1,10 @@
 """The arguments of `fit` and `predict` as tables."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, validate_data
 
 from hmle.errors import InputError, InputTypeError
 from hmle.io.frames import as_frame, as_table
@@ -34,7 +30,9 @@ def sites_table(X: Any) -> Table:
     frame = None if issparse(X) else as_frame(X, "X")
     if frame is not None:
         return as_table(frame, "X")
-    if not np.ma.isMA(X) and not _is_geometry(X):
+    if not (_is_plain(X) or np.ma.isMA(X) or _is_geometry(X)):
+        from sklearn.utils.validation import check_array
+
         try:
             X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=0)
         except (ValueError, TypeError) as error:
@@ -42,24 +40,37 @@ def sites_table(X: Any) -> Table:
     return as_table(X, "X")
 
 
+def _is_plain(X: Any) -> bool:
+    """As the command line's arrays are. They need no check that is worth the import of scikit-learn."""
+    return type(X) is np.ndarray and X.dtype == float and X.ndim == 2 and X.shape[1] > 0
+
+
 def _is_geometry(X: Any) -> bool:
     return isinstance(X, list | np.ndarray) and np.iterable(X) and hasattr(next(iter(X), None), "geom_type")
 
 
-def record_features(estimator: BaseEstimator, X: Any) -> None:
+def record_features(estimator: Any, X: Any) -> None:
     """Set what scikit-learn wants to know of X."""
-    _validate(partial(validate_data, estimator, reset=True), X)
+    if _is_plain(X):
+        estimator.n_features_in_ = X.shape[1]
+    elif isinstance(X, pd.DataFrame) and all(type(name) is str for name in X.columns):
+        estimator.n_features_in_ = X.shape[1]
+        estimator.feature_names_in_ = np.array(X.columns, object)
+    else:
+        _validate(estimator, X, reset=True)
 
 
-def check_features(estimator: BaseEstimator, X: Any) -> None:
+def check_features(estimator: Any, X: Any) -> None:
     """Refuse an X that differs from that record."""
-    _validate(partial(validate_data, estimator, reset=False), X)
+    _validate(estimator, X, reset=False)
 
 
-def _validate(validate: Callable[..., Any], X: Any) -> None:
+def _validate(estimator: Any, X: Any, **options: bool) -> None:
+    from sklearn.utils.validation import validate_data
+
     frame = as_frame(X, "X")
     try:
-        validate(X if frame is None else frame, skip_check_array=True)
+        validate_data(estimator, X if frame is None else frame, skip_check_array=True, **options)
     except (ValueError, TypeError) as error:
         raise InputError(f"X cannot be used as a table of sites. {error}") from error
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import column_or_1d
 
 from hmle.errors import InputError, warn
 from hmle.front.levels import check_levels
@@ -52,7 +50,7 @@ class Training(NamedTuple):
     schema: Schema
 
 
-def read_training(estimator: BaseEstimator, given: FitArguments) -> Training:
+def read_training(estimator: Any, given: FitArguments) -> Training:
     """Refuse all that can be refused before a fit. scikit-learn's record of X goes on the estimator."""
     options = estimator.get_params()
     check_options(options)
@@ -74,7 +72,7 @@ def read_training(estimator: BaseEstimator, given: FitArguments) -> Training:
     return Training(problem, replace(schema, values=tuple(sample.variables)))
 
 
-def _read_columns(estimator: BaseEstimator, table: Table, given: FitArguments) -> tuple[Schema, Sample]:
+def _read_columns(estimator: Any, table: Table, given: FitArguments) -> tuple[Schema, Sample]:
     """All but the values."""
     options, columns = estimator.get_params(), list(table.columns)
     names = columns if table.has_header else None
@@ -119,8 +117,10 @@ def _with_values(sample: Sample, given: FitArguments, options: Mapping[str, Any]
     n, p = len(sample.sites), _count_variables(given.y, options["covariance"])
     variables, noise = variable_names(given.y, p), as_noise(given.noise, n, p)
     values = as_table_of_values(given.y, n, p).copy()
-    if not p:
-        column_or_1d(as_finite(given.y, "y"), warn=True)
+    if not p and (column := as_finite(given.y, "y")).ndim != 1:
+        from sklearn.utils.validation import column_or_1d
+
+        column_or_1d(column, warn=True)
     models, measured = observation_models(options["likelihood"], p), ~np.isnan(values)
     efforts = {"exposure": given.exposure, "trials": given.trials}
     return sample._replace(

@@ -11,7 +11,10 @@ _SLIVER = 0.1  # of its height: no narrower box is meant where one around nearly
 
 
 def unwrapped(shape: Any, turn: float = 360.0) -> Any:
-    """With longitudes that run on past the antimeridian, as from 177 to 183. Any other shape stays as it is."""
+    """With longitudes that run on past the antimeridian, as from 177 to 183.
+
+    Any other shape stays as it is.
+    """
     import shapely
 
     parts = polygon_parts(shape)
@@ -54,7 +57,10 @@ def _flattened(part: Any, turn: float) -> Any:
 
 
 def _inside(ring: Any, turn: float) -> Any:
-    """A ring that goes round the globe holds the nearer pole. It is cut open where it comes nearest to that."""
+    """A ring that goes round the globe holds the nearer pole.
+
+    It is cut open where it comes nearest to that.
+    """
     import shapely
 
     places = np.array(ring.coords)[:, :2]

@@ -86,17 +86,19 @@ class Outline:
 
     shape: Any
     convert: Convert
+    aspect: float = 1.0  # the length on the ground of a unit of x, over that of y
     exact = False
 
     def rule(self, level: int) -> Rule:
         """Each part has cells of its own, so that distant ones do not make them large."""
         import shapely
 
-        parts = polygon_parts(self.shape)
+        stretch = np.array([self.aspect, 1.0])
+        parts = shapely.transform(polygon_parts(self.shape), lambda places: places * stretch)
         shapely.prepare(parts)
         low, high = np.split(shapely.bounds(parts), 2, axis=1)
         sides = (high - low).max(axis=1)
-        finest = np.maximum(np.sqrt(self.shape.area), sides / _SLIVER) / _FIRST_CELLS / 2**level
+        finest = np.maximum(np.sqrt(self.shape.area * self.aspect), sides / _SLIVER) / _FIRST_CELLS / 2**level
         halvings = np.maximum(np.round(np.log2(sides / finest)), 0).astype(int)
         cells, pieces = _Squares(low, sides, np.arange(len(parts)), halvings), []
         while len(cells.corners):  # only the cells that its edge cuts are looked at again
@@ -112,8 +114,8 @@ class Outline:
             ]
             cells = cells.only(is_cut & ~is_last).quartered()
         places, areas = (np.concatenate(columns) for columns in zip(*pieces, strict=True))
-        sites, scales = self.convert(places)
-        return Rule(sites, areas * scales)
+        sites, scales = self.convert(places / stretch)
+        return Rule(sites, areas * scales / self.aspect)
 
 
 class _Squares(NamedTuple):

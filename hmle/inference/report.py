@@ -59,8 +59,9 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
         label = _label(problem, variable)
         warnings += [label + text for text in faults]
         notes += [label + text for text in remarks]
-    for variable, faults in enumerate(mismatches(data, checked)):
+    for variable, (faults, remarks) in enumerate(mismatches(data, checked)):
         warnings += [_label(problem, variable) + text for text in faults]
+        notes += [_label(problem, variable) + text for text in remarks]
     if not all(own.looks_like_noise for own in residuals):
         notes += _few_ranges(optimum, errors)
         notes += [RUGGED] if chart.parameters.rugged(chart.names) else []
@@ -112,7 +113,7 @@ def _about_variable(
 
 
 def _approximation_notes(optimum: Optimum) -> list[str]:
-    approximation, data = optimum.objective.likelihood.approximation, optimum.objective.data
+    approximation = optimum.objective.likelihood.approximation
     if approximation.is_exact:
         return []
     cov, dispersions = optimum.chart.model.split(optimum.estimates)

@@ -16,7 +16,7 @@ from hmle.solvers.dense import DenseSolver
 
 _GROUP = 600  # values that are predicted from each other; far ones would add little
 _MOST_GROUPS = 8  # which tell a total to a few per cent
-_GROSS = 2.0  # a ratio of totals
+_GROSS, _NOTABLE = 2.0, 1.2  # ratios of totals
 _GROSS_SHARE = 0.1  # a difference in the share of zeros
 _DEVIATIONS = float(ndtri(0.9995))  # by which that share may be off by chance
 
@@ -29,19 +29,34 @@ class LeftOut(NamedTuple):
     variance: np.ndarray
 
 
-def mismatches(data: Observations, checked: Checked) -> list[list[str]]:
-    """The warnings for each variable. Plain Gaussian errors sum to about 0 whatever the data."""
+def mismatches(data: Observations, checked: Checked) -> list[tuple[list[str], list[str]]]:
+    """The warnings and the notes for each variable.
+
+    Plain Gaussian errors sum to about 0 whatever the data.
+    """
     candidate = checked.candidate
     if data.is_gaussian and candidate.transform is None:
-        return [[] for _ in data.models]
+        return [([], []) for _ in data.models]
     left_out, found = _left_out(data, checked), []
     for model, own in zip(bound_models(data, candidate), data.members, strict=True):
         is_own = np.isin(left_out.rows, own)
         some = LeftOut(*(column[is_own] for column in left_out))
         transform = candidate.transform if model.has_noise else None
         chosen = model[np.searchsorted(own, some.rows)]
-        found.append(_total(data, chosen, transform, some) + _zeros(data, chosen, transform, some))
+        warnings, notes = _about_total(_total_ratio(data, chosen, transform, some))
+        found.append((warnings + _zeros(data, chosen, transform, some), notes))
     return found
+
+
+def _about_total(ratio: float) -> tuple[list[str], list[str]]:
+    size = f"{ratio:.3g} times" if np.isfinite(ratio) else "no finite multiple of"
+    finding = f"Each predicted from the others, the values add up to {size} their true total."
+    if not 1 / _GROSS < ratio < _GROSS:
+        cause = "So the model does not suit the largest values, and its means and totals cannot be trusted"
+        return [f"{finding} {cause}; its medians may be sound."], []
+    if not 1 / _NOTABLE < ratio < _NOTABLE:
+        return [], [f"{finding} Means and totals away from the data may be off by that much or more."]
+    return [], []
 
 
 def _left_out(data: Observations, checked: Checked) -> LeftOut:
@@ -73,27 +88,20 @@ def _working(data: Observations, candidate: Candidate, checked: Checked) -> tupl
     return solved.working_values, solved.working_noise
 
 
-def _total(
+def _total_ratio(
     data: Observations, model: ObservationModel, transform: Transform | None, at: LeftOut
-) -> list[str]:
-    """Only of amounts. A limit may stand for any value beyond it, so the total has two ends."""
+) -> float:
+    """Predicted over true; 1 unless the values are amounts. A limit may stand for any value beyond it."""
     values, sides = data.values[at.rows], data.censored[at.rows]
-    if not len(values) or values.min() < 0 or (model.has_noise and transform is None):
-        return []
+    if not values[sides >= 0].any() or values.min() < 0 or (model.has_noise and transform is None):
+        return 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         if transform is None:
-            means = model.moments(at.mean, at.variance)[0]
+            predicted = model.moments(at.mean, at.variance)[0].sum()
         else:
-            means = transform.moments(at.mean, at.variance + model.noise)[0]
-    predicted, least = means.sum(), values[sides >= 0].sum()
-    most = np.inf if (sides > 0).any() else values.sum()
-    if not least or least / _GROSS < predicted < most * _GROSS:
-        return []
-    ratio = f"{predicted / values.sum():.3g} times" if np.isfinite(predicted) else "no finite multiple of"
-    return [
-        f"Each predicted from the others, the values add up to {ratio} their true total. So the model does "
-        "not suit the largest values, and its means and totals cannot be trusted; its medians may be sound."
-    ]
+            predicted = transform.moments(at.mean, at.variance + model.noise)[0].sum()
+        most = np.inf if (sides > 0).any() else values.sum()
+        return float(predicted / np.clip(predicted, values[sides >= 0].sum(), most))
 
 
 def _zeros(

@@ -1,8 +1,8 @@
 """Weighted sums of a curve of the field: the averages and totals of rates, and of transformed values.
 
 By Mehler's expansion, the covariance of two points' curves is a power series in the correlation of their η. A
-sum's first term is the variance of a sum of η itself, which is exact at any size. The further terms need every
-pair of points, so a very large sum takes those from a sample.
+sum's first term is the variance of a sum of η itself, which is exact at any size. The further terms need
+every pair of points, so a very large sum takes those from a sample.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,6 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import ndtri
 
-from hmle.covariance.points import Points
 from hmle.geometry.groups import compact_groups
 from hmle.kriging.posterior import Layout
 from hmle.kriging.predictive import Predictive, correlations
@@ -73,7 +72,10 @@ class Sums:
         return found
 
     def summary(self, levels: np.ndarray) -> np.ndarray:
-        """The mean, the variance and these quantiles. A sample's own quantiles are moved to the true moments."""
+        """The mean, the variance and these quantiles.
+
+        A sample's own quantiles are moved to the true moments.
+        """
         found = np.zeros((2 + len(levels), len(self._points)))
         for paired in self._joints():
             own_mean, *terms = _moments(paired)

@@ -20,7 +20,9 @@ class Plots(NamedTuple):
 
 
 def totals(posterior: Posterior, plots: Plots, level: float) -> np.ndarray:
-    """Columns for the mean, the standard deviation and the interval's ends; a row for each group and variable."""
+    """Columns for the mean, the standard deviation and the interval's ends; a row for each group and
+    variable.
+    """
     order = np.argsort(plots.groups, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(plots.groups)))
     points = Points(plots.points[order], plots.points[:, :0], starts, plots.areas[order])

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError
 from hmle.front.targets import read_times
 from hmle.geometry.crs import as_wkt, axis_names, crs_metric, crs_name, is_geographic, reproject, same_crs
-from hmle.gp import GaussianProcess, schema_of
 from hmle.io.dates import from_days, to_days
 from hmle.io.formats.base import Arrays
 from hmle.io.grid_writer import check_crs
@@ -17,10 +16,11 @@ from hmle.io.overlay import Mask, grid_crs, template_grid
 from hmle.io.rasters import Raster, as_raster
 from hmle.maps.axes import Canvas, check_grid_size, data_extent, grid_axes, lattice_axes
 from hmle.names import fold
+from hmle.process import Process, schema_of
 
 
 def make_canvas(
-    gp: GaussianProcess,
+    gp: Process,
     shape: Any = None,
     extent: ArrayLike | None = None,
     *,
@@ -84,7 +84,7 @@ def make_canvas(
     return Canvas(axes, crs, mask, grids, times, layers)
 
 
-def _match_grids(gp: GaussianProcess, given: Mapping[str, Any], missing: Sequence[str]) -> dict[str, Raster]:
+def _match_grids(gp: Process, given: Mapping[str, Any], missing: Sequence[str]) -> dict[str, Raster]:
     if not isinstance(given, Mapping):
         raise InputError("covariate_grids must be a dict from each covariate's name to its raster")
     model = schema_of(gp)
@@ -106,7 +106,7 @@ def _match_grids(gp: GaussianProcess, given: Mapping[str, Any], missing: Sequenc
     }
 
 
-def dated_axes(gp: GaussianProcess, canvas: Canvas) -> Arrays:
+def dated_axes(gp: Process, canvas: Canvas) -> Arrays:
     """The axes as they are written: with dates where the model's coordinate had them, and any times first."""
     model = schema_of(gp)
     kinds = [model.columns.coordinates[k].kind for k in model.map_order][::-1]

@@ -11,7 +11,6 @@ import pandas as pd
 
 from hmle.errors import InputError, warn
 from hmle.front.targets import ModelSites
-from hmle.gp import GaussianProcess, schema_of
 from hmle.io.formats.base import Arrays
 from hmle.maps.axes import (
     Canvas,
@@ -20,6 +19,7 @@ from hmle.maps.axes import (
     grid_sites,
     layer_shape,
 )
+from hmle.process import Process, schema_of
 from hmle.runtime.memory import memory_budget
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import spans
@@ -34,21 +34,21 @@ _SAMPLE = 20_000  # cells that stand for a whole map
 Compute = Callable[[ModelSites, Any, Any], Arrays]  # the results at some sites, covariates and times
 
 
-def site_bytes(gp: GaussianProcess) -> float:
+def site_bytes(gp: Process) -> float:
     """The working memory for each site that is kriged. A category has a term for each of its levels."""
     return (
         _BYTES_PER_SITE + _BYTES_PER_TERM * len(schema_of(gp).columns.terms) * max(len(gp.variables_), 1) ** 2
     )
 
 
-def sites_at_once(gp: GaussianProcess, layers: int) -> int:
+def sites_at_once(gp: Process, layers: int) -> int:
     """How many sites to krige in one go, so that the work takes a small part of the memory limit."""
     room = _CHUNK_BYTES if gp.memory_limit is None else min(_CHUNK_BYTES, memory_budget(gp.memory_limit) / 4)
     each = site_bytes(gp) + 8 * layers * max(len(gp.variables_), 1)
     return min(_CHUNK, max(int(room / each), _FEWEST_IN_CHUNK))
 
 
-def cells_at_once(gp: GaussianProcess, canvas: Canvas) -> int:
+def cells_at_once(gp: Process, canvas: Canvas) -> int:
     """The same for the cells of a map, each of which is kriged at all its times."""
     return max(sites_at_once(gp, canvas.layers // canvas.repeats) // canvas.repeats, 1)
 
@@ -67,7 +67,7 @@ class OpenCells(NamedTuple):
         _check_gaps(len(self.sites), self.unseen)
 
 
-def open_cells(gp: GaussianProcess, canvas: Canvas, part: slice = slice(None)) -> OpenCells:
+def open_cells(gp: Process, canvas: Canvas, part: slice = slice(None)) -> OpenCells:
     """Of this part of the flattened grid."""
     places, crs = grid_sites(canvas.axes, part), canvas.crs
     model = schema_of(gp)
@@ -110,7 +110,7 @@ def _check_gaps(count: int, unseen: Counter[tuple[str, str]]) -> None:
 
 
 def computed_parts(
-    gp: GaussianProcess, canvas: Canvas, compute: Compute, size: int
+    gp: Process, canvas: Canvas, compute: Compute, size: int
 ) -> Iterator[tuple[slice, Arrays]]:
     """Each part of the flattened grid that has any result, with those in a row for each time."""
     count, total, unseen = 0, math.prod(grid_shape(canvas.axes)), Counter[tuple[str, str]]()
@@ -133,12 +133,12 @@ def _with_gaps(column: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return cells
 
 
-def check_cells(gp: GaussianProcess, canvas: Canvas) -> None:
+def check_cells(gp: Process, canvas: Canvas) -> None:
     """Refuse a map whose layers cannot all be held."""
     check_grid_size(grid_shape(canvas.axes), canvas.layers, gp.memory_limit)
 
 
-def fill_canvas(gp: GaussianProcess, canvas: Canvas, compute: Compute, chunk: int | None = None) -> Arrays:
+def fill_canvas(gp: Process, canvas: Canvas, compute: Compute, chunk: int | None = None) -> Arrays:
     """The results on a grid, with NaN outside the mask and where a covariate lacks."""
     check_cells(gp, canvas)
     layers: Arrays = {}
@@ -150,7 +150,7 @@ def fill_canvas(gp: GaussianProcess, canvas: Canvas, compute: Compute, chunk: in
     return layers
 
 
-def _with_time(gp: GaussianProcess, covariates: pd.DataFrame, time: np.ndarray | None) -> pd.DataFrame | None:
+def _with_time(gp: Process, covariates: pd.DataFrame, time: np.ndarray | None) -> pd.DataFrame | None:
     """All the model's covariates in their order, or None: those from rasters, and one that is the time."""
     model = schema_of(gp)
     if (name := model.time_covariate) is not None and time is not None:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from hmle.errors import InputError
-from hmle.gp import GaussianProcess, posterior_of
 from hmle.io.formats.base import Arrays
 from hmle.io.rasters import Raster
 from hmle.maps.axes import Canvas
 from hmle.maps.cells import fill_canvas
+from hmle.process import Process, posterior_of
 from hmle.validation import as_level
 
 
 def predict_columns(
-    gp: GaussianProcess,
+    gp: Process,
     X: Any,
     covariates: Any = None,
     time: Any = None,
@@ -54,13 +54,13 @@ def predict_columns(
     return by_variable(gp, columns) | extra
 
 
-def local_columns(gp: GaussianProcess, X: Any, *_: Any) -> Arrays:
+def local_columns(gp: Process, X: Any, *_: Any) -> Arrays:
     """`GaussianProcess.local_variance`, under the names that files give it."""
     return by_variable(gp, dict(zip(("variance", "nugget"), gp.local_variance(X), strict=True)))
 
 
 def average_columns(
-    gp: GaussianProcess, predict: Callable[[bool], Any], std: bool, quantiles: Sequence[float]
+    gp: Process, predict: Callable[[bool], Any], std: bool, quantiles: Sequence[float]
 ) -> Arrays:
     """The same for averages, which ``predict(return_std)`` gives."""
     if len(quantiles) and not posterior_of(gp).responses.is_linear:
@@ -76,7 +76,7 @@ def _quantile_name(q: float) -> str:
     return "median" if q == 0.5 else f"q{q:.12g}"
 
 
-def by_variable(gp: GaussianProcess, columns: Arrays) -> Arrays:
+def by_variable(gp: Process, columns: Arrays) -> Arrays:
     """Results with a column for each of several variables, under names such as ``zinc_mean``."""
     found = {
         f"{name}_{key}": cells[:, k] for k, name in enumerate(gp.variables_) for key, cells in columns.items()
@@ -84,6 +84,6 @@ def by_variable(gp: GaussianProcess, columns: Arrays) -> Arrays:
     return found or columns
 
 
-def predict_layers(gp: GaussianProcess, canvas: Canvas, **options: Any) -> Arrays:
+def predict_layers(gp: Process, canvas: Canvas, **options: Any) -> Arrays:
     """`predict_columns` on a grid, whose sites never exist all at once."""
     return fill_canvas(gp, canvas, partial(predict_columns, gp, rasters=canvas.grids, **options))

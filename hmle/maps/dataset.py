@@ -6,17 +6,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hmle.errors import require
-from hmle.gp import GaussianProcess, schema_of
 from hmle.io.gap_codes import as_codes
 from hmle.io.grid_writer import to_xarray
 from hmle.io.overlay import as_mask
 from hmle.maps.canvas import dated_axes, make_canvas
 from hmle.maps.columns import predict_layers
+from hmle.process import Process, schema_of
 from hmle.validation import as_finite
 
 
 def predict_grid(
-    gp: GaussianProcess,
+    gp: Process,
     shape: Sequence[int] | None = None,
     *,
     extent: ArrayLike | None = None,

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hmle.gp import GaussianProcess, posterior_of
 from hmle.kriging.self_checks import normal_scores
 from hmle.plot.figures import axes_or_new, literal, new_figure
+from hmle.process import Process, posterior_of
 from hmle.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _DROP_AT_95 = 1.9207  # half the 95% point of χ² with one degree of freedom
 
 
-def variogram(gp: GaussianProcess, *, ax: Any = None) -> "Figure":
+def variogram(gp: Process, *, ax: Any = None) -> "Figure":
     """Draw the empirical variogram of the residuals from the trend, with the fitted model's.
 
     With times, each of five time lags has its own colour.
@@ -75,7 +75,7 @@ def _draw_variogram(ax: Any, curve: Sequence[np.ndarray], nugget: float, title: 
         ax.set_ylim(0, None)
 
 
-def leave_one_out(gp: GaussianProcess, *, axes: Sequence[Any] | None = None) -> "Figure":
+def leave_one_out(gp: Process, *, axes: Sequence[Any] | None = None) -> "Figure":
     """Draw each value against its prediction from the others, and a Q–Q plot of the standardised errors.
 
     Parameters
@@ -123,7 +123,7 @@ def _draw_errors(
         ax.plot(ends, ends, color="0.4", linewidth=1, scalex=False, scaley=False)
 
 
-def profile_likelihood(gp: GaussianProcess, name: str, *, ax: Any = None) -> "Figure":
+def profile_likelihood(gp: Process, name: str, *, ax: Any = None) -> "Figure":
     """Draw a parameter's profile likelihood. The values above the dashed line are its 95% interval.
 
     Parameters
@@ -147,7 +147,7 @@ def profile_likelihood(gp: GaussianProcess, name: str, *, ax: Any = None) -> "Fi
     return ax.figure
 
 
-def diagnostics(gp: GaussianProcess, *, profiles: Sequence[str] = ()) -> "Figure":
+def diagnostics(gp: Process, *, profiles: Sequence[str] = ()) -> "Figure":
     """Draw the variogram, the leave-one-out checks and any profiles in one figure.
 
     Parameters
@@ -170,7 +170,7 @@ def diagnostics(gp: GaussianProcess, *, profiles: Sequence[str] = ()) -> "Figure
     return checks_figure(gp, {name: gp.profile_likelihood(name) for name in names})
 
 
-def checks_figure(gp: GaussianProcess, profiles: Mapping[str, Any]) -> "Figure":
+def checks_figure(gp: Process, profiles: Mapping[str, Any]) -> "Figure":
     """The figure of `diagnostics` for profiles that are already computed."""
     p = len(gp.variables_) or 1
     count = p * p + 2 * p + len(profiles)
@@ -185,7 +185,7 @@ def checks_figure(gp: GaussianProcess, profiles: Mapping[str, Any]) -> "Figure":
     return figure
 
 
-def _draw_profile(ax: Any, gp: GaussianProcess, name: str, profile: Any) -> None:
+def _draw_profile(ax: Any, gp: Process, name: str, profile: Any) -> None:
     ax.plot(profile.values, profile.log_likelihood - gp.log_likelihood_, "o-")
     ax.axhline(-_DROP_AT_95, color="0.4", linestyle="--", linewidth=1, label="95% level")
     ax.set(xlabel=name, ylabel="log-likelihood less its maximum", title=f"Profile of {name}")

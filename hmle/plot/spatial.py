@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import InputError
 from hmle.geometry.crs import is_geographic, reproject
-from hmle.gp import GaussianProcess, schema_of
 from hmle.io.formats.base import Arrays
 from hmle.maps.axes import Canvas, data_extent, grid_axes, layer_shape
 from hmle.maps.canvas import make_canvas
 from hmle.maps.cells import fill_canvas
 from hmle.maps.columns import local_columns, predict_layers
 from hmle.plot.figures import literal, new_figure
+from hmle.process import Process, schema_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ _MOST_PIXELS = 1000
 
 
 def maps(
-    gp: GaussianProcess,
+    gp: Process,
     shape: Sequence[int] | None = None,
     *,
     extent: ArrayLike | None = None,
@@ -63,7 +63,7 @@ def maps(
 
 
 def local_variance(
-    gp: GaussianProcess, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None
+    gp: Process, shape: Sequence[int] | None = None, *, extent: ArrayLike | None = None
 ) -> "Figure":
     """Draw the variance of the field, and the nugget, of a model with ``varying=``.
 
@@ -93,7 +93,7 @@ def local_variance(
     return grid_figure(gp, fill_canvas(gp, canvas, partial(local_columns, gp)), canvas)
 
 
-def grid_figure(gp: GaussianProcess, layers: Arrays, canvas: Canvas) -> "Figure":
+def grid_figure(gp: Process, layers: Arrays, canvas: Canvas) -> "Figure":
     """The figure of `maps` for layers that are already computed."""
     if len(layer_shape(canvas)) > len(canvas.axes):  # of several times, the last
         layers = {name: layer[-1] for name, layer in layers.items()}
@@ -121,7 +121,7 @@ def grid_figure(gp: GaussianProcess, layers: Arrays, canvas: Canvas) -> "Figure"
     return figure
 
 
-def sites_figure(gp: GaussianProcess, columns: Arrays, X: np.ndarray) -> "Figure":
+def sites_figure(gp: Process, columns: Arrays, X: np.ndarray) -> "Figure":
     """Predictions at scattered sites; in 3-D, seen from above."""
     if not len(X):
         raise InputError("there are no sites to draw")
@@ -190,7 +190,7 @@ def _finish(ax: Any, artist: Any, title: str) -> None:
     ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
 
 
-def _styles(gp: GaussianProcess, results: Arrays) -> list[dict[str, dict[str, str]]]:
+def _styles(gp: Process, results: Arrays) -> list[dict[str, dict[str, str]]]:
     """For each variable, the title and colours of its layers."""
     names = [(f"{name}_", f"{literal(name)}: ") for name in gp.variables_] or [("", "")]
     return [
@@ -204,7 +204,7 @@ def _styles(gp: GaussianProcess, results: Arrays) -> list[dict[str, dict[str, st
 
 
 def _panels(
-    gp: GaussianProcess, results: Arrays, width: float, height: float
+    gp: Process, results: Arrays, width: float, height: float
 ) -> tuple["Figure", list[tuple[str, Any, Any]]]:
     """A row of panels for each variable: each layer's name, axes and style."""
     styles, high = _styles(gp, results), 0.9 + 4 * np.clip(height / width if width else 1, 0.35, 1.3)
@@ -213,7 +213,7 @@ def _panels(
     return figure, [(name, next(panels), style) for row in styles for name, style in row.items()]
 
 
-def _curve(gp: GaussianProcess, results: Arrays, x: np.ndarray) -> "Figure":
+def _curve(gp: Process, results: Arrays, x: np.ndarray) -> "Figure":
     model = schema_of(gp)
     styles, values = _styles(gp, results), gp.y_train_.reshape(len(gp.y_train_), -1).T
     figure, names = new_figure(9, 4 * len(styles)), gp.variables_ or [gp.metadata_.get("value", "value")]

@@ -63,7 +63,10 @@ class FieldSampler:
 
 
 def _by_lasting(parts: list[Structure]) -> list[list[Structure]]:
-    """Those that change with time, then those that last. Together they would fill a volume, and apart seldom do."""
+    """Those that change with time, then those that last.
+
+    Together they would fill a volume, and apart seldom do.
+    """
     kinds = ([part for part in parts if (part.time_scale == np.inf) == lasts] for lasts in (False, True))
     return [kind for kind in kinds if kind]
 

@@ -2,8 +2,8 @@
 
 A solve on the data in and around a tile gives each site's variance but for what far data take off it. That
 share changes slowly across the tile. So it is found exactly at a few nodes, and a polynomial is fitted to
-those. If that misses, the tile takes in more data, then more nodes, and then is halved. What is left in the end
-is solved exactly.
+those. If that misses, the tile takes in more data, then more nodes, and then is halved. What is left in the
+end is solved exactly.
 """
 
 import logging
@@ -38,7 +38,8 @@ _MOST_DEGREE = 5
 _MARGINS = 56, 96, 150, 260  # nearest data of each node, tried in turn
 _MOST_DATA = 1500  # around one tile
 _HALVING_SAVES = 0.45  # of the local solves
-# Of the variance, at the nodes: the root mean square and the worst. A standard deviation errs by half as much.
+# Of the variance, at the nodes: the root mean square and the worst. A standard deviation errs by half as
+# much.
 _USUAL_MISFIT, _WORST_MISFIT = 7e-4, 2e-3
 _NEGLIGIBLE = 3e-4  # a share at a few nodes; between them it may be five times that
 _HOPELESS = 100  # times that: twice the margin takes off less
@@ -168,7 +169,9 @@ class Tiling:
         return [half._replace(wanted=_NODES, margins=tile.margins) for half in halves]
 
     def _fill(self, sites: np.ndarray, known: np.ndarray, solve: "LocalSolve") -> float:
-        """Returns the misfit at the known sites over what is allowed, and does nothing unless that is below 1."""
+        """Returns the misfit at the known sites over what is allowed, and does nothing unless that is below
+        1.
+        """
 
         def local_variances(some: np.ndarray) -> np.ndarray:
             return np.maximum(self._priors[some] - solve.explained(self._points[some]), 0)
@@ -238,7 +241,8 @@ def _own_axes(places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 def _monomials(places: np.ndarray, degree: int) -> np.ndarray:
     """A row for each, the lowest degrees first."""
-    axes, found = np.ascontiguousarray(places.T), {(): np.ones(len(places))}
+    axes = np.ascontiguousarray(places.T)
+    found: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(places))}
     for power in range(1, degree + 1):
         for term in combinations_with_replacement(range(len(axes)), power):
             found[term] = found[term[:-1]] * axes[term[-1]]

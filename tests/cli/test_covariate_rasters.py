@@ -11,6 +11,7 @@ import pytest
 
 import hmle
 from hmle.io import read_grid, write_grid, write_table
+from hmle.process import Process
 
 rasterio, shapely, xr = map(pytest.importorskip, ("rasterio", "shapely", "xarray"))
 
@@ -193,10 +194,10 @@ def test_a_long_table_is_kriged_in_parts(run, monkeypatch):
 def test_results_that_cannot_be_held_are_refused_first(run, survey, monkeypatch):
     run(f"fit train.csv {HELD} -o m.hmle")
     for method in ("predict", "predict_average"):
-        monkeypatch.setattr(hmle.GaussianProcess, method, lambda *_, **__: pytest.fail("the work began"))
+        monkeypatch.setattr(Process, method, lambda *_, **__: pytest.fail("the work began"))
     thresholds = ",".join(map(str, range(300)))
     line = f"predict m.hmle --exceeds {thresholds} --memory-limit"
-    assert "302 layers needs about 4.8 GB" in run(f"{line} 1GB --grid 1000x1000 -o a.nc", 2).err
+    assert "302 layers needs about 4.8 GB" in run(f"{line} 1GB --grid 1000x1000 -o a.npz", 2).err
     assert "100 sites and 302 results" in run(f"{line} 500kB".replace("m.hmle", "m.hmle train.csv"), 2).err
     with pytest.raises(hmle.MemoryLimitError, match="302 layers"):
         hmle.io.predict_grid(

@@ -174,7 +174,7 @@ def test_no_sites_give_a_header_and_no_rows(run, survey):
         ("predict m.hmle train.csv -o train.csv", "replace an input"),
         ("predict m.hmle train.csv --quantiles 95", "between 0 and 1"),
         ("predict m.hmle --grid 50000x50000 -o m.nc", "limit is 100,000,000"),
-        ("predict m.hmle --grid 5000x5000 --memory-limit 100MB -o m.nc", "limit is 100 MB"),
+        ("predict m.hmle --grid 5000x5000 --memory-limit 100MB -o m.npz", "limit is 100 MB"),
         ("predict m.hmle --grid 5x5 -o m.grd", ".nc"),
         ("simulate -n 99999999999999", "memory limit"),
         ("simulate -n 10 --model m.hmle --nu 2", "--nu cannot"),

@@ -28,7 +28,10 @@ def functions(module):
         elif inspect.isfunction(member):
             yield member
         elif inspect.isclass(member) and not issubclass(member, HOOKS):
-            methods = (one for key, one in vars(member).items() if not key.startswith(("_", "set_")))
+            own = (vars(base) for base in member.__mro__ if base is member or base.__name__ == "Process")
+            methods = (
+                one for names in own for key, one in names.items() if not key.startswith(("_", "set_"))
+            )
             yield from filter(inspect.isfunction, methods)
 
 

@@ -48,6 +48,7 @@ CASES = {
     "smooth, with bounds": ({"bounds": {"nu": (1, 20)}}, SMOOTH, {}, set()),
     "even counts": ({"fixed": HELD, "likelihood": "negative_binomial"}, EVEN_COUNTS, {}, {"likelihood"}),
     "normal noise": ({"fixed": HELD, "likelihood": "student_t"}, PLAIN, {}, {"likelihood"}),
+    "no lumps": ({"fixed": HELD, "likelihood": "tweedie"}, np.exp(FIELD + 3 * NOISE), {}, {"likelihood"}),
     "lasting": ({"fixed": HELD}, PLAIN, STATIONS, {"fixed"}),
 }
 
@@ -72,7 +73,7 @@ def test_each_piece_of_advice_is_followed_and_not_refused(name):
 def test_the_cases_cover_all_the_advice_that_parameters_declare():
     owners = [*MODELS.values(), *map(find_family, ("matern", "gneiting", "spherical", "squared-exponential"))]
     declared = {key for owner in owners for key, one in owner.parameters.items() if one.advice}
-    assert declared == {"nu", "size", "df", "time_scale"}  # smooth, even counts, normal noise and lasting
+    assert declared == {"nu", "size", "df", "power", "time_scale"}  # the last five cases
 
 
 @pytest.mark.parametrize("name", ["uneven, no nugget", "heavy, one of two", "smooth", "lasting"])

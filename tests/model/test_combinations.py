@@ -9,13 +9,13 @@ import pytest
 from latent_oracle import MEASUREMENTS, Oracle, Rows, distribution
 
 import hmle
-from hmle.gp import posterior_of
 from hmle.inference.beginning import begin_at
 from hmle.inference.checkpoint import Checkpoint
 from hmle.models.observation import MODELS
+from hmle.process import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
-N = 50
+N, LONG = 50, 120  # sites; and factorisations, with which a second fit would take seconds
 OWN = {"size": 5, "df": 4, "shape": 3, "dispersion": 2, "power": 1.5, "precision": 20}
 
 
@@ -211,6 +211,8 @@ def test_its_profile_peaks_at_the_estimate(case):
 
 
 def test_it_resumes_from_a_checkpoint(case, tmp_path, monkeypatch):
+    if case.gp.n_evaluations_ > LONG:
+        pytest.skip("the shorter fits have the same options")
     gp, record = make(case.choice, checkpoint=tmp_path / "saved"), Checkpoint.record
 
     def interrupted(checkpoint, key, result):

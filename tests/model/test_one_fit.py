@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 import hmle
 from hmle import GaussianProcess, InputError, Matern
 from hmle.cli.main import main
-from hmle.gp import posterior_of
 from hmle.inference import driver
 from hmle.inference.beginning import begin_at
 from hmle.inference.checkpoint import Checkpoint
+from hmle.process import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 FIELD, HELD = Matern(1.0, 0.12, 1.5), {"nu": 1.5}

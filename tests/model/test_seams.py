@@ -8,7 +8,6 @@ from scipy import integrate, special, stats
 import hmle
 from hmle import GaussianProcess, Matern, Parameter
 from hmle.front.training import FitArguments
-from hmle.gp import pose
 from hmle.inference import driver
 from hmle.inference.latent import LatentModel
 from hmle.kriging.posterior import Posterior, Query
@@ -16,6 +15,7 @@ from hmle.models.loadings import Loading, Ones
 from hmle.models.observation import MODELS, Density, ObservationModel
 from hmle.models.observation.links import MeanCurve
 from hmle.models.terms import Terms
+from hmle.process import pose
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 X = np.random.default_rng(0).random((150, 2))

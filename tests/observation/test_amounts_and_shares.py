@@ -1,6 +1,7 @@
 """Gamma, Tweedie and beta values."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def test_tweedies_series_add_up_however_many_lumps_there_are(dispersion, power):
     def density(z):
         return np.exp(model(z).density(z, np.full(len(z), np.log(2))).log)
 
-    parts = [integrate.fixed_quad(density, *pair, n=80)[0] for pair in zip(ends, ends[1:], strict=False)]
+    parts = [integrate.fixed_quad(density, *pair, n=80)[0] for pair in pairwise(ends)]
     eta = np.full(len(ends), np.log(2))
     np.testing.assert_allclose(np.diff(model(ends).cdf(ends, eta)), parts, atol=1e-7)
     np.testing.assert_allclose(-np.diff(model(ends).survival(ends, eta))[6:], parts[6:], rtol=1e-5)

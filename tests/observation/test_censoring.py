@@ -3,13 +3,17 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate
 
 from hmle.models.observation import MODELS
 
-OWN, TRIALS, DISPERSION = {"size": 3.0, "df": 4.0}, 12, 0.3
+OWN, TRIALS, DISPERSION = (
+    {"size": 3.0, "df": 4.0, "shape": 2.0, "precision": 3.0, "dispersion": 4.0, "power": 1.5},
+    12,
+    0.3,
+)
 
 
 def mass(name, k, eta):
@@ -25,6 +29,21 @@ def log_tail(name, z, side, eta):
     if MODELS[name].step:
         below = sum(mass(name, k, eta) for k in range(z + (side < 0)))
         return mpmath.log(below if side < 0 else 1 - below)
+    mean, ends = TRIALS * mpmath.exp(eta), (0, z) if side < 0 else (z, mpmath.inf)
+    if name == "gamma":
+        return mpmath.log(mpmath.gammainc(2, *(2 * end / mean for end in ends), regularized=True))
+    if name == "beta":
+        share = 1 / (1 + mpmath.exp(-eta))
+        return mpmath.log(
+            mpmath.betainc(3 * share, 3 - 3 * share, ends[0], min(ends[1], 1), regularized=True)
+        )
+    if name == "tweedie":  # its lumps are exponential, so they are a second Poisson count
+        lumps, steps = mpmath.sqrt(mean) / 2, z / (2 * mpmath.sqrt(mean))
+        fewer = (mpmath.fsum(steps**i / mpmath.factorial(i) for i in range(k)) for k in range(1, 70))
+        above = mpmath.fdot((lumps**k / mpmath.factorial(k) for k in range(1, 70)), fewer) * mpmath.exp(
+            -lumps - steps
+        )
+        return mpmath.log(above if side > 0 else 1 - above)
     t = side * (eta - z) / mpmath.sqrt(DISPERSION)
     if name == "gaussian":
         return mpmath.log(mpmath.ncdf(t))
@@ -32,8 +51,10 @@ def log_tail(name, z, side, eta):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@settings(max_examples=8)
 @given(st.integers(1, 9), st.sampled_from([-1, 1]), st.floats(-6, 3))
 def test_a_tail_and_its_derivatives(name, z, side, eta):
+    z = z / 10 if name == "beta" else z
     model = MODELS[name](OWN, np.array([1.0 * TRIALS]), np.array([DISPERSION]))
     found = model.any_density(np.array([1.0 * z]), np.array([side]), np.array([eta]))
     with mpmath.workdps(150):

@@ -122,7 +122,7 @@ def test_zeros_that_the_model_cannot_give_get_a_warning():
     random = np.random.default_rng(0)
     X = random.random((200, 2))
     y = random.poisson(12, 200) * (random.random(200) < 0.6)
-    with pytest.warns(HmleWarning, match="should be 0, but 4.% are"):
+    with pytest.warns(HmleWarning, match="should be 0, but 38% are"):
         GaussianProcess(
             likelihood="poisson", fixed={"nu": 1.5, "nugget": 0, "length_scale": 0.3, "variance": 0.5}
         ).fit(X, y)

@@ -18,7 +18,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc, and nee
 # The draws need a second factorisation while the first is held.
 JOB = """
 import numpy as np, hmle
-from hmle.gp import posterior_of
+from hmle.process import posterior_of
 
 @hmle.num_threads(2)
 def job(n, solver, limit=None):

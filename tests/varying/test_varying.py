@@ -9,10 +9,10 @@ from scipy import linalg
 import hmle
 from hmle import GaussianProcess, InputError, Matern
 from hmle.cli.main import main
-from hmle.gp import posterior_of
 from hmle.inference.beginning import begin_at
 from hmle.inference.misfit import misfit_notes
 from hmle.inference.surface_prior import flat_surfaces
+from hmle.process import posterior_of
 
 COV = Matern(1.0, 0.05, 1.5, 0.02)
 BOTH = ("variance", "nugget")

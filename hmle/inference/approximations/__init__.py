@@ -36,7 +36,7 @@ def why_not_propagation(data: Observations, method: str) -> str:
         )
         coefficients = data.basis.shape[1] // len(data.models)
         if method == "reml" and coefficients and np.count_nonzero(~at_ends) <= coefficients:
-            return "method='reml' on presences, whose exact restricted likelihood rises for ever with the variance"
+            return "method='reml' on presences, whose exact restricted likelihood has no maximum"
     return ""
 
 

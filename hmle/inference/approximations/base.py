@@ -90,7 +90,10 @@ class Approximation(ABC):
         """For candidates near one whose state this is."""
 
     def describe(self, dispersion_shares: np.ndarray) -> str:
-        """For a summary, unless it is exact. Each variable's dispersion is given as a share of its variance."""
+        """For a summary, unless it is exact.
+
+        Each variable's dispersion is given as a share of its variance.
+        """
         raise NotImplementedError
 
     def evaluate(self, solver: Solver, trial: Trial, state: np.ndarray) -> tuple[Evaluation, int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hmle.inference.approximations.base import Approximation, Drift, StandIn, Trial, Working
 from hmle.inference.approximations.mode import Smoother
-from hmle.inference.approximations.sweeps import Limits, Sites, Sweep, Sweeps, matched_sites
+from hmle.inference.approximations.sweeps import Limits, Matching, SiteTerms, Sweeps, matched_sites
 from hmle.inference.approximations.working_noise import following_noise, least_weights, prior_variances
 from hmle.inference.criterion import regress
 from hmle.inference.latent import Candidate, Evidence
@@ -23,7 +23,7 @@ _FARTHEST = 10.0  # standard deviations from η to a working value; one farther 
 
 
 class Propagation(Approximation):
-    """Its state is the `Sites`, or at first nothing."""
+    """Its state is the `SiteTerms`, or at first nothing."""
 
     takes_slack = True
 
@@ -43,13 +43,13 @@ class Propagation(Approximation):
             tolerance=_LARGE_TOLERANCE if data.n > _LARGE else tolerance,
         )
 
-    def _sites(self, state: np.ndarray, evidence: Evidence, z: np.ndarray, limits: Limits) -> Sites:
+    def _sites(self, state: np.ndarray, evidence: Evidence, z: np.ndarray, limits: Limits) -> SiteTerms:
         """Without a state, each value meets the prior alone."""
         data = self._data
         if state.size:
-            values, noise, mean, variance = state.reshape(len(Sites._fields), -1)
+            values, noise, mean, variance = state.reshape(len(SiteTerms._fields), -1)
             values, mean = np.where(data.exact, z, [values, mean])
-            sites = Sites(values, noise, mean, np.minimum(variance, limits.prior_variance))
+            sites = SiteTerms(values, noise, mean, np.minimum(variance, limits.prior_variance))
             return sites.with_noise_up_to(1 / limits.least_precision)
         rough = z if data.has_unknown_transform else data.rough_values
         trend = rough - data.detrend(rough)[1]
@@ -95,7 +95,10 @@ class Propagation(Approximation):
         )
 
     def _cavity_variances(self, limits: Limits, smoother: Smoother) -> np.ndarray:
-        """Given the trend under ML. A faint site's is the difference of two huge numbers, hence the limits."""
+        """Given the trend under ML.
+
+        A faint site's is the difference of two huge numbers, hence the limits.
+        """
         precisions = smoother.factor.selected_diagonal()
         given_trend = np.clip(1 / precisions - smoother.noise, 0, limits.prior_variance)
         if self._criterion.reml:
@@ -103,7 +106,7 @@ class Propagation(Approximation):
             given_trend += taken / (precisions * np.maximum(precisions - taken, 1e-9 * precisions))
         return np.where(self._data.exact, 0.0, given_trend)
 
-    def _drift(self, sweep: Sweep, here: Candidate) -> Drift:
+    def _drift(self, sweep: Matching, here: Candidate) -> Drift:
         """With the cavities held, only what a value's own density depends on changes its integral."""
         data, gaussian = self._data, cache(self._data.gaussian)
 

@@ -29,7 +29,7 @@ _CENTRED = 0.25  # of the mismatch in the precisions: with less in the slopes, o
 _log = logging.getLogger(__name__)
 
 
-class Sites(NamedTuple):
+class SiteTerms(NamedTuple):
     """Exact values have themselves, with no noise."""
 
     values: np.ndarray
@@ -37,7 +37,7 @@ class Sites(NamedTuple):
     mean: np.ndarray  # of η, as it was last found
     cavity_variance: np.ndarray  # likewise
 
-    def with_noise_up_to(self, most: np.ndarray) -> "Sites":
+    def with_noise_up_to(self, most: np.ndarray) -> "SiteTerms":
         """With the same slopes at the mean."""
         noise = np.minimum(self.noise, most)
         shrinking = np.divide(noise, self.noise, out=np.ones(len(noise)), where=noise > 0)
@@ -54,14 +54,14 @@ class Limits(NamedTuple):
     tolerance: float  # of the mismatch
 
 
-class Sweep(NamedTuple):
+class Matching(NamedTuple):
     """Some sites, with all that follows from them."""
 
-    sites: Sites
+    sites: SiteTerms
     weights: np.ndarray  # C⁻¹·(values − trend)
     cavity_mean: np.ndarray
     tilted: Tilted
-    proposal: Sites
+    proposal: SiteTerms
     in_precisions: float = np.inf  # a bound on what the proposal's would change in the log-likelihood
     in_slopes: float = np.inf  # Newton's gain from its slopes
     step: np.ndarray = np.empty(0)  # for that gain: the change of η's mean, above that of the weights
@@ -73,16 +73,16 @@ class Sweep(NamedTuple):
 
 
 class Settled(NamedTuple):
-    sweep: Sweep
+    sweep: Matching
     smoother: Smoother
     factorisations: int
 
 
-def matched_sites(tilted: Tilted, cavity_variance: np.ndarray, z: np.ndarray, limits: Limits) -> Sites:
+def matched_sites(tilted: Tilted, cavity_variance: np.ndarray, z: np.ndarray, limits: Limits) -> SiteTerms:
     """Where the solver cannot bear a site's true precision, the mean is still matched."""
     noise = np.where(limits.exact, 0.0, 1 / np.maximum(tilted.precision, limits.least_precision))
     mean = np.where(limits.exact, z, tilted.mean)
-    return Sites(mean + tilted.slope * noise, noise, mean, cavity_variance)
+    return SiteTerms(mean + tilted.slope * noise, noise, mean, cavity_variance)
 
 
 class Sweeps:
@@ -102,9 +102,9 @@ class Sweeps:
         self._mixer = Mixer()
         self._share = 1.0
 
-    def run(self, sites: Sites) -> Settled:
+    def run(self, sites: SiteTerms) -> Settled:
         """Its mismatch is above the tolerance only if damping did not help either."""
-        best: Sweep | None = None
+        best: Matching | None = None
         idle = 0
         for count in range(1, _SWEEPS + 1):
             smoother = None  # two factors at once might not fit
@@ -124,14 +124,14 @@ class Sweeps:
         smoother = None
         return Settled(best, self._smoother_for(best.sites.noise), count + 1)
 
-    def _sweep(self, sites: Sites, smoother: Smoother) -> Sweep:
+    def _sweep(self, sites: SiteTerms, smoother: Smoother) -> Matching:
         weights = smoother.weights(sites.values)
         mean = sites.values - weights * sites.noise
         sites = sites._replace(mean=mean, cavity_variance=self._variances_of(smoother))
         sweep = self._match(sites, smoother, weights)
         return self._recentred(sweep, smoother) if len(mean) > _DEAR_FACTOR else sweep
 
-    def _recentred(self, sweep: Sweep, smoother: Smoother) -> Sweep:
+    def _recentred(self, sweep: Matching, smoother: Smoother) -> Matching:
         """The working values can move without a new factor."""
         for _ in range(_RECENTRINGS):
             if not _CENTRED * max(sweep.in_precisions, self._limits.tolerance) < sweep.in_slopes < np.inf:
@@ -144,12 +144,12 @@ class Sweeps:
             sweep = moved
         return sweep
 
-    def _match(self, sites: Sites, smoother: Smoother, weights: np.ndarray) -> Sweep:
+    def _match(self, sites: SiteTerms, smoother: Smoother, weights: np.ndarray) -> Matching:
         variance = sites.cavity_variance
         cavity_mean = sites.mean - weights * variance
         tilted = self._evidence.tilted(cavity_mean, variance, sites.mean)
         proposal = matched_sites(tilted, variance, sites.values, self._limits)
-        sweep = Sweep(sites, weights, cavity_mean, tilted, proposal)
+        sweep = Matching(sites, weights, cavity_mean, tilted, proposal)
         if not np.isfinite([*proposal, tilted.log]).all():
             return sweep
         old, new = _natural(sites)[0], _natural(proposal)[0]
@@ -162,7 +162,7 @@ class Sweeps:
             step=step,
         )
 
-    def _next_sites(self, sweep: Sweep, best: Sweep) -> Sites:
+    def _next_sites(self, sweep: Matching, best: Matching) -> SiteTerms:
         if not sweep.mismatch < _SETBACK * best.mismatch:
             self._share = max(self._share / 2, _LEAST_SHARE)
             self._mixer.forget()
@@ -179,13 +179,13 @@ class Sweeps:
         return sweep.sites._replace(values=np.where(is_exact, sweep.sites.values, pull * noise), noise=noise)
 
 
-def _natural(sites: Sites) -> np.ndarray:
+def _natural(sites: SiteTerms) -> np.ndarray:
     """Each site's precision, above that times its value: the numbers in which sites add."""
     precision = np.divide(1, sites.noise, out=np.zeros(len(sites.noise)), where=sites.noise > 0)
     return np.array([precision, precision * sites.values])
 
 
-def _metric(sweep: Sweep) -> np.ndarray:
+def _metric(sweep: Matching) -> np.ndarray:
     """From a change of `_natural` to its effects on each site's spread and on its slope at the mean."""
     sites = sweep.sites
     precision = np.maximum(_natural(sites)[0], _natural(sweep.proposal)[0])

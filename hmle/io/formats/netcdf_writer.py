@@ -82,8 +82,8 @@ def write(path: Path, grid: Layers) -> None:
 def stream(path: Path, grid: Layers, strips: Iterable[Strip]) -> None:
     """SciPy writes the file for the first row, or the first time, along an unlimited axis.
 
-    The format keeps such records at its end, each with its place on that axis and then its cells of each layer.
-    So the others are added behind the first.
+    The format keeps such records at its end, each with its place on that axis and then its cells of each
+    layer. So the others are added behind the first.
     """
     (first, places), *others = grid.axes.items()
     empty = np.full([len(axis) for _, axis in others], np.nan, ">f8")

@@ -1,7 +1,7 @@
 """Products at far more targets than sources, as on a map.
 
-A skeleton for each few hundred targets would then take most of the time. So each tile of targets sums its near
-sources directly, and interpolates the sum of all the others from Chebyshev nodes.
+A skeleton for each few hundred targets would then take most of the time. So each tile of targets sums its
+near sources directly, and interpolates the sum of all the others from Chebyshev nodes.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _ROUNDING = 1e-13  # of the sums at the nodes
 Sums = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some targets, of some weights
 
 
-class Patch(NamedTuple):
+class TileBox(NamedTuple):
     """The box around a tile, along two axes of the places. Any third follows from the sphere."""
 
     rows: np.ndarray
@@ -84,12 +84,12 @@ class CrowdedSum:
         tiles = (rows[own] for rows in layers for own in equal_groups(self._places[rows], size))
         self._patches = parallel_map(self._patch, tiles)
 
-    def _patch(self, rows: np.ndarray) -> Patch:
+    def _patch(self, rows: np.ndarray) -> TileBox:
         places = np.ascontiguousarray(self._places[rows].T)
         low, high = places.min(axis=1), places.max(axis=1)
-        return Patch(rows, np.sort(np.argsort(low - high)[:2]), (low + high) / 2, (high - low) / 2)
+        return TileBox(rows, np.sort(np.argsort(low - high)[:2]), (low + high) / 2, (high - low) / 2)
 
-    def _nodes(self, patch: Patch) -> np.ndarray:
+    def _nodes(self, patch: TileBox) -> np.ndarray:
         """In the targets' coordinates. Those of a patch that bends too far have no place, and get NaN."""
         places = np.tile(patch.centre, (_ORDER**2, 1))
         places[:, patch.axes] += _unit_nodes() * patch.half_widths[patch.axes]
@@ -120,7 +120,12 @@ class CrowdedSum:
         return sums
 
     def _on_patch(
-        self, patch: Patch, nodes: np.ndarray, at_nodes: np.ndarray, weights: np.ndarray, allowed: np.ndarray
+        self,
+        patch: TileBox,
+        nodes: np.ndarray,
+        at_nodes: np.ndarray,
+        weights: np.ndarray,
+        allowed: np.ndarray,
     ) -> np.ndarray | float:
         """NaN if the highest orders are not negligible."""
         near = np.array(self._tree.query_ball_point(patch.centre, _NEAR * patch.half_widths.max()), int)

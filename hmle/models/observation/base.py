@@ -120,7 +120,8 @@ class ObservationModel(ABC):
         """For `check`: name the first row that is wrong, if any is."""
         if wrong.any():
             raise InputError(
-                f"likelihood={cls.name!r} needs {wanted}, but {y[wrong][0]:g} in {rows(wrong.argmax())} {fault}"
+                f"likelihood={cls.name!r} needs {wanted}, but {y[wrong][0]:g} in {rows(wrong.argmax())} "
+                f"{fault}"
             )
 
     @classmethod

@@ -15,7 +15,7 @@ _NEWTON_STEPS = 60  # a step may be as short as 1, and η may lie that far from 
 _ROWS = 512  # at a time, each with hundreds of nodes
 
 
-def in_parts(function: Callable[..., np.ndarray], *columns: Any, size: int = _ROWS) -> np.ndarray:
+def in_parts(function: Callable[..., Any], *columns: Any, size: int = _ROWS) -> np.ndarray:
     """A function of some rows at a time, on every thread. An observation model may be one of the columns."""
     parts = spans(len(columns[-1]), size)
     found = parallel_map(lambda part: function(*(column[part] for column in columns)), parts)

@@ -19,7 +19,10 @@ _REMEMBERED = 8  # series; each thread asks for the same one at every step of it
 
 
 class Tweedie(LogLink, Continuous):
-    """A Poisson number of gamma lumps. The mean is μ = exposure · exp(η); the variance, dispersion · μ^power."""
+    """A Poisson number of gamma lumps.
+
+    The mean is μ = exposure · exp(η); the variance, dispersion · μ^power.
+    """
 
     name = "tweedie"
     has_zeros = True
