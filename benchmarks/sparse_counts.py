@@ -89,7 +89,7 @@ def exact() -> str:
 
 
 def _sparse_field(job: tuple[str, int]) -> tuple[float, float, bool, float]:
-    """The share of zeros, the map's mean over the truth's, whether it warned, and the coverage of new values."""
+    """The share of zeros, the map's mean over the truth's, whether it warned, and new values' coverage."""
     kind, seed = job
     random = np.random.default_rng(seed)
     X, zeros = random.random((300, 2)), random.uniform(0.5, 0.97)
@@ -146,7 +146,7 @@ def _shortfall(seed: int) -> float:
 
 
 def sizes(fields: int = 60) -> str:
-    """How far a negative binomial fit ends below the best of three with the size held, and one with no field."""
+    """How far a negative binomial fit ends below three with the size held, and one with no field."""
     found = np.array(on_two_cores(_shortfall, range(fields)))
     return f"at most {found.max():.3f} below; more than 0.05 in the fields {np.flatnonzero(found > 0.05)}"
 

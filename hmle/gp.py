@@ -38,12 +38,14 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
     fixed : sequence of str, dict or "all"
         The parameters to hold: names, whose values come from `covariance`, or ``{"nu": 1.5}``.
         ``practical_range``, or the Matérn's ``rho``, may stand in for ``length_scale``, as in `bounds`.
+        ``{"variance": 0}`` gives the model without its field.
     trend : {"zero", "constant", "linear", "quadratic"}
     method : {"ml", "reml"}
     metric : {"euclidean", "sphere"}
         On the sphere, X is longitude and latitude in degrees, and lengths are chords.
-    anisotropic : bool
-        Estimate an angle and a ratio in 2-D, or a length for each axis in 3-D.
+    anisotropic : bool or "rotated"
+        Estimate an angle and a ratio in 2-D, or a length for each axis in 3-D. With "rotated", those three
+        axes have an azimuth, a dip and a roll too.
     transform : {None, "log", "tukey"}
         The covariance, the trend and any known noise then describe the Gaussian field behind the values.
     solver : {"auto", "sparse", "hierarchical", "stations", "dense", "hmatrix"}
@@ -67,6 +69,9 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
     approximation : {"auto", "ep", "laplace"}
         Of the likelihood, for all but Gaussian values without censoring. "auto" takes expectation
         propagation, except for Student's t, and for presences by REML.
+    formula : str, optional
+        Terms that add to the trend, over the columns of the covariates, as in
+        ``"C(year) + elev * strat + s(depth) + (1 | vessel) + field(depth)"``.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -83,6 +88,9 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
         The polynomial's coefficients (1, x, y, x², xy, y²), then the covariates'.
     coef_names_ : list of str
         Their names; ``soil[clay]`` for the level clay of the covariate soil.
+    coef_table_ : DataFrame
+        By name: ``estimate``, ``std_error``, the 95% interval's ``lower`` and ``upper``, and ``p_value``.
+    coef_covariance_ : array
     likelihood_parameters_ : dict
         Those of the likelihood, such as ``size``, ``df`` or ``power``; of several variables, ``df[zinc]``.
     variables_ : list of str

@@ -1,5 +1,6 @@
 """A model of scattered data: its options, its fit, and all that it can be asked."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from hmle.covariance import EARTH_RADIUS, Covariance
 from hmle.errors import InputError, warn
 from hmle.front import facts
+from hmle.front.formula import read_term_covariates
 from hmle.front.model_file import FEATURES, Saved, read_model, write_model
 from hmle.front.model_schema import ModelSchema
 from hmle.front.region_covariates import read_block_centres, read_region_covariates
@@ -26,7 +28,7 @@ from hmle.inference import driver
 from hmle.inference.problem import Problem
 from hmle.inference.profile import Profile
 from hmle.inference.summary import format_summary
-from hmle.kriging import self_checks
+from hmle.kriging import self_checks, terms
 from hmle.kriging.averages import Averages
 from hmle.kriging.posterior import Posterior, Prediction, Query
 from hmle.kriging.region_rules import Covariates
@@ -36,6 +38,7 @@ from hmle.runtime.threads import serial_blas
 from hmle.validation import RowNames, as_count, as_finite, as_generator, as_level, as_positive
 
 _REGIONS_TO_PLACE = 100  # that stand for all, to tell whether they lie near the data
+_SHARED_SITES = 0.1  # of the rows; a few duplicates hardly move a score
 _NOTABLE_FACTOR = 1.02  # by which an average without the nugget lies below that of the values
 
 
@@ -52,7 +55,7 @@ class Process:
         trend: str = "constant",
         method: str = "ml",
         metric: str = "euclidean",
-        anisotropic: bool = False,
+        anisotropic: bool | str = False,
         transform: str | None = None,
         solver: str = "auto",
         bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -69,6 +72,7 @@ class Process:
         varying: str | Sequence[str] = (),
         likelihood: str | Sequence[str] = "gaussian",
         approximation: str = "auto",
+        formula: str | None = None,
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -92,6 +96,7 @@ class Process:
         self.varying = varying
         self.likelihood = likelihood
         self.approximation = approximation
+        self.formula = formula
 
     @property
     def transform(self) -> str | None:
@@ -202,12 +207,25 @@ class Process:
         self.transform_ = posterior.candidate.transform
         self.likelihood_parameters_ = facts.likelihood_parameters(posterior)
         self.standard_errors_ = dict(report.standard_errors)
-        self.coef_names_, self.coef_, self.coef_standard_errors_ = facts.coefficients(posterior)
+        trend = facts.coefficients(posterior)
+        self.coef_names_, self.coef_, self.coef_covariance_ = trend
+        self.coef_standard_errors_ = trend.standard_errors
+        self.coef_table_ = trend.table()
         self.log_likelihood_ = report.log_likelihood
         self.log_likelihood_error_ = report.log_likelihood_error
         self.converged_ = report.converged
         self.n_evaluations_ = report.n_evaluations
         self.aic_, self.bic_ = facts.information_criteria(posterior)
+
+    @property
+    def group_effects_(self) -> dict[str, pd.DataFrame]:
+        """For each of a formula's groups, the ``mean`` and the ``std`` of each level's effect or slope."""
+        with serial_blas():
+            found = terms.group_effects(posterior_of(self))
+        return {
+            name: pd.DataFrame({"mean": mean, "std": np.sqrt(np.maximum(variance, 0))}, _level_index(levels))
+            for name, (levels, mean, variance) in found.items()
+        }
 
     @property
     def crs_(self) -> Any:
@@ -366,6 +384,45 @@ class Process:
                 return posterior.shaped(field.latent_mean())
             mean, variance = field.latent()
         return posterior.shaped(mean), posterior.shaped(np.sqrt(variance))
+
+    def predict_term(
+        self, term: str, X: Any, return_std: bool = False, *, covariates: Any = None, time: Any = None
+    ) -> Any:
+        """One term of the formula by itself, on the scale of the Gaussian field.
+
+        A smooth or a fixed term has a mean of 0 over the data. For ``field(a)`` it is the coefficient of a at
+        each site, which includes the slope of any term ``a``.
+
+        Parameters
+        ----------
+        term : str
+            As the formula has it, such as ``"s(depth)"`` or ``"field(depth)"``.
+        X, return_std, time
+            As for `predict`.
+        covariates : DataFrame, optional
+            It needs only the term's own columns, and for a field none.
+
+        Returns
+        -------
+        mean, std : arrays
+            The second only if `return_std`.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 1, 50)
+        >>> gp = hmle.GaussianProcess(formula="s(a)", fixed={"variance": 0, "nugget": 1e-4})
+        >>> gp = gp.fit(x[:, None], np.sin(2 * np.pi * x), covariates={"a": x})
+        >>> gp.predict_term("s(a)", [[0.0]], covariates={"a": [0.25]}).round(1)
+        array([1.])
+        """
+        model = schema_of(self)
+        posterior, label = model.posterior, terms.find_term(model.posterior, term)
+        sites = read_sites(model, X)
+        points = posterior.data.frame.points(np.hstack([sites, read_times(model, time, len(sites))]))
+        columns = read_term_covariates(model, label, covariates, len(sites))
+        with serial_blas():
+            mean, variance = map(posterior.shaped, terms.term_at(posterior, label, points, columns))
+        return (mean, np.sqrt(variance)) if return_std else mean
 
     def predict_exceedance(
         self,
@@ -624,7 +681,7 @@ class Process:
         with serial_blas():
             return self._ask(query, include_noise).sample(count, as_generator(random_state))
 
-    def leave_one_out(self, *, gaussian: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(self, *, gaussian: bool = False, groups: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Predict each observation, noise included, from the others.
 
         The covariance stays as fitted and the trend is estimated anew. With several variables, the others of
@@ -635,6 +692,8 @@ class Process:
         gaussian : bool
             Give the results on the scale of ``transform_.inverse(y)``; where the likelihood is approximate,
             for the field behind each value.
+        groups : array of shape (n,), optional
+            A label for each row, such as its station, hole or cruise. Each group is left out whole.
 
         Returns
         -------
@@ -649,8 +708,15 @@ class Process:
         1.0
         """
         leave_out = self_checks.left_out_latent if gaussian else self_checks.left_out_values
+        posterior = posterior_of(self)
+        numbers = None if groups is None else read_labels(groups, len(self.y_train_), "groups")[0]
+        if groups is None and self_checks.shared_sites(posterior) > _SHARED_SITES:
+            warn(
+                "Many rows share their site with others, so leaving out single rows flatters the model. "
+                "For its error at a new site, leave out whole sites with groups=."
+            )
         with serial_blas():
-            return leave_out(posterior_of(self))
+            return leave_out(posterior, numbers)
 
     def profile_likelihood(self, name: str, values: ArrayLike | None = None) -> Profile:
         """Refit with one parameter held at each of some values.
@@ -854,6 +920,12 @@ def _returned(answers: Prediction | Averages, return_std: bool, return_cov: bool
     if return_cov:
         return answers.mean_and_covariance()
     return answers.mean_and_std() if return_std else answers.mean()
+
+
+def _level_index(levels: list[str]) -> pd.Index:
+    """Whole numbers stay numbers."""
+    are_numbers = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", level) for level in levels)
+    return pd.Index(list(map(int, levels)) if are_numbers else levels, name="level")
 
 
 def _check_returns(std: bool, joint: bool) -> None:

@@ -1,6 +1,7 @@
 """``hmle fit``: fit a Gaussian process to a table."""
 
 import argparse
+import sys
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli import options, surveys
@@ -32,6 +33,7 @@ def add_parser(commands: Any) -> None:
     add("--profile", action="append", default=[], metavar="NAME", help="add a profile likelihood; repeatable")
     add("--interval-method", choices=("wald", "profile"), default="wald", help="profile costs many fits")
     add("--leave-one-out", metavar="TABLE", help="write each value's mean and std given the others")
+    add("--leave-out", metavar="COLUMN", help="leave out the rows of each label together, as of a station")
     add("--variogram", metavar="TABLE", help="write the empirical variogram beside the model's")
     add("--plot", metavar="PICTURE", help="draw the variogram, the leave-one-out checks and any profiles")
     add("--checkpoint", metavar="FILE", help="record progress here, and resume from it")
@@ -48,6 +50,7 @@ def run(args: argparse.Namespace) -> None:
     survey = surveys.load_survey(table, args)
     table = survey.stacked or table
     arguments = surveys.fit_arguments(table, survey)
+    groups = _groups(table, survey, args.leave_out) if args.leave_out else None
     # Its cells may be strings, which would hold on to much memory during a large fit.
     kept = table if args.leave_one_out else None
     del table
@@ -62,7 +65,15 @@ def run(args: argparse.Namespace) -> None:
         if args.output:
             gp.save(args.output)
         profiles = _report(gp, args)
-        _write_checks(gp, survey, kept, profiles, args)
+        _leave_out(gp, survey, kept, groups, args)
+        _write_checks(gp, profiles, args)
+
+
+def _groups(table: "Table", survey: "Survey", column: str) -> Any:
+    labels = table.categories(table.resolve(column))[survey.rows]
+    if labels.isna().any():
+        raise InputError(f"{table.place(survey.rows[labels.isna().argmax()])}: column {column} has no label")
+    return labels
 
 
 def _check_profiles(gp: "Process", arguments: dict[str, Any], names: list[str]) -> None:
@@ -129,30 +140,41 @@ def _variogram_columns(gp: "Process") -> dict[str, Any]:
     return columns | dict(zip(found._fields, numbers, strict=True))
 
 
-def _write_checks(
-    gp: "Process",
-    survey: "Survey",
-    table: "Table | None",
-    profiles: dict[str, Any],
-    args: argparse.Namespace,
+def _leave_out(
+    gp: "Process", survey: "Survey", table: "Table | None", groups: Any, args: argparse.Namespace
 ) -> None:
+    """Write the results beside the table, if that was kept; and with groups, tell their error."""
+    if table is None and groups is None:
+        return
+    import numpy as np
+
+    from hmle.cli.targets import model_sites
+    from hmle.maps.columns import by_variable
+    from hmle.process import schema_of
+
+    mean, std = gp.leave_one_out(groups=groups)
+    if groups is not None:
+        errors = np.sqrt(np.nanmean(np.square(mean - gp.y_train_), axis=0))
+        text = ", ".join(f"{error:.4g}" for error in np.ravel(errors))
+        print(
+            f"RMSE with each {args.leave_out} left out: {text}", file=sys.stderr if args.json else sys.stdout
+        )
+    if table is None:
+        return
+    sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
+    results = by_variable(gp, {"mean": mean, "std": std})
+    if survey.value_rows is not None:  # in a long table, each value has a row of its own
+        given = survey.value_rows >= 0
+        sites, results = (
+            sites._replace(rows=survey.value_rows[given]),
+            {"mean": mean[given], "std": std[given]},
+        )
+    write_beside(sites, results, args.leave_one_out, schema_of(gp).working_crs)
+
+
+def _write_checks(gp: "Process", profiles: dict[str, Any], args: argparse.Namespace) -> None:
     if args.variogram:
         write_columns(_variogram_columns(gp), args.variogram)
-    if table is not None:
-        from hmle.cli.targets import model_sites
-        from hmle.maps.columns import by_variable
-        from hmle.process import schema_of
-
-        mean, std = gp.leave_one_out()
-        sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
-        results = by_variable(gp, {"mean": mean, "std": std})
-        if survey.value_rows is not None:  # in a long table, each value has a row of its own
-            given = survey.value_rows >= 0
-            sites, results = (
-                sites._replace(rows=survey.value_rows[given]),
-                {"mean": mean[given], "std": std[given]},
-            )
-        write_beside(sites, results, args.leave_one_out, schema_of(gp).working_crs)
     if args.plot:
         from hmle.plot.checks import checks_figure
         from hmle.plot.figures import save

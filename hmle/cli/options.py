@@ -111,6 +111,10 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="estimate angle and ratio in 2-D, or a length per axis in 3-D",
     )
+    add(
+        "--rotated", action="store_true", help="with --anisotropic in 3-D, estimate azimuth, dip and roll too"
+    )
+    add("--formula", metavar="TEXT", help="terms over the table's columns, as in 's(depth) + (1 | vessel)'")
     add("--structures", type=count, default=1, metavar="N", help="the number of nested structures")
     add(
         "--varying",
@@ -196,7 +200,8 @@ def model_options(args: argparse.Namespace, survey: Any) -> dict[str, Any]:
         trend=args.trend,
         method=args.method,
         metric=survey.metric,
-        anisotropic=args.anisotropic,
+        anisotropic="rotated" if args.rotated else args.anisotropic,
+        formula=args.formula,
         n_structures=args.structures,
         transform=args.transform,
         optimizer=args.optimizer,

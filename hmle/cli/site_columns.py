@@ -24,7 +24,8 @@ def table_covariates(
 
     model = schema_of(gp)
     table, clock = sites.table, model.time_covariate
-    fitted = [name for name in model.covariate_labels if name != clock]
+    absent = [name for name in model.group_labels if name not in (*grids, clock) and not table.find(name)]
+    fitted = [name for name in model.covariate_labels if name not in (clock, *absent)]
     given = [name for name in args.covariates or () if name not in (*grids, clock)]
     if clock and args.covariates and len(given) > len(fitted) - len(grids):  # under another name
         given = [name for name in given if name != args.time]
@@ -41,7 +42,11 @@ def table_covariates(
     for name, column in columns.items():
         if args.times and name not in grids and (is_time(name) or variables[name].kind == "date"):
             warn(f"--times does not change the covariate {name}, which is still that of column {column}.")
-    return {name: sites.time if name == clock else values[columns[name]] for name in variables}
+    return {
+        name: sites.time if name == clock else values[columns[name]]
+        for name in variables
+        if name not in absent
+    }
 
 
 def warn_of_unused_values(gp: "Process", sites: "Sites") -> None:

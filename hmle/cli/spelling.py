@@ -10,7 +10,7 @@ _SAME = (
     "delimiter encoding extent header_row include_noise layer like mask max_wavenumber memory_limit method "
     "metric min_wavenumber missing nodata noise north_up optimizer radius rank select sheet solver spacing "
     "taper time tol transform trend value variable varying censor_below exceeds exposure likelihood trials "
-    "limit qualifier variables_from where approximation"
+    "limit qualifier variables_from where approximation formula"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "censored": "--censor-below",
@@ -18,6 +18,7 @@ _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "covariance": "--start",
     "covariate_grids": "--covariate-grid",
     "fixed": "--fix",
+    "groups": "--leave-out",
     "n_simulations": "--simulations",
     "n_structures": "--structures",
     "random_state": "--seed",

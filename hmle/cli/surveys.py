@@ -6,7 +6,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from hmle.cli.options import memory_limit, names
-from hmle.errors import warn
+from hmle.errors import InputError, warn
 
 if TYPE_CHECKING:
     from hmle.io import Survey, Table
@@ -138,9 +138,10 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
 
     same: tuple[str, ...] = ("coords", "value", "covariates", "categorical", "noise", "metric", "crs", "time")
     same += ("exposure", "trials", "censor_below", "qualifier", "limit", "variables_from")
-    survey = select_survey(
-        table, covariate_grids=load_grids(args), censoring=True, **{k: getattr(args, k) for k in same}
-    )
+    roles, grids = {key: getattr(args, key) for key in same}, load_grids(args)
+    if getattr(args, "formula", None):
+        roles |= _formula_roles(table, grids, args)
+    survey = select_survey(table, covariate_grids=grids, censoring=True, **roles)
     notify(f"{table.source}: {survey.describe()}")
     if (
         args.likelihood == "gaussian"
@@ -153,6 +154,27 @@ def load_survey(table: "Table", args: argparse.Namespace) -> "Survey":
     # The model would check the same covariates again, under a name that means nothing here.
     warnings.filterwarnings("ignore", r"(covariates|the training data): column .* a code for missing data")
     return survey
+
+
+def _formula_roles(table: "Table", grids: dict[str, Any], args: argparse.Namespace) -> dict[str, list[str]]:
+    """A formula names its own covariates."""
+    from hmle.models.formula import parse_formula
+
+    formula = parse_formula(args.formula)
+    for name in formula.columns:
+        if name not in grids and not table.find(name):
+            raise formula.error(
+                f"{name} is not a column of {table.source}, which has {', '.join(table.columns)}", name
+            )
+    used = {name if name in grids else table.resolve(name) for name in formula.columns}
+    given = [
+        *grids,
+        *(name if name in grids else table.resolve(name) for name in (*args.covariates, *args.categorical)),
+    ]
+    if unused := [name for name in given if name not in used]:
+        raise InputError(f"the covariate {unused[0]} is not in --formula; add it there, or leave it out")
+    categories = [name for k, name in enumerate(formula.columns) if formula.use_of(k) != "value"]
+    return {"covariates": list(formula.columns), "categorical": [*args.categorical, *categories]}
 
 
 def _warn_of_strict_limits(table: "Table", survey: "Survey", likelihood: Any) -> None:

@@ -16,6 +16,7 @@ from hmle.covariance.coregional import entry_names
 from hmle.covariance.kernel import Kernel
 from hmle.covariance.structure import Structure
 from hmle.covariance.table import length_slope, stack
+from hmle.geometry.rotation import ANGLES
 
 _MOMENTS = 7  # of a direction: xx, xy, xz, yy, yz, zz, tt
 _STEP = 1e-5
@@ -119,11 +120,16 @@ def by_name(slopes: np.ndarray, cov: Covariance, d: int, variables: Sequence[str
         for key in (key for key in part.parameters if key not in unused):
             for k, axis in enumerate("xyz"[: d - part.timed] if np.ndim(getattr(part, key)) else [""]):
                 found[key + f"_{axis}" * bool(axis) + suffix] = float(own @ _feature_rates(part, key, k, d))
+        for k, key in enumerate(ANGLES if part.rotation else ()):
+            found[key + suffix] = float(own @ _feature_rates(part, "rotation", k, d))
     return found | (by_entry("nugget", nugget) if p else {"nugget": float(nugget[0])})
 
 
 def _feature_rates(part: Structure, key: str, axis: int, d: int) -> np.ndarray:
-    declared, values = part.declared(key, d - part.timed), np.array(getattr(part, key), ndmin=1)
+    declared, values = (
+        part.declared("angle" if key == "rotation" else key, d - part.timed),
+        np.array(getattr(part, key), ndmin=1),
+    )
 
     def at(value: float) -> np.ndarray:
         changed = np.where(np.arange(len(values)) == axis, value, values)

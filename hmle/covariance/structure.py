@@ -14,6 +14,7 @@ from hmle.covariance.base import Covariance, falls_to
 from hmle.covariance.parameter import Parameter
 from hmle.covariance.table import has_kink, length_slope, stack, tabulate
 from hmle.errors import InputError
+from hmle.geometry.rotation import principal_axes
 from hmle.validation import as_finite, as_positive
 
 _LASTING = "It hardly changes in time, so try fixed={'NAME': inf}: a lasting effect of place"
@@ -42,6 +43,10 @@ class Structure(Covariance):
     time_scale : float, optional
         For data with times. The scaled lag is then √((h/ℓ)² + (t/time_scale)²), and the last coordinate of a
         point or a lag is its time. With ``inf``, the structure is a lasting effect of place.
+    rotation : (float, float, float), optional
+        The azimuth, dip and roll in degrees of the three axes of `length_scale`, in 3-D. The first axis
+        points `azimuth` counter-clockwise from +x and `dip` downwards, and the others are turned about it by
+        `roll`.
 
     Attributes
     ----------
@@ -78,6 +83,7 @@ class Structure(Covariance):
     lengths: ClassVar[tuple[str, ...]] = ("length_scale", "practical_range")
     microergodic_power: Any = None
     warps = False
+    rotation: Any = None
     _tangent = False
 
     if TYPE_CHECKING:
@@ -97,7 +103,7 @@ class Structure(Covariance):
         leading = cls.shape_parameters | own if "time_scale" not in own else own | cls.shape_parameters
         leading = {key: one for key, one in leading.items() if key not in shared or key == "time_scale"}
         cls.parameters = dict(list(shared.items())[:2]) | leading | shared | own
-        cls.__annotations__ = dict.fromkeys(cls.parameters, float)
+        cls.__annotations__ = dict.fromkeys(cls.parameters, float) | {"rotation": tuple}
         dataclasses.dataclass(frozen=True, repr=False)(cls)
         if "correlation" in vars(cls):
             if hasattr(super(cls, cls), "name"):  # it would inherit another correlation's tables
@@ -116,11 +122,21 @@ class Structure(Covariance):
                 vars(self)[key] = as_length(value) if key == "length_scale" else declared.check(value, key)
         if isinstance(self.length_scale, tuple) and (self.ratio != 1 or self.angle != 0):
             raise InputError("give either one length_scale per axis, or angle and ratio, not both")
+        if self.rotation is not None:
+            angles = as_finite(self.rotation, "rotation")
+            if angles.shape != (3,) or np.shape(self.length_scale) != (3,):
+                raise InputError(
+                    "rotation needs three angles, azimuth, dip and roll, and three of length_scale"
+                )
+            vars(self)["rotation"] = tuple(angles.tolist())
 
     def __repr__(self) -> str:
         hidden: tuple[str, ...] = ("angle", "ratio") if (self.angle, self.ratio) == (0, 1) else ()
         hidden += () if self.timed else ("time_scale",)
-        shown = (f"{key}={getattr(self, key)!r}" for key in self.parameters if key not in hidden)
+        hidden += () if self.rotation else ("rotation",)
+        shown = (
+            f"{key}={getattr(self, key)!r}" for key in (*self.parameters, "rotation") if key not in hidden
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
@@ -214,7 +230,8 @@ class Structure(Covariance):
         if isinstance(self.length_scale, tuple):
             if len(self.length_scale) != d:
                 raise InputError(f"length_scale has {len(self.length_scale)} values for {d} dimensions")
-            return np.diag(1 / np.array(self.length_scale))
+            scaling = np.diag(1 / np.array(self.length_scale))
+            return np.linalg.qr(scaling @ principal_axes(*self.rotation)).R if self.rotation else scaling
         scaling = np.eye(d)
         if self.ratio != 1:
             if d != 2 + self._tangent:

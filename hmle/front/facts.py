@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from hmle.covariance.coregional import term_values
 from hmle.front.model_schema import ModelSchema
@@ -26,20 +28,34 @@ class Coefficients(NamedTuple):
 
     names: list[str]
     values: np.ndarray
-    standard_errors: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+    def table(self) -> pd.DataFrame:
+        """With Wald's 95% intervals and tests of 0, which take the covariance's parameters as known."""
+        errors = self.standard_errors
+        reach = ndtri(0.975) * errors
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chances = 2 * ndtr(-np.abs(self.values) / errors)
+        columns = self.values, errors, self.values - reach, self.values + reach, chances
+        return pd.DataFrame(
+            np.column_stack(columns), self.names, ["estimate", "std_error", "lower", "upper", "p_value"]
+        )
 
 
 def coefficients(posterior: Posterior) -> Coefficients:
     trend, solved = posterior.data.trend, posterior.fit.solved
-    to_raw = trend.to_raw()
-    variances = (to_raw @ solved.coef_covariance @ to_raw.T).diagonal()
-    return Coefficients(list(trend.names), to_raw @ solved.coef, np.sqrt(variances))
+    to_raw = np.pad(trend.to_raw(), ((0, 0), (0, posterior.data.effects.size)))
+    return Coefficients(list(trend.names), to_raw @ solved.coef, to_raw @ solved.coef_covariance @ to_raw.T)
 
 
 def information_criteria(posterior: Posterior) -> tuple[float, float]:
     """AIC and BIC. REML's likelihood has neither the coefficients nor as many observations."""
     report = posterior.report
-    removed = len(posterior.fit.solved.coef) if posterior.problem.options["method"] == "reml" else 0
+    removed = posterior.data.basis.shape[1] if posterior.problem.options["method"] == "reml" else 0
     count = report.n_parameters - removed
     log_size = float(np.log(max(posterior.data.n - removed, 1)))
     return 2 * count - 2 * report.log_likelihood, count * log_size - 2 * report.log_likelihood
@@ -64,10 +80,13 @@ def facts(schema: ModelSchema) -> dict[str, Any]:
     found["coef_names"] = trend.names
     found["coef"] = trend.values.tolist()
     found["coef_standard_errors"] = trend.standard_errors.tolist()
+    found["coef_table"] = dict(zip(trend.names, trend.table().to_dict("records"), strict=True))
     found |= {name: getattr(report, name) for name in _REPORTED}
     found["aic"], found["bic"] = information_criteria(posterior)
     found["jitter"] = posterior.fit.solved.jitter
     found |= {name: options[name] for name in ("trend", "method", "metric", "transform")}
+    if options["formula"] is not None:
+        found["formula"] = options["formula"]
     if posterior.problem.kinds:
         found["varying"] = list(posterior.problem.kinds)
     found |= _observation_facts(posterior)

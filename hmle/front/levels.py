@@ -12,14 +12,14 @@ def check_levels(schema: Schema, data: Observations) -> None:
     covariates, column = data.locations.covariates, 0
     for number, covariate in enumerate(schema.covariates, 1):
         width = len(covariate.terms(number))
-        if covariate.levels:
-            places = np.arange(covariate.reference, len(covariate.levels))
-            _check(
-                data,
-                covariate,
-                covariate.name or str(number),
-                covariates[:, column : column + width] @ places,
+        own = covariates[:, column : column + width]
+        if covariate.levels and covariate.coding != "group":  # a group's prior keeps its effects finite
+            places = (
+                np.arange(covariate.reference, len(covariate.levels))
+                if covariate.coding == "columns"
+                else [1]
             )
+            _check(data, covariate, covariate.name or str(number), own @ places)
         column += width
 
 

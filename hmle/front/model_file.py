@@ -23,6 +23,7 @@ from hmle.inference.problem import Problem
 from hmle.inference.report import Report
 from hmle.io.schema import Schema
 from hmle.kriging.posterior import Posterior
+from hmle.models.formula import Design
 from hmle.models.surfaces import Surfaces
 from hmle.runtime.files import PathLike
 from hmle.validation import (
@@ -80,6 +81,7 @@ def write_model(path: PathLike, saved: Saved) -> None:
         "jitter": posterior.fit.solved.jitter,
         "tol": posterior.fit.solved.tol,
         "schema": asdict(saved.schema),
+        "design": posterior.data.design and posterior.data.design.to_dict(),
         "metadata": saved.metadata,
         "families": [
             {"name": one.name, "check": _check_values(one)} for one in posterior.covariance.components
@@ -147,7 +149,10 @@ def _rebuild(header: Header, arrays: Arrays) -> Saved:
         raise _Unusable(f"cannot be loaded, as {error}") from None
     schema = Schema.from_dict(header["schema"])
     options = {name: restored(value) for name, value in header["options"].items()}
-    problem = Problem(_sample(schema, arrays), options | _OF_ONE_MACHINE)
+    sample = _sample(schema, arrays)
+    if options["formula"] is not None:
+        sample = sample.designed(Design.from_dict(options["formula"], header["design"]))
+    problem = Problem(sample, options | _OF_ONE_MACHINE)
     fit = Fit(Report(**header["report"]), _solved(header, arrays, problem.data), _surfaces(arrays, problem))
     posterior = Posterior(problem, fit)
     for part, family in zip(posterior.covariance.components, header["families"], strict=False):
@@ -163,7 +168,7 @@ def _sample(schema: Schema, arrays: Arrays) -> Sample:
     n, p = len(sites), len(schema.values)
     if covariates.shape != (n, len(schema.terms)) or sites.shape[1] != len(schema.coordinates):
         raise ValueError("the covariates do not match the sites")
-    tables = {
+    tables: dict[str, Any] = {
         name: as_table_of_values(arrays[name], n, p, name)
         for name in ("effort", "censored")
         if name in arrays
@@ -181,7 +186,7 @@ def _sample(schema: Schema, arrays: Arrays) -> Sample:
 
 
 def _solved(header: Header, arrays: Arrays, data: Observations) -> Solved:
-    count = data.basis.shape[1]
+    count = data.whole_basis.shape[1]
     names = ("weights",) if data.is_gaussian else _BY_OBSERVATION
     return Solved(
         jitter=as_number(header["jitter"], "jitter"),

@@ -63,6 +63,15 @@ class ModelSchema:
         return [name or f"covariate {k}" for k, name in enumerate(self.covariate_names, 1)]
 
     @property
+    def group_labels(self) -> list[str]:
+        """Those of the covariates that a prediction may do without, as they only name a formula's groups."""
+        return [
+            name
+            for name, one in zip(self.covariate_labels, self.columns.covariates, strict=True)
+            if one.coding == "group"
+        ]
+
+    @property
     def time_covariate(self) -> str | None:
         """The covariate that is the column of times too, as the year of a trend is."""
         time = self.columns.time
@@ -124,7 +133,7 @@ class ModelSchema:
     def known_classes(self, name: str, values: Any) -> tuple[Any, Counter[tuple[str, str]]]:
         """A covariate's values, with a gap for each class that the fit never saw; and a count of those."""
         levels = self.columns.covariates[self.covariate_labels.index(name)].levels
-        if not levels:
+        if not levels or name in self.group_labels:
             return values, Counter()
         classes = Table(name, {name: values}, np.arange(len(values))).categories(name)
         new = [label for label in classes.categories if label not in levels]

@@ -84,9 +84,10 @@ def _warn_of_averaged(model: ModelSchema, names: Sequence[str]) -> None:
     kinds = dict(zip(model.covariate_labels, model.columns.covariates, strict=True))
     numbers = [name for name in names if kinds[name].kind != "date" and not kinds[name].levels]
     numbers = [name for name in numbers if name != model.time_covariate]
-    if numbers and not model.posterior.responses.is_linear:
+    if numbers and (model.posterior.data.design or not model.posterior.responses.is_linear):
         warn(
-            f"One value of {' and '.join(numbers)} stands for each region. After a transform or a link, "
+            f"One value of {' and '.join(numbers)} stands for each region. After a transform, a link or a "
+            "formula, "
             "that is "
             "right only if it is the same all over the region. Otherwise give its raster, or a row for "
             "each site."
@@ -105,6 +106,8 @@ def _from_mapping(model: ModelSchema, given: Mapping[str, Any], count: int, time
     sources: dict[str, Any] = {}
     for name, variable in zip(model.covariate_labels, model.columns.covariates, strict=True):
         if fold(name) not in keys and name != model.time_covariate:
+            if name in model.group_labels:
+                continue
             raise InputError(f"covariates= lacks {name}; it has {', '.join(map(str, given)) or 'nothing'}")
         own: Any = given[keys[fold(name)]] if fold(name) in keys else clock
         if _is_raster(own, variable):

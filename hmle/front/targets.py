@@ -1,6 +1,7 @@
 """From the arguments of a prediction to the model's numbers."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 from warnings import catch_warnings
 
@@ -135,7 +136,14 @@ def read_covariates(model: ModelSchema, covariates: Any, n: int, first: int = 0)
     if not n:
         return np.empty((0, sum(len(one.terms(0)) for one in wanted)))
     extra = covariates_table(covariates, n)
-    return encode(wanted, extra, _covariate_columns(extra, model.covariate_names[first:]))
+    # A group that is not given has one new level.
+    given = [one.coding != "group" or extra.find(one.name or "") is not None for one in wanted]
+    if all(given):
+        return encode(wanted, extra, _covariate_columns(extra, model.covariate_names[first:]))
+    rows = np.tile([float(len(one.levels)) for one in wanted], (n, 1))
+    present = list(compress(wanted, given))
+    rows[:, given] = encode(present, extra, match_covariates(extra, [one.name or "" for one in present]))
+    return rows
 
 
 def _is_empty(X: Any) -> bool:

@@ -32,7 +32,7 @@ def read_areas(area: Any, n: int) -> np.ndarray:
     return np.broadcast_to(areas, n)
 
 
-def read_labels(by: Any, n: int) -> tuple[np.ndarray, pd.Index]:
+def read_labels(by: Any, n: int, name: str = "by") -> tuple[np.ndarray, pd.Index]:
     """The number of each row's total, and the labels of the totals in rising order."""
     if not n:
         raise InputError("X holds no cells, so there is nothing to add up")
@@ -40,12 +40,12 @@ def read_labels(by: Any, n: int) -> tuple[np.ndarray, pd.Index]:
         return np.zeros(n, int), pd.Index(["total"])
     labels = pd.DataFrame(by if np.ndim(by) else [by] * n).reset_index(drop=True)
     if len(labels) != n:
-        raise InputError(f"by must have a label for each of the {n} rows, but has {len(labels)}")
+        raise InputError(f"{name} must have a label for each of the {n} rows, but has {len(labels)}")
     if (missing := labels.isna().any(axis=1)).any():
-        raise InputError(f"by has no label in row {missing.argmax()}; leave such rows out")
+        raise InputError(f"{name} has no label in row {missing.argmax()}; leave such rows out")
     groups = labels.groupby(list(labels.columns), observed=True)
     index = groups.size().index
-    names = [name if isinstance(name, str) else None for name in index.names]
+    names = [one if isinstance(one, str) else None for one in index.names]
     return groups.ngroup().to_numpy(), index.set_names(names)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hmle.errors import InputError, warn
+from hmle.front.formula import formula_sources, formula_variables, with_design
 from hmle.front.levels import check_levels
 from hmle.front.row_inputs import read_censoring, read_effort
 from hmle.front.tables import covariates_table, record_features, sites_table, time_source
@@ -20,6 +21,7 @@ from hmle.io.coordinates import declared_coordinates
 from hmle.io.frames import row_word
 from hmle.io.schema import Schema, Variable, column_numbers, encode, read_variables
 from hmle.io.table import Table
+from hmle.models.formula import parse_formula
 from hmle.models.transforms import TRANSFORMS
 from hmle.names import GEOGRAPHIC, is_pair
 from hmle.validation import (
@@ -65,6 +67,9 @@ def read_training(estimator: Any, given: FitArguments) -> Training:
         schema = replace(schema, crs=table.crs, crs_unit=crs_unit(table.crs))
     rows = _row_names(given)
     sample = _with_values(sample, given, options, rows)
+    if options["formula"] is not None:
+        constant = has_constant(options["trend"], options["transform"])
+        sample = with_design(sample, parse_formula(options["formula"]), schema.covariates, options, constant)
     check_size(len(sample.sites), options)
     problem = Problem(sample, options, rows)
     check_levels(schema, problem.data)
@@ -89,10 +94,20 @@ def _read_columns(estimator: Any, table: Table, given: FitArguments) -> tuple[Sc
         places = _in_model_order(others, table, options["metric"])
         axes = tuple(columns[k] for k in places)
     extra = covariates_table(given.covariates, len(table))
-    if extra.points or extra._shapes:
-        raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
     sources = [*((table, columns[k]) for k in chosen), *((extra, name) for name in extra.columns)]
-    variables = read_variables(sources, has_constant(options["trend"], options["transform"]))
+    if options["formula"] is not None:
+        formula = parse_formula(options["formula"])
+        sources = formula_sources(formula, sources)
+        chosen = [columns.index(name) for own, name in sources if own is table]
+        if 0 < len(chosen) < len(sources):
+            raise InputError(
+                "give all the columns of a formula in one way: in covariates=, or among those of X"
+            )
+        variables = formula_variables(formula, sources)
+    elif extra.points or extra._shapes:
+        raise InputError("covariates holds a geometry; pass only the columns that enter the trend")
+    else:
+        variables = read_variables(sources, has_constant(options["trend"], options["transform"]))
     coordinates = tuple(Variable.of_coordinate(table, name) for name in axes)
     schema = Schema(coordinates, variables, tuple(places), tuple(chosen))
     sites = as_sites(encode(coordinates, table, axes))

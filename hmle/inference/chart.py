@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from hmle.geometry.rotation import ANGLES, angles_of, principal_axes
 from hmle.inference.latent import Candidate, LatentModel
 from hmle.models.parameters import AXES, Values
 
@@ -16,6 +17,10 @@ _FIRST_KNEE = 1e-3  # of the data's variance: a smaller nugget is searched on a 
 LEAST_NUGGET = 1e-12  # of that variance, where sites repeat: enough to keep the covariance regular
 LEAST_DISPERSION = 1e-6  # where an observation model needs noise of its own, whose inverse is W
 _MOST_BEHIND_LINK = 1e4  # a variance of η, with which every presence is as good as certain
+_ENTRIES = (
+    (0, 1, 2, 1, 2, 2),
+    (0, 1, 2, 0, 0, 1),
+)  # of a symmetric matrix in 3-D: the diagonal, then those below
 _ON_LIMIT = 1e-9  # in a coordinate
 
 
@@ -24,7 +29,8 @@ class Chart:
 
     Most are those of the parameter's link. The nugget's is log(1 + nugget/knee), which reaches 0. Free
     anisotropy is log(1/ratio)·(cos 2θ, sin 2θ) with the geometric mean length, which is smooth through
-    isotropy. A transform's own scale is held, so that the scale is the field's and has a closed form.
+    isotropy; in 3-D it is the logarithm of the ellipsoid's matrix. A transform's own scale is held, so
+    that the scale is the field's and has a closed form.
     """
 
     def __init__(self, model: LatentModel) -> None:
@@ -42,6 +48,11 @@ class Chart:
         self._polar = {
             s: parameters.in_unit("length", s)[0] for s in parameters.families if parameters.turns_freely(s)
         }
+        self._ellipsoids = {
+            s: [*parameters.in_unit("length", s), *(key + s for key in ANGLES)]
+            for s in parameters.families
+            if parameters.turns_freely(s, ANGLES)
+        }
         self.knee = _FIRST_KNEE * self.spread
         self.jitter = 0.0
         self.limits = {name: self._limits(name) for name in self.names}
@@ -53,7 +64,7 @@ class Chart:
         is_set = (
             self._data.noise.any()
             or parameters.fixed.get("nugget")
-            or chosen.intersection(self._variances)
+            or chosen.intersection([*self._variances, *parameters.effects])
             or parameters.bounds.get("nugget", (0, np.inf)) != (0, np.inf)
         )
         self._relative = bool(self._variances) and not is_set
@@ -139,11 +150,12 @@ class Chart:
             "level": self._width,
             "width": self._width,
         }
-        return self._centre * (declared.unit == "level"), sizes.get(declared.unit, 1.0)
+        origin = self._centre if declared.unit == "level" else 0.0
+        return origin, sizes.get(declared.unit, 1.0) * self.model.scales.get(name, 1.0)
 
     def variance(self, values: Values) -> float:
         """The sum over the structures."""
-        return sum(values[name] for name in self._variances)
+        return sum(values[name] / self.model.scales.get(name, 1.0) for name in self._variances)
 
     def _limits(self, name: str) -> tuple[float, float]:
         declared, (origin, size) = self.parameters.declared(name), self.measure(name)
@@ -156,7 +168,7 @@ class Chart:
             low = self._least_pivot
         high = origin + high * size
         if declared.unit == "variance" and not any(model.has_noise for model in self._data.models):
-            high = min(high, _MOST_BEHIND_LINK)
+            high = min(high, _MOST_BEHIND_LINK * self.model.scales.get(name, 1.0))
         return self.parameters.limits(name, origin + low * size, high)
 
     @cached_property
@@ -172,6 +184,10 @@ class Chart:
         limits = {name: [self._encode(name, end) for end in ends] for name, ends in self.limits.items()}
         for suffix in self._polar:
             limits["angle" + suffix] = limits["ratio" + suffix] = [-_MOST_STRETCH, _MOST_STRETCH]
+        for names in self._ellipsoids.values():
+            ends = np.array([limits[name] for name in names[:3]])
+            limits |= {name: [ends.min(), ends.max()] for name in names[:3]}
+            limits |= {name: [-_MOST_STRETCH / 2, _MOST_STRETCH / 2] for name in names[3:]}
         low, high = np.reshape(list(limits.values()), (-1, 2)).T
         return low, high
 
@@ -199,6 +215,10 @@ class Chart:
             stretch, turn = -u["ratio" + suffix], 2 * u["angle" + suffix]
             u[length] -= stretch / 2
             u["angle" + suffix], u["ratio" + suffix] = stretch * math.sin(turn), stretch * math.cos(turn)
+        for names in self._ellipsoids.values():
+            axes = principal_axes(*(values[name] for name in names[3:]))
+            logarithm = axes.T * [u[name] for name in names[:3]] @ axes
+            u |= zip(names, logarithm[_ENTRIES].tolist(), strict=True)
         return np.clip(list(u.values()), *self.box)
 
     def values(self, point: np.ndarray) -> Values:
@@ -210,6 +230,11 @@ class Chart:
             values["ratio" + suffix] = math.exp(-math.hypot(sine, cosine))
             values["angle" + suffix] = math.degrees(math.atan2(sine, cosine) / 2) % 180
             values[length] /= math.sqrt(values["ratio" + suffix])
+        for names in self._ellipsoids.values():
+            logarithm = np.zeros((3, 3))
+            logarithm[_ENTRIES] = [u[name] for name in names]
+            logs, axes = np.linalg.eigh(logarithm)
+            values |= zip(names, (*np.exp(logs[::-1]).tolist(), *angles_of(axes.T[::-1])), strict=True)
         return self.fixed | values
 
     def _times(self, values: Values, factor: float) -> Values:
@@ -263,12 +288,13 @@ class Chart:
         return (point > low + _ON_LIMIT) & (point < high - _ON_LIMIT)
 
     def on_bounds(self, point: np.ndarray) -> list[str]:
-        """The names on a limit, other than those that are valid answers: no nugget, no tail, isotropy."""
+        """The names on a limit, but for valid answers: no nugget, no effect, no tail, isotropy."""
         found = []
         for name, u, low, high in zip(self.names, point, *self.box, strict=True):
             declared, key, *_ = self.parameters.slots[name]
             least, most = self.limits[name]
             valid_low = declared.link == "linear" and least == declared.domain[0]
+            valid_low |= name in self.parameters.effects and name not in self.parameters.bounds
             valid_high = abs(u) < _ON_LIMIT if key == "ratio" else most == declared.domain[1] <= 1
             if (u <= low + _ON_LIMIT and not valid_low) or (u >= high - _ON_LIMIT and not valid_high):
                 found.append(name)

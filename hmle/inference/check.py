@@ -9,6 +9,7 @@ from hmle.inference.criterion import COLLINEAR
 from hmle.inference.latent import Candidate
 from hmle.inference.objective import Optimum
 from hmle.solvers import Factorization
+from hmle.solvers.effects import PenalisedFactorization
 
 _ERROR_LIMIT = 0.1  # of a log-likelihood: it moves no test, and no interval
 _POINTS_AT_LIMIT = 50_000  # beyond which the error grows as their root, like the likelihood's own spread
@@ -20,7 +21,7 @@ class Solved(NamedTuple):
     jitter: float
     tol: float
     weights: np.ndarray  # C⁻¹(z − F·coef)
-    coef: np.ndarray
+    coef: np.ndarray  # of the `whole_basis`
     coef_covariance: np.ndarray
     # The Gaussian values that stand for the data, and the noise of each, unless those are the data's own.
     working_values: np.ndarray | None = None
@@ -60,9 +61,10 @@ def check(optimum: Optimum) -> Checked:
     free_basis = stand_in.white_basis if coef is None else stand_in.white_basis[:, :0]
     accuracy, white_shift = factor.refine(stand_in.values - data.basis @ fit.coef, free_basis)
     root = np.linalg.pinv(stand_in.white_basis, rcond=COLLINEAR)
-    solved = Solved(
-        jitter + factor.jitter, factor.tol, accuracy.weights, fit.coef + root @ white_shift, root @ root.T
-    )
+    found = fit.coef + root @ white_shift, root @ root.T
+    if isinstance(factor, PenalisedFactorization):
+        found = factor.with_coefficients(stand_in.values - data.basis @ found[0], data.basis, *found)
+    solved = Solved(jitter + factor.jitter, factor.tol, accuracy.weights, *found)
     if not likelihood.approximation.is_exact:
         solved = solved._replace(working_values=stand_in.values, working_noise=stand_in.noise)
     cost = stand_in.evaluation.cost

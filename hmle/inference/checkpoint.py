@@ -26,7 +26,7 @@ def fingerprint(data: Observations, *options: object) -> str:
         data.points,
         data.variable,
         data.values,
-        data.basis,
+        data.whole_basis,
         data.noise,
         data.effort,
         data.censored,

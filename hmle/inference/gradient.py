@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from hmle.covariance.slopes import features, rate
+from hmle.covariance.slopes import rate
 from hmle.inference.approximations import StandIn
 from hmle.inference.chart import Chart
 from hmle.inference.criterion import Criterion, orthonormal_trend
@@ -60,7 +60,7 @@ class Gradient:
                 point = self._point.copy()
                 point[axis] = coordinate
                 candidate = self._chart.candidate(point)
-                return np.append(features(candidate.cov, d), (self._by_value(candidate) - here).sum())
+                return np.append(candidate.features(d), (self._by_value(candidate) - here).sum())
 
             low, high = self._chart.box
             return float(slopes @ rate(moved, self._point[axis], low[axis], high[axis]))

@@ -34,7 +34,7 @@ class Summit(NamedTuple):
 def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innovations | None = None) -> Slope:
     """Differences of each point's conditional mean and log deviation; one evaluation a coordinate."""
     here = here or likelihood(chart.candidate(point))
-    p, weights, high = len(point), likelihood.weights, chart.box[1]
+    p, weights, high = len(point), likelihood.all_weights, chart.box[1]
     if here is None:
         return Slope(np.zeros(p), np.eye(p), np.eye(p), np.zeros(p))
     rounding = np.finfo(float).eps * chart.variance(chart.values(point)) / here.pivots.min()
@@ -43,26 +43,28 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
     for k in range(p):
         step = size if point[k] + size <= high[k] else -size
         if there := likelihood(chart.candidate(point + step * np.eye(p)[k])):
-            stds[k] = (there.log_stds - here.log_stds) / step
-            errors[k] = (there.errors * np.exp(step * stds[k]) - here.errors) / step - here.errors * stds[k]
+            stds[k] = (there.all_log_stds - here.all_log_stds) / step
+            errors[k] = (
+                there.all_errors * np.exp(step * stds[k]) - here.all_errors
+            ) / step - here.all_errors * stds[k]
             rest[k] = (_remainder(there, weights) - _remainder(here, weights)) / step
             scales[k] = np.log(there.scale / here.scale) / step
-    gradient = errors @ (weights * here.errors) + stds @ weights + rest
+    gradient = errors @ (weights * here.all_errors) + stds @ weights + rest
     jacobian = np.hstack([errors, stds]) * np.sqrt(np.tile(weights, 2))
     return Slope(gradient, jacobian @ jacobian.T, jacobian.T, scales)
 
 
 def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
     """The standardised errors and log deviations, as the residuals that guide the exact search."""
-    roots = np.sqrt(np.tile(likelihood.weights, 2))
+    roots = np.sqrt(np.tile(likelihood.all_weights, 2))
 
-    @lru_cache(int(np.clip(1e7 / len(likelihood.weights), 16, 128)))
+    @lru_cache(int(np.clip(1e7 / len(likelihood.all_weights), 16, 128)))
     def at(key: bytes) -> Innovations | None:
         return likelihood(chart.candidate(np.frombuffer(key)))
 
     def residuals(point: np.ndarray) -> np.ndarray | None:
         terms = at(point.tobytes())
-        return None if terms is None else roots * np.concatenate([terms.errors, terms.log_stds])
+        return None if terms is None else roots * np.concatenate([terms.all_errors, terms.all_log_stds])
 
     @lru_cache(REMEMBERED + 1)
     def jacobian(key: bytes) -> np.ndarray:
@@ -73,7 +75,7 @@ def as_guide(likelihood: Vecchia, chart: Chart) -> Guide:
 
 def _remainder(terms: Innovations, weights: np.ndarray) -> float:
     """The part of the cost that belongs to no point: REML's."""
-    return terms.cost - float(weights @ (terms.errors**2 / 2 + terms.log_stds))
+    return terms.cost - float(weights @ (terms.all_errors**2 / 2 + terms.all_log_stds))
 
 
 class Ascent(Surface):

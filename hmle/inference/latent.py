@@ -4,12 +4,15 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from hmle.covariance import Covariance
+from hmle.covariance.slopes import features
 from hmle.inference.observations import Observations
+from hmle.models.loadings import ByCovariate, Loading
 from hmle.models.observation import Density, ObservationModel
 from hmle.models.observation.quadrature import in_parts
 from hmle.models.observation.tilting import Tilted
@@ -17,6 +20,7 @@ from hmle.models.parameters import Parameters, Values
 from hmle.models.surfaces import Surfaces
 from hmle.models.terms import Loads, Terms, loaded_variance, split_nugget, with_nugget
 from hmle.models.transforms import Transform
+from hmle.solvers.effects import Penalised
 
 _TILTED_ROWS = 2048  # at a time; with their usual nodes, they stay in a core's cache
 
@@ -33,6 +37,11 @@ class Candidate:
     transform: Transform | None = field(compare=False)
     own_values: Sequence[Values] = field(compare=False)  # of each variable's observation model
     profiled: bool = False  # whether a common scale of all the variances is still to be found
+    effects: Penalised | None = field(default=None, compare=False, repr=False)  # beyond `cov`
+
+    def features(self, d: int) -> np.ndarray:
+        """All that the covariance of η depends on, as a factor's derivatives have it."""
+        return np.append(features(self.cov, d), np.log(self.effects.variances) if self.effects else [])
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -57,6 +66,9 @@ class LatentModel:
         Those that its terms follow.
     kinds : sequence of str
         The kinds of term that do.
+    scales : dict
+        For the variances of terms that multiply a covariate, their usual size over that of the values'
+        variance.
     """
 
     def __init__(self, parameters: Parameters, data: Observations, terms: Terms | None = None) -> None:
@@ -64,9 +76,29 @@ class LatentModel:
         self.data = data
         self.surfaces: Surfaces | None = None
         self.kinds: Sequence[str] = ()
-        self.terms = terms or Terms.stationary(len(parameters.families), len(data.variables))
+        fields = (
+            [ByCovariate(partial(data.design.values, one)) for one in data.design.formula.fields]
+            if data.design
+            else []
+        )
+        plain = len(parameters.families) - len(fields)
+        self.terms = terms or Terms.stationary(plain, len(data.variables), fields)
+        self.scales = self._scales(fields)
         self._level_terms = self.terms
         self._load(self.terms.loads(data.locations), "")
+
+    def _scales(self, fields: Sequence[Loading]) -> Values:
+        data, parameters = self.data, self.parameters
+        found: Values = {}
+        suffixes = list(parameters.families)[len(parameters.families) - len(fields) :]
+        for suffix, loading in zip(suffixes, fields, strict=True):
+            names = parameters.in_unit("variance", suffix)
+            found |= dict.fromkeys(names, 1 / float(np.square(loading.rows(data.locations)).mean()))
+        for block in data.effects.blocks:
+            squares = np.square(data.effect_columns[data.members[block.variable], block.columns]).sum(axis=1)
+            share = (data.spreads[block.variable] / data.rough_spread) ** 2 if data.variables else 1.0
+            found[block.parameter] = float(share / squares.mean())
+        return found
 
     def _load(self, loads: Loads, key: str) -> None:
         self._loads = loads
@@ -113,6 +145,7 @@ class LatentModel:
 
     def candidate(self, values: Values) -> Candidate:
         cov, dispersions = self.split(values)
+        effects = self.data.effects
         nugget: Any = 0.0
         if not self.terms.kernel_has_nugget:
             nugget = loaded_variance(cov.nugget, self._loads[-1])
@@ -121,12 +154,21 @@ class LatentModel:
             dispersion = dispersion + loaded_variance(np.diag(dispersions), self._loads[-1])
         return Candidate(
             f"{[float(values[name]) for name in self.parameters.slots]} {self._key}",
-            self.terms.covariance(self.data.frame.lift(cov)),
+            self._with_places(self.terms.covariance(self.data.frame.lift(cov)), values),
             self._marks,
             nugget,
             dispersion,
             self.parameters.transform_at(values),
             self.own_values(values),
+            effects=Penalised(self.data.effect_columns, effects.variances(values)) if effects.size else None,
+        )
+
+    def _with_places(self, cov: Covariance, values: Values) -> Covariance:
+        data = self.data
+        return (
+            data.effects.with_places(cov, values, data.gaps.min())
+            if data.design and data.design.at_places
+            else cov
         )
 
 

@@ -96,11 +96,10 @@ class Likelihood:
         return True
 
     def _suited(self, trial: Trial) -> Solver:
-        """Working values take many solves with each factor."""
+        """Working values take many solves with each factor, and so do a formula's effects."""
         system = self._system(trial)
-        return (
-            self._chooser.for_fit(system) if self.approximation.is_exact else self._chooser.for_solves(system)
-        )
+        solves_once = self.approximation.is_exact and not self.data.effects.size
+        return self._chooser.for_fit(system) if solves_once else self._chooser.for_solves(system)
 
     def steer(self) -> SteeringSolver:
         """Correct the drafts of the held pattern from now on."""

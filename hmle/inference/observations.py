@@ -11,7 +11,9 @@ from scipy.spatial import KDTree
 
 from hmle.covariance import embed
 from hmle.errors import InputError
+from hmle.inference.effects import Effects
 from hmle.inference.frame import Frame
+from hmle.models.formula import Design
 from hmle.models.loadings import Locations
 from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
@@ -30,6 +32,12 @@ class Sample(NamedTuple):
     time: np.ndarray | None = None
     effort: np.ndarray | None = None  # the exposure or the trials
     censored: np.ndarray | None = None  # −1 for at most the value, +1 for at least, else 0
+    design: Design | None = None  # of a formula, which makes the trend's terms of the covariates
+
+    def designed(self, design: Design) -> "Sample":
+        return self._replace(
+            design=design, terms=[name for _, name, _ in design.named_columns(self.covariates[:1])]
+        )
 
     def of_variable(self, column: int) -> tuple["Sample", np.ndarray]:
         """One variable alone, and the rows in which it was measured."""
@@ -94,6 +102,8 @@ class Observations:
         self._sample = sample
         self._how = how
         self.variables = sample.variables
+        self.design = sample.design
+        self.effects = Effects(sample.design, list(sample.variables))
         self.models = tuple(how.models)
         self.timed = sample.time is not None
         self._sort()
@@ -146,7 +156,21 @@ class Observations:
         self.trend.check(self.basis / self.units[:, None])
 
     def _columns(self, at: Locations) -> np.ndarray:
-        return np.hstack([self.frame.trend_coordinates(at.places), at.covariates])
+        terms = self.design.fixed_columns(at.covariates) if self.design else at.covariates
+        return np.hstack([self.frame.trend_coordinates(at.places), terms])
+
+    @cached_property
+    def whole_basis(self) -> np.ndarray:
+        """The trend's columns, then those of the effects."""
+        return (
+            np.hstack([self.basis, self.effects.columns(self.locations)[0]])
+            if self.effects.size
+            else self.basis
+        )
+
+    @property
+    def effect_columns(self) -> np.ndarray:
+        return self.whole_basis[:, self.basis.shape[1] :]
 
     def basis_at(self, at: Locations) -> np.ndarray:
         """The trend matrix at new locations."""

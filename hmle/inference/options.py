@@ -6,6 +6,7 @@ from typing import Any
 
 from hmle.errors import InputError
 from hmle.inference.approximations import APPROXIMATIONS
+from hmle.models.formula import parse_formula
 from hmle.models.observation import MODELS, ObservationModel
 from hmle.models.surfaces import as_kinds
 from hmle.models.transforms import TRANSFORMS
@@ -30,6 +31,8 @@ def check_options(options: Mapping[str, Any]) -> None:
     for name in _likelihood_names(options["likelihood"]):
         _check_choice("likelihood", name, MODELS)
     _check_choice("approximation", options["approximation"], ("auto", *APPROXIMATIONS))
+    if options["formula"] is not None:
+        parse_formula(options["formula"])
     count = options["n_structures"]
     if not isinstance(count, Integral) or not 1 <= int(count) <= _MOST_STRUCTURES:
         raise InputError(f"n_structures must be a whole number from 1 to {_MOST_STRUCTURES}, not {count!r}")

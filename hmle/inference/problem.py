@@ -8,6 +8,7 @@ import numpy as np
 
 from hmle.covariance import Covariance
 from hmle.errors import InputError
+from hmle.geometry.rotation import ANGLES
 from hmle.inference.approximations import approximation_name, why_not_propagation
 from hmle.inference.checkpoint import Checkpoint, fingerprint
 from hmle.inference.engine import Engine
@@ -106,7 +107,10 @@ class Problem:
     def fingerprint(self) -> str:
         """Tells problems apart whose likelihoods differ at the same values."""
         families = [family.name for family in self.parameters.families.values()]
-        chosen = [self.options[name] for name in ("method", "solver", "rank", "transform", "approximation")]
+        chosen = [
+            self.options[name]
+            for name in ("method", "solver", "rank", "transform", "approximation", "formula")
+        ]
         models = [model.name for model in self.data.models]
         return fingerprint(self.data, list(self.parameters.slots), families, models, chosen)
 
@@ -136,24 +140,44 @@ def _parameters(
         on_sphere and is_whole and any(np.size(part.length_scale) == 3 for part in cov.components)
     )
     make = partial(CoregionalParameters, sample.variables) if sample.variables else Parameters
+    design = sample.design
+    structures = _count_structures(cov, options["n_structures"], len(design.formula.fields) if design else 0)
+    effects = [*(one.label for one in design.effects), *design.at_places] if design else []
+    unasked = [] if options["anisotropic"] else [*TURN]
+    if options["anisotropic"] != "rotated":
+        unasked += ANGLES
     parameters = make(
         cov,
         options["fixed"],
         options["bounds"],
         d=3 if has_earth_axes else sample.sites.shape[1],
         anisotropic=options["anisotropic"],
-        structures=options["n_structures"],
+        structures=structures,
         transform=TRANSFORMS.get(options["transform"]),
         timed=sample.time is not None,
         sphere=on_sphere,
         observation_models=models,
-        unasked=TURN if is_whole and not options["anisotropic"] else (),
+        unasked=tuple(unasked) if is_whole else (),
+        effects=[f"variance[{label}]" for label in effects],
     )
     if on_sphere and not has_earth_axes and parameters.per_axis:
         raise InputError(
             "on the sphere, anisotropy is an angle and a ratio, not a length_scale for each axis"
         )
     return parameters
+
+
+def _count_structures(cov: Any, plain: int, fields: int) -> int:
+    """With one for each coefficient that varies in space. A covariance that is given whole has them all."""
+    if not isinstance(cov, Covariance):
+        return plain + fields
+    if len(cov.components) <= fields:
+        raise InputError(
+            f"the formula has {fields} field(), so covariance must be a sum of at least {fields + 1} "
+            "structures, "
+            "with those of the fields last"
+        )
+    return plain if plain == 1 else plain + fields
 
 
 def _hold_needless_nuggets(parameters: Parameters, data: Observations) -> None:

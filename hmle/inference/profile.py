@@ -70,7 +70,7 @@ class Profiler:
         declared, key, *_ = parameters.slots[self._name]
         if key == "nugget":
             return parameters.assemble(estimates).variance + estimates[key]
-        if key == "angle":
+        if declared.link == "angle":
             return _WIDEST_ANGLE
         return abs(estimates[self._name]) if declared.link == "log" else max(abs(estimates[self._name]), 1.0)
 

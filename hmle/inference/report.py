@@ -107,7 +107,7 @@ def _about_variable(
     if not notes:  # the ties would show in the errors too, and other cures would make them worse
         for_uneven = None if problem.kinds else adviser.for_uneven_errors
         notes = misfit_notes(residuals.places, residuals.scores, for_uneven, adviser.for_heavy_tails)
-    if residuals.looks_like_noise and not wild:
+    if residuals.looks_like_noise and not wild and not problem.parameters.absent_structures():
         notes.insert(0, "The data look like independent noise: no spatial structure was found.")
     return faults, notes
 

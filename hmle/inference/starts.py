@@ -69,7 +69,8 @@ def _grid_point(
     angle: float | None,
     times: tuple[float, ...],
 ) -> Values:
-    parameters, shares = chart.parameters, chart.shares(share)
+    parameters = chart.parameters
+    shares = {name: value * chart.model.scales.get(name, 1.0) for name, value in chart.shares(share).items()}
     usual, values = {} if angle is None else {"angle": angle, "ratio": 0.5}, {}
     for name, (declared, key, *_) in parameters.slots.items():
         origin, size = chart.measure(name)

@@ -16,6 +16,7 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
     ending = "converged" if report.converged else "not converged"
     lines = [
         _title(facts),
+        *([f"Formula: {facts['formula']}"] if "formula" in facts else []),
         f"{lengths}At the practical range, the correlation is 0.05.",
         "",
         *_table(parameters, report, facts),
@@ -53,18 +54,25 @@ def _table(parameters: Parameters, report: Report, facts: dict[str, Any]) -> lis
     ranges = practical_ranges(parameters, report.estimates)
     errors = {name: error for name, error in report.range_errors.items() if error} | report.standard_errors
     units = {"length": facts["length_unit"], "time": facts.get("time_unit")}
+    absent = [name for one in parameters.absent_structures() for name in parameters.shape_names(one)]
     rows = []
     for name, value in (report.estimates | ranges).items():
         is_unknown = name in ranges and not report.range_errors  # an old model file
         error = "" if is_unknown else _error_text(errors.get(name))
-        rows.append((name, value, error, units.get(parameters.declared(name).unit)))
-    trend = zip(facts["coef_names"], facts["coef"], facts["coef_standard_errors"], strict=True)
-    rows += [(f"trend: {name}", value, _error_text(error), None) for name, value, error in trend]
+        if name not in absent:
+            rows.append((name, value, error, units.get(parameters.declared(name).unit)))
+    for name, own in facts["coef_table"].items():
+        test = f"95%: {own['lower']:.3g} to {own['upper']:.3g}, p {_chance_text(own['p_value'])}"
+        rows.append((f"trend: {name}", own["estimate"], _error_text(own["std_error"]), test))
     width = max(len(row[0]) for row in rows)
     lines = [f"{'':{width}}  {'estimate':>12}  {'std. error':>10}"]
-    for name, value, error, unit in rows:
-        lines.append(f"{name:{width}}  {value:12.6g}  {error:>10}" + (f"  {unit}" if unit else ""))
+    for name, value, error, remark in rows:
+        lines.append(f"{name:{width}}  {value:12.6g}  {error:>10}" + (f"  {remark}" if remark else ""))
     return lines
+
+
+def _chance_text(chance: float) -> str:
+    return "< 0.0001" if chance < 1e-4 else f"= {chance:.2g}"
 
 
 def _error_text(error: float | None) -> str:

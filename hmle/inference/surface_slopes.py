@@ -44,8 +44,11 @@ def surface_information(
     p = len(chart.model.data.models)
     raised = (chart.raised(term, variable, _STEP) for term in terms for variable in range(p))
     by_level = np.array([_change(guide, here, guide(one.candidate(point))) for one in raised])
-    jacobians = Jacobians(linearise(guide, chart, point).jacobian, by_level)
+    by_point = linearise(guide, chart, point).jacobian
+    is_of_value = np.tile(np.arange(len(guide.all_weights)) < len(guide.weights), 2)
+    jacobians = Jacobians(by_point[is_of_value], by_level)
     products = _local_products(jacobians, anchors)
+    products[: len(point), : len(point)] += by_point[~is_of_value].T @ by_point[~is_of_value]
     largest = int(np.argmax([np.sum(term.variance) for term in chart.candidate(point).cov.components]))
     if largest in terms:
         width = p * anchors.bumps.shape[1]

@@ -74,7 +74,7 @@ def _within(data: Observations, checked: Checked, rows: np.ndarray) -> LeftOut:
     factor = DenseSolver(data.points[rows]).factorize(
         candidate.cov, noise=diagonal, marks=candidate.marks[rows]
     )
-    basis, precisions = data.basis[rows], factor.inverse_diagonal()
+    basis, precisions = data.whole_basis[rows], factor.inverse_diagonal()
     errors = factor.solve(np.column_stack([values[rows] - basis @ solved.coef, basis])) / precisions[:, None]
     unmatched = errors[:, 1:]
     by_trend = ((unmatched @ solved.coef_covariance) * unmatched).sum(axis=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance import Structure
+from hmle.geometry.rotation import ANGLES
 from hmle.inference.curvature import curvature
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Optimum
@@ -97,7 +98,7 @@ class DeltaMethod:
         after, before = (
             np.nan_to_num(list(one.values()), nan=np.nan, posinf=0) for one in (moved, self._centre)
         )
-        is_angle = np.isin(self._names, self._chart.parameters.named("angle"))
+        is_angle = np.isin(self._names, self._chart.parameters.named("angle", *ANGLES))
         return np.where(is_angle, (after - before + 90) % 180 - 90, after - before)
 
     def errors(self, information: np.ndarray, moving: np.ndarray) -> Values:

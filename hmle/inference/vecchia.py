@@ -12,15 +12,17 @@ import numpy as np
 
 from hmle.covariance.marks import nuggets
 from hmle.inference.approximations import Working
-from hmle.inference.criterion import Criterion, regress
+from hmle.inference.criterion import Criterion, Regression, regress
 from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.linalg.cholesky import NotPositiveDefinite
+from hmle.linalg.low_rank import LowRank
 from hmle.linalg.sparse.ordering import FIRST_LEVEL, order_points
 from hmle.linalg.sparse.panel import whiten_part
 from hmle.linalg.sparse.pattern import KernelMatrix, PatternPart, make_parts, whole
 from hmle.models.transforms import Transform
 from hmle.runtime.threads import parallel_map
+from hmle.solvers.effects import Penalised
 
 SET_SIZE = 96
 SHARP_SET_SIZE = (
@@ -31,6 +33,7 @@ _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4
 _EVALUATIONS_KEPT = 8  # the search asks again for those of the last slope
 _ROUNDING = 1e-14  # of the variance: a smaller pivot has no digits
+_NONE = np.empty((2, 0))
 
 
 class Innovations(NamedTuple):
@@ -41,7 +44,17 @@ class Innovations(NamedTuple):
     errors: np.ndarray  # standardised
     log_stds: np.ndarray  # on the scale of the values
     pivots: np.ndarray  # conditional variances, before the common scale; in each variable's spread
-    coef: np.ndarray  # of the trend, beyond those of ordinary least squares
+    coef: np.ndarray  # of the whole basis, beyond those of the trend's ordinary least squares
+    # The coefficient of each penalised column has an innovation too: standardised, and its log deviation.
+    of_effects: np.ndarray = _NONE
+
+    @property
+    def all_errors(self) -> np.ndarray:
+        return np.append(self.errors, self.of_effects[0])
+
+    @property
+    def all_log_stds(self) -> np.ndarray:
+        return np.append(self.log_stds, self.of_effects[1])
 
 
 class Blocks(NamedTuple):
@@ -100,6 +113,7 @@ class Vecchia:
         own_rows = [part.own_rows for part in blocks.parts]
         self._starts = np.cumsum([0, *map(len, own_rows)])
         self.weights = np.repeat(blocks.weights, np.diff(self._starts))
+        self.all_weights = np.append(self.weights, np.ones(data.effects.size))
         self.rows = np.concatenate(own_rows)  # of the innovations
         self.exact = len(blocks.parts) == 1
         self.is_sharp = any(
@@ -131,14 +145,16 @@ class Vecchia:
     def _gaussian_columns(self, transform: Transform | None) -> tuple[list[np.ndarray], np.ndarray]:
         """The values beside the trend's basis, for each part."""
         rest, log_slopes = self._detrended(transform)
-        columns = (np.column_stack([rest[part.rows], self._data.basis[part.rows]]) for part in self._parts)
+        columns = (
+            np.column_stack([rest[part.rows], self._data.whole_basis[part.rows]]) for part in self._parts
+        )
         return [*map(np.ascontiguousarray, columns)], log_slopes[self.rows]
 
     def residuals(self, candidate: Candidate) -> np.ndarray:
         """Of all the data, from the trend that it finds."""
         innovations = self(candidate)
         assert innovations
-        return self._detrended(candidate.transform)[0] - self._data.basis @ innovations.coef
+        return self._detrended(candidate.transform)[0] - self._data.whole_basis @ innovations.coef
 
     def _matrix(self, candidate: Candidate) -> KernelMatrix:
         points, cov, marks = self._data.points, candidate.cov, candidate.marks
@@ -175,9 +191,16 @@ class Vecchia:
         if not ((pivots > least).all() and np.isfinite(white).all()):
             return None
         roots = np.sqrt(self.weights)
-        fit = regress(roots[:, None] * white)
+        white *= roots[:, None]
+        try:
+            fit, of_effects = (
+                _penalised_fit(white, candidate.effects) if candidate.effects else (regress(white), _NONE)
+            )
+        except NotPositiveDefinite:
+            return None
         log_stds = np.log(pivots) / 2 + log_slopes
-        cost, scale = self._criterion.evaluate(2 * self.weights @ log_stds, fit, candidate)
+        logdet = 2 * (self.weights @ log_stds + of_effects[1].sum())
+        cost, scale = self._criterion.evaluate(logdet, fit, candidate)
         if not np.isfinite(cost):
             return None
         return Innovations(
@@ -187,4 +210,19 @@ class Vecchia:
             log_stds + np.log(scale) / 2,
             pivots / self._data.units[self.rows] ** 2,
             fit.coef,
+            of_effects / [[np.sqrt(scale)], [1]],
         )
+
+
+def _penalised_fit(white: np.ndarray, effects: Penalised) -> tuple[Regression, np.ndarray]:
+    """`regress`, where the last columns are those of the effects. Also their own innovations."""
+    scales = np.sqrt(effects.variances)
+    white, columns = np.hsplit(white, [-len(scales)])
+    update = LowRank(columns * scales)
+    fit = regress(update.whiten(white))
+    residual = white[:, 0] - white[:, 1:] @ fit.coef
+    standard = update.coefficients(residual)
+    fit = fit._replace(
+        coef=np.append(fit.coef, scales * standard), residual=residual - update.columns @ standard
+    )
+    return fit, np.array([standard, np.log(update.lower.diagonal())])

@@ -31,6 +31,9 @@ class Variable:
     reference: bool = True  # whether the first level is the trend's constant, and so has no term
     zone: str | None = None  # that the dates of the fit had
     month_start: float | None = None  # for times that lay whole months apart, as `find_month_start` gives it
+    # A category has a column for each level; or for a formula its level's "number", which in a "group" may be
+    # new.
+    coding: str = "columns"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", tuple(self.levels))
@@ -75,7 +78,8 @@ class Variable:
     def terms(self, number: int) -> list[str]:
         """The names of this covariate's coefficients."""
         name = self.name or f"covariate {number}"
-        return [f"{name}[{level}]" for level in self.levels[self.reference :]] or [name]
+        levels = self.levels[self.reference :] if self.coding == "columns" else ()
+        return [f"{name}[{level}]" for level in levels] or [name]
 
     def encode(self, table: Table, column: str) -> np.ndarray:
         """A column as numbers, of shape (n, terms)."""
@@ -86,7 +90,7 @@ class Variable:
                 f"{table.place(bad[0])}: column {column} holds {fault} ({len(bad):,} in all). "
                 "Leave those rows out"
             )
-        if not self.levels:
+        if not self.levels or self.coding != "columns":
             return values[:, None]
         return (values[:, None] == np.arange(self.reference, len(self.levels))).astype(float)
 
@@ -149,7 +153,11 @@ class Variable:
     def _level_numbers(self, table: Table, column: str) -> np.ndarray:
         given = table.categories(column)
         numbers = given.set_categories(pd.Index(self.levels, dtype=object)).codes
-        if (new := np.flatnonzero((numbers < 0) & (given.codes >= 0))).size:
+        new = np.flatnonzero((numbers < 0) & (given.codes >= 0))
+        if self.coding == "group":
+            numbers = np.where(numbers < 0, len(self.levels) + given.codes.astype(int), numbers)
+            return np.where(given.codes < 0, np.nan, numbers)
+        if new.size:
             raise InputError(
                 f"{table.place(new[0])}: {given[new[0]]!r} is a new level of {self.name or column}, whose "
                 f"effect the model does not know. Its levels are {', '.join(self.levels)}"

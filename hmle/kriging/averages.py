@@ -102,8 +102,7 @@ class Averages:
         return self._laid_out(self._cells(chosen))
 
     def _priors(self, points: Points) -> np.ndarray:
-        nothing = np.zeros((len(points.coordinates), self._posterior.problem.sample.covariates.shape[1]))
-        return self._kriging.prior_variances(self._posterior.lay_out(points, nothing).targets.points)
+        return self._kriging.prior_variances(self._posterior.marked(points))
 
     def _moments(self, chosen: np.ndarray) -> np.ndarray:
         """The means above the variances, each of shape (regions, variables)."""
@@ -147,7 +146,8 @@ class Averages:
     def _is_fine_anyway(self, chosen: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Whether the field's prior alone shows that a small rule is good enough."""
         shares = np.full(len(chosen), np.inf)
-        if not self._is_linear or self._covariates.is_mapped:
+        design = self._posterior.data.design
+        if not self._is_linear or self._covariates.is_mapped or (design and design.formula.fields):
             return shares <= QUADRATURE_SHARE
         small = np.flatnonzero(self._sizes[chosen] <= _FEW_POINTS)
         for places in self._rules.batches(chosen[small], self._levels[chosen[small]]):

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hmle.covariance.points import Points
+from hmle.errors import InputError
 from hmle.inference.driver import Fit
 from hmle.inference.engine import Engine
 from hmle.inference.problem import Problem
@@ -62,6 +64,7 @@ class Posterior:
             self.working_values = solved.working_values
             self.working_noise = solved.working_noise
         noise = self.working_noise + self.candidate.nugget
+        effects = self.candidate.effects
         solution = Solution(
             cov=self.candidate.cov,
             marks=self.candidate.marks,
@@ -72,6 +75,9 @@ class Posterior:
             weights=solved.weights,
             coef=solved.coef,
             coef_covariance=solved.coef_covariance,
+            coef_priors=np.append(
+                np.zeros(self.data.basis.shape[1]), 1 / effects.variances if effects else []
+            ),
         )
         self.kriging = Kriging(self.data, solution, Engine.of(problem.options, solution.cov), fit.factor)
 
@@ -93,7 +99,7 @@ class Posterior:
         p = len(self.data.variables)
         return results.reshape(len(results) // p, p, *results.shape[1:]) if p else results
 
-    def _located(self, points: Points, covariates: np.ndarray) -> tuple[Points, Locations]:
+    def located(self, points: Points, covariates: np.ndarray) -> tuple[Points, Locations]:
         p = len(self.data.models)
         items = np.repeat(np.arange(len(points)), p)
         copies = points[items]
@@ -101,24 +107,61 @@ class Posterior:
         places = copies.coordinates[:, : self.data.frame.d]
         return copies, Locations(places, variable, covariates[points.rows(items)])
 
+    def columns_at(self, at: Locations) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Those that the data have; and for each of the effects' blocks, those of its new levels."""
+        effects, basis = self.data.effects, self.data.basis_at(at)
+        if not effects.size:
+            return basis, []
+        known, new = effects.columns(at)
+        scales = (np.sqrt(self.report.estimates[block.parameter]) for block in effects.blocks)
+        return np.hstack([basis, known]), [
+            columns * scale for columns, scale in zip(new, scales, strict=True)
+        ]
+
+    def marked(self, points: Points) -> Points:
+        """For each variable, without any covariates."""
+        copies, at = self.located(points, points.coordinates[:, :0])
+        return replace(copies, marks=self.model.terms.marks(self.model.terms.loads(at)))
+
+    def _check_places(self, at: Locations) -> None:
+        """The covariance finds the level of such a group by its site."""
+        design, data = self.data.design, self.data
+        for group in (
+            (one for one in design.formula.groups if one.label in design.at_places) if design else ()
+        ):
+            assert design
+            levels, labels = design.level_places(group, at.covariates), design.groups[group.label].labels
+            homes = np.full((len(labels) + len(levels), at.places.shape[1]), np.nan)
+            homes[design.level_places(group, data.locations.covariates)] = data.places
+            if (moved := (levels < len(labels)) & (homes[levels] != at.places).any(axis=1)).any():
+                raise InputError(
+                    f"each level of {group.label} had a site of its own in the fit, so "
+                    f"{labels[levels[moved][0]]} "
+                    "can be predicted only there"
+                )
+
     def lay_out(self, points: Points, covariates: np.ndarray) -> Layout:
         """`covariates` has a row for each point."""
-        copies, at = self._located(points, covariates)
+        copies, at = self.located(points, covariates)
         loads = self.model.terms.loads(at)
         marked = Points(copies.coordinates, self.model.terms.marks(loads), copies.starts, copies.weights)
         nugget = loaded_variance(self.covariance.nugget, loads[-1])
         dispersion = loaded_variance(np.diag(self._dispersions), loads[-1])
         circumstances = Circumstances(at.variable, nugget, dispersion, np.ones(len(nugget)))
-        return Layout(Targets(marked, self.data.basis_at(at)), loads, circumstances)
+        self._check_places(at)
+        known, new = self.columns_at(at)
+        return Layout(Targets(marked, np.hstack([known, *new]) if new else known), loads, circumstances)
 
     def variances(self, at: Locations) -> tuple[np.ndarray, np.ndarray]:
         """That of the field, and the nugget, on the Gaussian scale."""
         *field, nugget = map(loaded_variance, sills(self.covariance), self.model.terms.loads(at))
+        if self.data.design and not at.covariates.shape[1]:  # a coefficient's field needs its covariate
+            field = field[: len(field) - len(self.data.design.formula.fields)]
         return np.sum(field, axis=0), nugget
 
     def local_variance(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`variances` for every variable at some places."""
-        field, nugget = self.variances(self._located(Points.plain(places), places[:, :0])[1])
+        field, nugget = self.variances(self.located(Points.plain(places), places[:, :0])[1])
         return self.shaped(field), self.shaped(nugget)
 
     def nugget_factor(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
+from hmle.geometry.groups import by_label
 from hmle.kriging.posterior import Posterior
 from hmle.kriging.predictive import Mixed, NewValue
 from hmle.kriging.responses import Circumstances
@@ -14,9 +15,15 @@ from hmle.kriging.variogram import time_step, variogram
 _FAINT = 10  # times the variance of η: a working value with more noise says next to nothing
 
 
-def cavities(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of η at each observation, with that one's working value left out."""
+def cavities(posterior: Posterior, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of η at each observation, with that one's working value left out.
+
+    `groups` has a number for each of the user's rows. Those of one number are then left out together.
+    """
     data, noise = posterior.data, posterior.working_noise
+    if groups is not None:
+        errors, variance = posterior.kriging.leave_groups_out(by_label(groups[data.order]))
+        return posterior.working_values - errors, np.maximum(variance - noise, 0)
     errors, variance = posterior.kriging.leave_one_out()
     mean = posterior.working_values - errors
     variance = np.maximum(variance - noise, 0)
@@ -46,20 +53,26 @@ def _as_new_values(posterior: Posterior) -> Mixed:
     return posterior.responses.new_values(at)
 
 
-def left_out_values(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+def left_out_values(posterior: Posterior, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each value, given the others."""
     data = posterior.data
-    mean, variance = _as_new_values(posterior).moments(*cavities(posterior))
+    mean, variance = _as_new_values(posterior).moments(*cavities(posterior, groups))
     posterior.responses.check_means(mean, data.variable)
     return data.unsorted(mean), data.unsorted(np.sqrt(variance))
 
 
-def left_out_latent(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+def left_out_latent(posterior: Posterior, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The same on the Gaussian scale: of a variable that is all exact, or else of η."""
     data = posterior.data
-    mean, variance = cavities(posterior)
+    mean, variance = cavities(posterior, groups)
     variance += np.where(data.of_each(data.dispersed), 0, posterior.candidate.dispersion)
     return data.unsorted(mean), data.unsorted(np.sqrt(variance))
+
+
+def shared_sites(posterior: Posterior) -> float:
+    """The share of the rows whose site an earlier row has too, at any time."""
+    data = posterior.data
+    return 1 - len(data.gaps) / len(data.row_points)
 
 
 def normal_scores(posterior: Posterior) -> np.ndarray:
@@ -77,7 +90,7 @@ def residual_variogram(posterior: Posterior, edges: np.ndarray, max_lag: float |
     level = data.of_each(np.atleast_1d(cov.variance))
     field = posterior.variances(data.locations)[0]
     ratios = np.divide(level, field, out=np.ones(data.n), where=field > 0)
-    residuals = (posterior.working_values - data.basis @ solution.coef) * np.sqrt(ratios)
+    residuals = (posterior.working_values - data.whole_basis @ solution.coef) * np.sqrt(ratios)
     noise = (nuggets(solution.cov, solution.marks) + solution.noise) * ratios
     beyond_nugget = noise - data.of_each(np.atleast_2d(cov.nugget).diagonal())
     usual_noise = np.array([np.quantile(noise[own], 0.25) for own in data.members])

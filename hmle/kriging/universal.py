@@ -11,6 +11,7 @@ from hmle.covariance.kernel import Kernel
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
 from hmle.errors import warn
+from hmle.geometry.groups import compact_groups
 from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
@@ -30,6 +31,10 @@ _SITES_PER_JOB = 50_000
 _SHARE, _MAP_SHARE = 1e-7, 1e-5
 _MAP = 200_000  # sites
 _COLUMNS = 64
+_BLOCK_ROWS = 128  # of small groups that are left out, at a time
+_KNOWN = (
+    1e-9  # of a precision: with less left, the values alone determine a coefficient, and cannot be predicted
+)
 _LARGE = 3000  # points of one average, above which a multipole sum is faster than a direct one
 _ENTRIES = 30_000_000  # of a batch of simulated fields
 
@@ -46,10 +51,14 @@ class Solution(NamedTuple):
     weights: np.ndarray  # C⁻¹(z − F·coef)
     coef: np.ndarray
     coef_covariance: np.ndarray
+    coef_priors: np.ndarray  # the precision of each; 0 but for a formula's effects
 
 
 class Targets(NamedTuple):
-    """What is predicted: points or weighted sums of them, with the trend's row for every point."""
+    """What is predicted: points or weighted sums of them, with the trend's row for every point.
+
+    Any columns beyond the data's are of new levels, whose coefficients are standard normal.
+    """
 
     points: Points
     basis: np.ndarray
@@ -102,7 +111,7 @@ class Kriging:
     def trend_weights(self) -> np.ndarray:
         """C⁻¹F."""
         if self._trend_weights is None:
-            self._trend_weights = self.factor.solve(self.data.basis)
+            self._trend_weights = self.factor.solve(self.data.whole_basis)
         return self._trend_weights
 
     def _product(self, targets: Points, sources: Points, weights: np.ndarray) -> np.ndarray:
@@ -135,7 +144,7 @@ class Kriging:
 
     def means(self, targets: Targets) -> np.ndarray:
         """The field's, which need no factorisation."""
-        mean = targets.points.summed(targets.basis) @ self.solution.coef
+        mean = self._trend(targets.points.summed(targets.basis))
         for part, points in self._in_batches(targets.points):
             mean[part] += self._product(points, self.points, self.solution.weights[:, None])[:, 0]
         return mean
@@ -146,7 +155,7 @@ class Kriging:
         `priors` spares the work of `prior_variances`.
         """
         rows = targets.points.summed(targets.basis)
-        mean, variance = rows @ self.solution.coef, np.zeros(len(rows))
+        mean, variance = self._trend(rows), np.zeros(len(rows))
         for part, points in self._in_batches(targets.points):
             sums = self._product(
                 points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
@@ -154,7 +163,7 @@ class Kriging:
             mean[part] += sums[:, 0]
             prior = self.prior_variances(points) if priors is None else priors[part]
             unexplained = np.maximum(prior - self._explained(points), 0)
-            variance[part] = unexplained + self._trend_variance(rows[part] - sums[:, 1:])
+            variance[part] = unexplained + self.trend_variance(_less(rows[part], sums[:, 1:]))
         return mean, variance
 
     def prior_variances(self, points: Points) -> np.ndarray:
@@ -195,8 +204,17 @@ class Kriging:
             matrix[:, item] = self._product(rows, one.singly(), one.runs[1][:, None])[:, 0]
         return matrix
 
-    def _trend_variance(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(((rows @ self.solution.coef_covariance) * rows).sum(axis=1), 0)
+    def _trend(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, : len(self.solution.coef)] @ self.solution.coef
+
+    def _times_covariance(self, rows: np.ndarray) -> np.ndarray:
+        """Of the coefficients."""
+        known, new = np.hsplit(rows, [len(self.solution.coef)])
+        return np.hstack([known @ self.solution.coef_covariance, new])
+
+    def trend_variance(self, rows: np.ndarray) -> np.ndarray:
+        """Of each row times the coefficients."""
+        return np.maximum((self._times_covariance(rows) * rows).sum(axis=1), 0)
 
     def joint(self, targets: Targets) -> np.ndarray:
         """The covariance matrix of the field at these targets, given the data."""
@@ -209,14 +227,12 @@ class Kriging:
         factor = self.factor  # first, since it fills what room there is
         make_room(need, self.engine.memory_limit)
         cross = self._cross(self.points, points)
-        unmatched = points.summed(targets.basis) - cross.T @ self.trend_weights
+        unmatched = _less(points.summed(targets.basis), cross.T @ self.trend_weights)
         white = factor.whiten(cross, overwrite=True)
         return self._conditional(points, white.T @ white, unmatched)
 
     def _conditional(self, points: Points, explained: np.ndarray, unmatched: np.ndarray) -> np.ndarray:
-        joint = (
-            self._cross(points, points) - explained + unmatched @ self.solution.coef_covariance @ unmatched.T
-        )
+        joint = self._cross(points, points) - explained + self._times_covariance(unmatched) @ unmatched.T
         joint = (joint + joint.T) / 2
         np.fill_diagonal(joint, np.maximum(joint.diagonal(), 0))
         return joint
@@ -233,7 +249,7 @@ class Kriging:
         sums = self._product(
             points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
         )
-        means, unmatched = basis @ self.solution.coef + sums[:, 0], basis - sums[:, 1:]
+        means, unmatched = self._trend(basis) + sums[:, 0], _less(basis, sums[:, 1:])
         for part in spans(len(groups), max(1, _ENTRIES // largest**2)):
             explained = self.factor.explained_covariances([points[rows] for rows in groups[part]])
             for rows, matrix in zip(groups[part], explained, strict=True):
@@ -242,11 +258,42 @@ class Kriging:
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each observation's error and its variance, with the trend estimated anew (Dubrule, 1983)."""
         diagonal = self.factor.inverse_diagonal()
-        precision = diagonal - self._trend_variance(self.trend_weights)
-        # An observation that alone determines a coefficient cannot be predicted from the rest.
-        known = precision > 1e-9 * diagonal
+        precision = diagonal - self.trend_variance(self.trend_weights)
+        known = precision > _KNOWN * diagonal
         variance = 1 / np.where(known, precision, np.nan)
         return self.solution.weights * variance, np.where(known, variance, np.inf)
+
+    def precision_blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each group of observations, its block of C⁻¹ less what the coefficients take from that."""
+        centres = np.array([self.data.points[rows[0]] for rows in groups])
+        batches = compact_groups(centres, max(_BLOCK_ROWS * len(groups) // sum(map(len, groups)), 1))
+        blocks = self.factor.inverse_blocks([np.concatenate([groups[k] for k in batch]) for batch in batches])
+        found = [np.empty(0)] * len(groups)
+        for batch, block in zip(batches, blocks, strict=True):
+            for k, end in zip(
+                batch.tolist(), np.cumsum([len(groups[k]) for k in batch]).tolist(), strict=True
+            ):
+                own, weights = slice(end - len(groups[k]), end), self.trend_weights[groups[k]]
+                found[k] = block[own, own] - self._times_covariance(weights) @ weights.T
+        return found
+
+    def leave_groups_out(self, groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """As `leave_one_out`, with each group left out whole."""
+        largest = max(map(len, groups))
+        reserve(
+            8 * largest * (3 * largest + 2 * self.data.n),
+            self.engine.memory_limit,
+            f"a group of {largest:,} values",
+        )
+        errors, variances = np.full(self.data.n, np.nan), np.full(self.data.n, np.inf)
+        for rows, block in zip(groups, self.precision_blocks(groups), strict=True):
+            scales = np.sqrt(block.diagonal() + self.trend_variance(self.trend_weights[rows]))
+            sizes, axes = np.linalg.eigh(block / np.outer(scales, scales))
+            if sizes[0] > _KNOWN:
+                root = axes / np.sqrt(sizes) / scales[:, None]
+                errors[rows] = root @ (root.T @ self.solution.weights[rows])
+                variances[rows] = np.square(root).sum(axis=1)
+        return errors, variances
 
     def sample(self, targets: Targets, count: int, random: np.random.Generator) -> np.ndarray:
         """Conditional draws: the kriging mean, plus the kriging errors of unconditional fields."""
@@ -266,13 +313,14 @@ class Kriging:
         for part in spans(count, batch):
             make_room(result + 1.5 * product_bytes(n + m, batch), limit)
             fields = sampler.sample(part.stop - part.start, random)
-            coef = solution.coef_covariance @ (trend_weights.T @ fields[:n])
-            weights = solution.weights[:, None] - self.factor.solve(fields[:n] - self.data.basis @ coef)
-            draws[:, part] = (
-                fields[n:]
-                + basis @ (solution.coef[:, None] - coef)
-                + self._product(points, self.points, weights)
-            )
+            pulls = trend_weights.T @ fields[:n]
+            if solution.coef_priors.any():
+                pulls += np.sqrt(solution.coef_priors)[:, None] * random.standard_normal(pulls.shape)
+            coef = solution.coef_covariance @ pulls
+            weights = solution.weights[:, None] - self.factor.solve(fields[:n] - self.data.whole_basis @ coef)
+            of_new_levels = random.standard_normal((basis.shape[1] - len(coef), fields.shape[1]))
+            trend = basis @ np.vstack([solution.coef[:, None] - coef, of_new_levels])
+            draws[:, part] = fields[n:] + trend + self._product(points, self.points, weights)
         return draws
 
     def _sampler(self, points: Points) -> FieldSampler:
@@ -288,3 +336,8 @@ class Kriging:
         if sampler.jitter > 1e-4 * noise.min():
             warn(f"The field is so smooth that the draws needed a jitter of {sampler.jitter:.3g}.")
         return sampler
+
+
+def _less(rows: np.ndarray, matched: np.ndarray) -> np.ndarray:
+    """The data match nothing of a new level."""
+    return rows - np.pad(matched, ((0, 0), (0, rows.shape[1] - matched.shape[1])))

@@ -91,6 +91,7 @@ def _match_grids(gp: Process, given: Mapping[str, Any], missing: Sequence[str]) 
     names = [name for name in model.covariate_labels if name != model.time_covariate]
     keys: dict[Any, Any] = {fold(str(key)): key for key in given} | {key: key for key in given}
     found: dict[str, Any] = {name: keys.get(name, keys.get(fold(name))) for name in names}
+    found = {name: key for name, key in found.items() if key is not None or name not in model.group_labels}
     if absent := [name for name, key in found.items() if key is None]:
         raise InputError(
             f"a grid has no values of {', '.join(absent)}; give a raster of each with "

@@ -36,9 +36,8 @@ Compute = Callable[[ModelSites, Any, Any], Arrays]  # the results at some sites,
 
 def site_bytes(gp: Process) -> float:
     """The working memory for each site that is kriged. A category has a term for each of its levels."""
-    return (
-        _BYTES_PER_SITE + _BYTES_PER_TERM * len(schema_of(gp).columns.terms) * max(len(gp.variables_), 1) ** 2
-    )
+    data = schema_of(gp).posterior.data
+    return _BYTES_PER_SITE + _BYTES_PER_TERM * max(data.whole_basis.shape[1] - 1, 0) * len(data.models)
 
 
 def sites_at_once(gp: Process, layers: int) -> int:
@@ -154,5 +153,6 @@ def _with_time(gp: Process, covariates: pd.DataFrame, time: np.ndarray | None) -
     """All the model's covariates in their order, or None: those from rasters, and one that is the time."""
     model = schema_of(gp)
     if (name := model.time_covariate) is not None and time is not None:
-        covariates = covariates.assign(**{name: time})[model.covariate_labels]
+        covariates = covariates.assign(**{name: time})
+        covariates = covariates[[label for label in model.covariate_labels if label in covariates]]
     return covariates if len(covariates.columns) else None

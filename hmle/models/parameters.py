@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ import numpy as np
 from hmle.covariance import Covariance, Nested, Parameter, Structure, check_covariance, find_family
 from hmle.covariance.base import check_time
 from hmle.errors import InputError
+from hmle.geometry.rotation import ANGLES
 from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
 
 Values = dict[str, float]
 AXES = ("_x", "_y", "_z")
 TURN = ("angle", "ratio")
+_EFFECT = Parameter(0.2, (1e-9, 1e8), unit="variance")
+_ABSENT = 1e-100  # a variance that stands for 0, which a structure cannot have
 RUGGED = (
     "The likelihood has many peaks in the range, and the standard errors describe only the best one found."
 )
@@ -37,7 +41,8 @@ class Parameters:
     """The user's options, resolved to one name for each number.
 
     Where they name another of a family's `lengths`, such as ρ, that takes the place of `length_scale`.
-    The keys in `unasked` are held at their starts or defaults.
+    The keys in `unasked` are held at their starts or defaults. `effects` names the variances of a formula's
+    terms.
     """
 
     variables: tuple[str, ...] = ()
@@ -56,6 +61,7 @@ class Parameters:
         timed: bool = False,
         sphere: bool = False,
         observation_models: Sequence[type[ObservationModel]] = (),
+        effects: Sequence[str] = (),
     ) -> None:
         if isinstance(covariance, Covariance):
             check_covariance(covariance.spatial, plain=not self.variables)
@@ -85,12 +91,35 @@ class Parameters:
         self.slots |= {slot.forms[0]: slot for slot in self._variance_slots(parts[0], "nugget", "")}
         self.names = list(self.slots)  # of the covariance
         self._add_own_slots()
+        labels = map(self._label, range(len(self.variables) or 1))
+        self.effects = {key + label: Slot(_EFFECT, key, label) for label in labels for key in effects}
+        self.slots |= self.effects
         whole = isinstance(covariance, Covariance)
         self.start = self.flatten(covariance) if whole else self._resolve(given, "start")
         self.fixed = {n: self.start.get(n, self.slots[n].declared.default) for n in self.named(*unasked)}
         self.fixed |= {name: value for name, value in self.start.items() if value == np.inf}
         self.fixed |= self._resolve(held, "fix") if held else self._hold(keys)
+        self._hold_absent_structures()
         self.bounds = self._resolve_bounds(bounds)
+
+    def absent_structures(self) -> list[str]:
+        """The suffixes of those whose variance is held at 0."""
+        return [
+            one
+            for one in self.families
+            if all(self.fixed.get(name) == 0 for name in self.variance_names(one))
+        ]
+
+    def shape_names(self, suffix: str) -> list[str]:
+        """All that a report may say of a structure but its variance."""
+        own = [self.slots[name] for name in self.names if name not in self.in_unit("variance")]
+        own = [slot for slot in own if slot.suffix == suffix]
+        return [key + slot.axis + suffix for slot in own for key in (slot.key, *Structure.lengths)]
+
+    def _hold_absent_structures(self) -> None:
+        for name in (name for one in self.absent_structures() for name in self.shape_names(one)):
+            if name in self.slots:
+                self.fixed.setdefault(name, self.start.get(name, self.declared(name).starts[0]))
 
     def _add_own_slots(self) -> None:
         """Those of the transform, and of each variable's observation model."""
@@ -159,7 +188,7 @@ class Parameters:
         other = copy(self)
         other.observation_models = (Gaussian,) * len(self.observation_models)
         other.transform = self.transform if self.transform and self.transform.parameters else None
-        kept = {*self.names, *(other.transform.parameters if other.transform else ())}
+        kept = {*self.names, *self.effects, *(other.transform.parameters if other.transform else ())}
         for key in ("slots", "start", "fixed", "bounds"):
             setattr(other, key, {name: one for name, one in getattr(self, key).items() if name in kept})
         for variable, model in enumerate(self.observation_models):
@@ -182,9 +211,9 @@ class Parameters:
         slots = {n: self.slots[n] for n in self.in_unit("length")}
         return [k for k, n in enumerate(names) if n in slots and self.families[slots[n].suffix]().kinked]
 
-    def turns_freely(self, suffix: str) -> bool:
-        """Whether a structure's length, angle and ratio are all free of the user's values and bounds."""
-        names = [*self.in_unit("length", suffix), *(key + suffix for key in TURN)]
+    def turns_freely(self, suffix: str, keys: Sequence[str] = TURN) -> bool:
+        """Whether a structure's lengths and these keys are all free of the user's values and bounds."""
+        names = [*self.in_unit("length", suffix), *(key + suffix for key in keys)]
         return all(name in self.free and name not in self.bounds for name in names)
 
     def lengths(self, cov: Covariance, key: str) -> Values:
@@ -201,7 +230,10 @@ class Parameters:
         parts, values = dict(zip(self.families, cov.components, strict=True)), self._variances(cov)
         for name in (name for name in self.names if name not in self.in_unit("variance")):
             key, part = self.slots[name].key, parts[self.slots[name].suffix]
-            values[name] = self.lengths(cov, key)[name] if key in part.lengths else getattr(part, key)
+            if key in ANGLES:
+                values[name] = (part.structure.rotation or (0.0,) * 3)[ANGLES.index(key)]
+            else:
+                values[name] = self.lengths(cov, key)[name] if key in part.lengths else getattr(part, key)
         return {
             name: self.declared(name).check(value, name)
             for name, value in values.items()
@@ -213,13 +245,19 @@ class Parameters:
         parts: list[Structure] = []
         for suffix in self.families:
             nugget = 0.0 if parts else values["nugget"]
-            parts.append(self._structure(values, suffix, variance=values["variance" + suffix], nugget=nugget))
+            parts.append(
+                self._structure(
+                    values, suffix, variance=values["variance" + suffix] or _ABSENT, nugget=nugget
+                )
+            )
         return parts[0] if len(parts) == 1 else Nested(tuple(parts))
 
     def _structure(self, values: Mapping[str, float], suffix: str, **variances: float) -> Structure:
         family = self.families[suffix]
         own = {key: values[key + suffix] for key in family.parameters if key + suffix in self.names}
         part = family(**own | variances)
+        if ANGLES[0] + suffix in self.names:
+            part = part.replace(length_scale=(1.0,) * 3, rotation=[values[key + suffix] for key in ANGLES])
         if "length_scale" in own:
             return part
         names = self.in_unit("length", suffix)
@@ -257,10 +295,20 @@ class Parameters:
 
     def _resolve(self, values: Mapping[str, Any], verb: str) -> Values:
         keys = sorted(values, key=lambda key: len(str(key)))  # the general first
-        return {n: self.declared(n).check(values[k], k) for k in keys for n in self._matching(k, verb)}
+        return {n: self._checked(n, values[k], k, verb) for k in keys for n in self._matching(k, verb)}
+
+    def _checked(self, name: str, value: Any, key: str, verb: str) -> float:
+        """A structure may be left out, by holding its variance at 0."""
+        if verb == "fix" and self.slots[name].key == "variance" and isinstance(value, Real) and value == 0:
+            return 0.0
+        return self.declared(name).check(value, key)
 
     def _hold(self, keys: list[str]) -> Values:
-        names = [n for key in keys for n in (self.names if key == "all" else self._matching(key, "fix"))]
+        names = [
+            n
+            for key in keys
+            for n in ([*self.names, *self.effects] if key == "all" else self._matching(key, "fix"))
+        ]
         if missing := [name for name in names if name not in self.start]:
             raise InputError(
                 f"{missing[0]} has no value, and fixed parameters need values: give covariance=, or "
@@ -323,8 +371,14 @@ def _slots(
     if rotated and (d != 2 or per_axis):
         raise InputError("angle and ratio hold in 2 dimensions, and not with a length_scale for each axis")
     part.spatial.scaling(d)
-    per_axis = per_axis or anisotropic == "axes" or bool(anisotropic and d == 3)
+    tilted = bool(part.rotation or among(valued, ANGLES) or (anisotropic == "rotated" and d == 3))
+    if tilted and d != 3:
+        raise InputError(
+            f"azimuth, dip and roll hold in 3 dimensions, not in {d}; a plane has angle and ratio"
+        )
+    per_axis = per_axis or tilted or anisotropic == "axes" or bool(anisotropic and d == 3)
     keys = [*part.shape_parameters, *(TURN if rotated or (anisotropic and d == 2 and not per_axis) else ())]
     lengths = [Slot(part.parameters["length_scale"], length, axis, suffix) for axis in AXES[:d]]
     rest = (Slot(part.parameters[key], key, "", suffix) for key in keys)
-    return [*(lengths if per_axis else [lengths[0]._replace(axis="")]), *rest]
+    angles = [Slot(part.parameters["angle"], key, "", suffix) for key in ANGLES if tilted]
+    return [*(lengths if per_axis else [lengths[0]._replace(axis="")]), *rest, *angles]

@@ -35,10 +35,10 @@ class Terms:
         self.varies_in_kernel = any(term < len(in_kernel) for term in varying)
 
     @classmethod
-    def stationary(cls, n_structures: int, n_variables: int) -> "Terms":
-        """Those that are the same everywhere."""
+    def stationary(cls, n_structures: int, n_variables: int, factors: Sequence[Loading] = ()) -> "Terms":
+        """So many that are the same everywhere, and then one for each of some factors."""
         loading = ByVariable(n_variables) if n_variables else Ones()
-        return cls([loading] * (n_structures + 1), n_variables)
+        return cls([*[loading] * n_structures, *(loading * one for one in factors), loading], n_variables)
 
     def varied(self, surfaces: Surfaces, kinds: Sequence[str]) -> "Terms":
         """These terms, with some kinds of them scaled by their surfaces."""

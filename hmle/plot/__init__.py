@@ -5,6 +5,7 @@ from hmle.plot.comparison import comparison
 from hmle.plot.figures import save
 from hmle.plot.spatial import local_variance, maps
 from hmle.plot.structure import blocks
+from hmle.plot.terms import terms
 from hmle.plot.whittle import whittle_diagnostics, whittle_model
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "maps",
     "profile_likelihood",
     "save",
+    "terms",
     "variogram",
     "whittle_diagnostics",
     "whittle_model",

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hmle.kriging.self_checks import normal_scores
+from hmle.kriging.self_checks import left_out_values, normal_scores
 from hmle.plot.figures import axes_or_new, literal, new_figure
 from hmle.process import Process, posterior_of
 from hmle.runtime.threads import serial_blas
@@ -96,8 +96,8 @@ def leave_one_out(gp: Process, *, axes: Sequence[Any] | None = None) -> "Figure"
     """
     p = len(gp.variables_) or 1
     panels = np.reshape(new_figure(10, 4.2 * p).subplots(p, 2) if axes is None else axes, (p, 2))
-    mean = gp.leave_one_out()[0]
     with serial_blas():
+        mean = left_out_values(posterior_of(gp), None)[0]
         scores = normal_scores(posterior_of(gp))
     columns = (np.reshape(table, (-1, p)).T for table in (gp.y_train_, mean, scores))
     for name, pair, values, means, own in zip(gp.variables_ or [""], panels, *columns, strict=True):

@@ -155,6 +155,9 @@ class Tandem(CorrectedFactorization):
     def solve(self, b: ArrayLike) -> np.ndarray:
         return (self._alone if np.size(b) <= _FEW * self._n else self._other).solve(b)
 
+    def inverse_blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._other.inverse_blocks(groups)
+
     def explained_covariances(self, groups: Sequence[Points]) -> list[np.ndarray]:
         return self._other.explained_covariances(groups)
 

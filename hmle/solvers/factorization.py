@@ -14,6 +14,7 @@ from hmle.covariance.points import Points
 from hmle.covariance.slopes import Slopes
 from hmle.errors import InputError
 from hmle.linalg.cholesky import NotPositiveDefinite
+from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, serial_blas, spans
 from hmle.solvers.capabilities import Capabilities
 from hmle.solvers.derivatives import Derivatives, TermSplit
@@ -185,6 +186,18 @@ class Factorization(ABC):
     @abstractmethod
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of C⁻¹."""
+
+    def inverse_blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The block of C⁻¹ for each of some groups of rows."""
+        found = []
+        with progress("Leaving out", len(groups)) as advance:
+            for rows in groups:
+                units = np.zeros((self._n, len(rows)))
+                units[rows, np.arange(len(rows))] = 1
+                white = self.whiten(units, overwrite=True)
+                found.append(white.T @ white)
+                advance()
+        return found
 
     def selected_diagonal(self) -> np.ndarray:
         """The same for the factors as they stand, with so many digits that a large noise can be taken off."""

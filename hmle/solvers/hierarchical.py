@@ -92,6 +92,10 @@ class HierarchicalFactorization(ScreenedFactorization):
             make_room(getattr(b, "nbytes", 0), self._limit)
         return super()._apply(b, overwrite, inverse, transpose)
 
+    def inverse_blocks(self, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+        data, entries = self._system.data, np.argsort(self._elimination.tree.entries)
+        return self._sweeper()([Batch(data[rows], entries[rows], gram=True) for rows in groups])
+
     def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
         """The tiles have tried the nearby data already."""
         return partial(self._exact_norms, rows=None)

@@ -7,6 +7,7 @@ import numpy as np
 from hmle.covariance import Structure
 from hmle.errors import InputError
 from hmle.geometry.grid import Lattice
+from hmle.geometry.rotation import ANGLES
 from hmle.models.parameters import TURN, Parameters, Values
 
 
@@ -28,6 +29,8 @@ class GridChart:
             raise InputError(
                 f"a grid fit takes one Matern or other structure as its covariance, not {covariance!r}"
             )
+        if self.parameters.named(*ANGLES):
+            raise InputError("a grid fit takes no rotation in 3-D; fit the cells as scattered points instead")
         self.free = tuple(sorted(self.parameters.free, key=lambda name: name in TURN))
         self.slots = [self.parameters.slots[name] for name in self.free]
         self.lengths = self.parameters.in_unit("length")

@@ -54,7 +54,15 @@ class Gneiting(Structure):
 
     @property
     def spatial(self) -> Structure:
-        part = Matern(self.variance, self.length_scale, self.nu, self.nugget, self.angle, self.ratio)
+        part = Matern(
+            self.variance,
+            self.length_scale,
+            self.nu,
+            self.nugget,
+            self.angle,
+            self.ratio,
+            rotation=self.rotation,
+        )
         return part._on_tangent_plane() if self._tangent else part
 
     def correlation(self, r: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.solvers import Factorization, Solver
 from hmle.solvers.derivatives import Forms
+from hmle.solvers.effects import PenalisedFactorization
 
 
 class Trial(NamedTuple):
@@ -32,7 +33,8 @@ class Trial(NamedTuple):
     def factorize(self, solver: Solver, noise: np.ndarray) -> Factorization:
         """The covariance of η, plus some noise of each value."""
         cov, marks = self.candidate.cov, self.candidate.marks
-        return solver.draft(solver.system(cov, noise + self.candidate.nugget, self.tol, marks))
+        factor = solver.draft(solver.system(cov, noise + self.candidate.nugget, self.tol, marks))
+        return PenalisedFactorization(factor, self.candidate.effects) if self.candidate.effects else factor
 
 
 class Working(NamedTuple):

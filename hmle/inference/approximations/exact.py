@@ -44,6 +44,8 @@ class Exact(Approximation):
     def evaluate(self, solver: Solver, trial: Trial, state: np.ndarray) -> tuple[Evaluation, int]:
         """In one pass, which keeps no factors."""
         data, candidate = self._data, trial.candidate
+        if candidate.effects:
+            return super().evaluate(solver, trial, state)
         z, log_slopes = data.gaussian(candidate.transform)
         columns = np.column_stack([data.detrend(z)[1], data.basis])
         try:

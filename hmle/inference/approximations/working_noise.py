@@ -12,19 +12,29 @@ from hmle.solvers import Solver
 
 # Times the variance of η. A solver that is not exact measures its errors against the noise.
 _EXACT_LEAST_WEIGHT, _COMPRESSED_LEAST_WEIGHT = 1e-10, 1e-6
+_LEAST_BEHIND_LINK = 0.1  # stands for that variance where it is less, as in a model with no field
 _MOST_FADING = 1e-3  # of a weight, as the guide tries other parameters
 
 
 def prior_variances(data: Observations, candidate: Candidate) -> np.ndarray:
     """Of η at each observation."""
     cov, marks = candidate.cov, candidate.marks
-    return cov.kernel(data.points.shape[1]).variances(marks) + nuggets(cov, marks) + candidate.nugget
+    field = cov.kernel(data.points.shape[1]).variances(marks)
+    return (
+        field
+        + nuggets(cov, marks)
+        + candidate.nugget
+        + (candidate.effects.diagonal if candidate.effects else 0)
+    )
 
 
 def least_weights(data: Observations, candidate: Candidate, solver: Solver) -> np.ndarray:
     """The inverse of the largest noise."""
     least = _EXACT_LEAST_WEIGHT if solver.can.exact else _COMPRESSED_LEAST_WEIGHT
-    return least / np.maximum(prior_variances(data, candidate) + candidate.dispersion, 1e-300)
+    floors = data.of_each(
+        np.array([1e-300 if model.has_noise else _LEAST_BEHIND_LINK for model in data.models])
+    )
+    return least / np.maximum(prior_variances(data, candidate) + candidate.dispersion, floors)
 
 
 def following_noise(

@@ -131,7 +131,7 @@ class ObservationModel(ABC):
 
     @classmethod
     def ends(cls, z: np.ndarray, side: np.ndarray, effort: np.ndarray) -> dict[str, np.ndarray]:
-        """The values that an ever lower η would suit ever better, and those for a higher; by a word for each."""
+        """The values that an ever lower η suits ever better, and those for a higher; by a word for each."""
         is_zero = cls.has_zeros & (z == 0)
         low = "below a limit" if not is_zero.any() else "0 or below a limit" if (side < 0).any() else "0"
         return {low: is_zero | (side < 0), "above a limit": side > 0}
