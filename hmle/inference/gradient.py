@@ -38,7 +38,9 @@ class Gradient:
         added = Forms(
             np.column_stack([residual / self._root_scale, trend.values]), factor.whiten(white, transpose=True)
         )
-        self._drift = stand_in.drift(derivatives.precisions - np.square(added.weights[:, 1:]).sum(axis=1))
+        self._drift = stand_in.drift(
+            lambda: derivatives.precisions - np.square(added.weights[:, 1:]).sum(axis=1)
+        )
         opposed = self._drift.residuals
         if opposed is not None:  # 2·uᵀMα = (α + u)ᵀM(α + u) − uᵀMu − αᵀMα
             added.values[:, :1] += opposed.values
@@ -120,7 +122,7 @@ def average_information(stand_in: StandIn, solver: Solver, chart: Chart, point: 
 
 def own_information(stand_in: StandIn, chart: Chart, point: np.ndarray) -> np.ndarray:
     """Of the chart's `own_axes`, from the scatter of each value's slopes along them."""
-    by_value = stand_in.drift(stand_in.factor.derivatives().precisions).by_value
+    by_value = stand_in.drift(lambda: stand_in.factor.derivatives().precisions).by_value
     here, scores = by_value(chart.candidate(point)), np.zeros((len(point), len(stand_in.values)))
     for axis in chart.own_axes:
         step = _STEP if point[axis] + _STEP < chart.box[1][axis] else -_STEP

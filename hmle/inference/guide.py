@@ -40,7 +40,7 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
     rounding = np.finfo(float).eps * chart.variance(chart.values(point)) / here.pivots.min()
     size = float(np.clip(3 * np.sqrt(rounding), 1e-6, 1e-2))
     errors, stds, (rest, scales) = *np.zeros((2, p, len(weights))), np.zeros((2, p))
-    for k in range(p):
+    for k in reversed(range(p)):  # the last leave the covariance alone, so they reuse its work
         step = size if point[k] + size <= high[k] else -size
         if there := likelihood(chart.candidate(point + step * np.eye(p)[k])):
             stds[k] = (there.all_log_stds - here.all_log_stds) / step

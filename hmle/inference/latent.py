@@ -29,7 +29,7 @@ _TILTED_ROWS = 2048  # at a time; with their usual nodes, they stay in a core's 
 class Candidate:
     """The model with a value for every parameter, at the data."""
 
-    key: str  # tells candidates apart, as the rest would
+    key: str  # with the `effect_key`, it tells candidates apart as the rest would
     cov: Covariance = field(compare=False)  # of η, for the solver's points and these marks
     marks: np.ndarray = field(compare=False, repr=False)
     nugget: np.ndarray | float = field(compare=False, repr=False)  # that of η, where `cov` lacks it
@@ -38,6 +38,7 @@ class Candidate:
     own_values: Sequence[Values] = field(compare=False)  # of each variable's observation model
     profiled: bool = False  # whether a common scale of all the variances is still to be found
     effects: Penalised | None = field(default=None, compare=False, repr=False)  # beyond `cov`
+    effect_key: tuple[float, ...] = ()
 
     def features(self, d: int) -> np.ndarray:
         """All that the covariance of η depends on, as a factor's derivatives have it."""
@@ -52,6 +53,9 @@ class Candidate:
         """Whether each value has the same density as a function of η."""
         is_alike = self.own_values == other.own_values and self.transform == other.transform
         return is_alike and np.array_equal(self.dispersion, other.dispersion)
+
+    def without_effects(self) -> "Candidate":
+        return replace(self, effects=None, effect_key=())
 
     def jittered(self, jitter: float) -> "Candidate":
         return replace(self, key=f"{self.key} + {jitter!r}", nugget=self.nugget + jitter) if jitter else self
@@ -152,8 +156,9 @@ class LatentModel:
         dispersion = self.data.noise
         if dispersions.any():
             dispersion = dispersion + loaded_variance(np.diag(dispersions), self._loads[-1])
+        by_column = [block.parameter for block in effects.blocks]
         return Candidate(
-            f"{[float(values[name]) for name in self.parameters.slots]} {self._key}",
+            f"{[float(values[name]) for name in self.parameters.slots if name not in by_column]} {self._key}",
             self._with_places(self.terms.covariance(self.data.frame.lift(cov)), values),
             self._marks,
             nugget,
@@ -161,6 +166,7 @@ class LatentModel:
             self.parameters.transform_at(values),
             self.own_values(values),
             effects=Penalised(self.data.effect_columns, effects.variances(values)) if effects.size else None,
+            effect_key=tuple(float(values[name]) for name in by_column),
         )
 
     def _with_places(self, cov: Covariance, values: Values) -> Covariance:

@@ -32,6 +32,7 @@ _SET_PER_BLOCK = 3  # larger blocks than the solver's, as they are cheaper for e
 _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4
 _EVALUATIONS_KEPT = 8  # the search asks again for those of the last slope
+_WHITENINGS_KEPT = 1  # a slope takes the effects' variances first
 _ROUNDING = 1e-14  # of the variance: a smaller pivot has no digits
 _NONE = np.empty((2, 0))
 
@@ -55,6 +56,15 @@ class Innovations(NamedTuple):
     @property
     def all_log_stds(self) -> np.ndarray:
         return np.append(self.log_stds, self.of_effects[1])
+
+
+class Whitened(NamedTuple):
+    """The weighted innovations of all the columns, which the variances of the effects do not change."""
+
+    pivots: np.ndarray
+    white: np.ndarray  # the values, then the trend's columns
+    effects: np.ndarray
+    gram: np.ndarray  # of the effects
 
 
 class Blocks(NamedTuple):
@@ -126,6 +136,7 @@ class Vecchia:
         self.working = working
         self.count = 0
         self._columns = lru_cache(_TRANSFORMS_KEPT)(self._gaussian_columns)
+        self._whitened = lru_cache(_WHITENINGS_KEPT if self._data.effects.size else 0)(self._whiten)
         self._recent = lru_cache(_EVALUATIONS_KEPT)(self._evaluate)
 
     def standing_for(self, working: Working) -> "Vecchia":
@@ -175,29 +186,40 @@ class Vecchia:
         """None if a block is singular in double precision."""
         return self._recent(candidate)
 
+    def _whiten(self, candidate: Candidate) -> Whitened | None:
+        columns, matrix = self._columns(candidate.transform)[0], self._matrix(candidate)
+        pivots, white = np.empty(len(self.rows)), np.empty((len(self.rows), columns[0].shape[1]))
+        first_effect = 1 + self._data.basis.shape[1]
+
+        def whiten(k: int) -> np.ndarray:
+            own = slice(*self._starts[k : k + 2])
+            pivots[own], found = whiten_part(self._parts[k], matrix.patch(self._parts[k]), columns[k])
+            np.multiply(found, np.sqrt(self.weights[own, None]), out=white[own])
+            return white[own, first_effect:].T @ white[own, first_effect:]
+
+        try:
+            gram = np.sum(parallel_map(whiten, range(len(columns))), axis=0)
+        except NotPositiveDefinite:
+            return None
+        found = Whitened(pivots, white[:, :first_effect], white[:, first_effect:], gram)
+        least = _ROUNDING * matrix.kernel.variances(candidate.marks[self.rows])
+        is_sound = (pivots > least).all() and np.isfinite(found.white).all() and np.isfinite(gram).all()
+        return found if is_sound else None
+
     def _evaluate(self, candidate: Candidate) -> Innovations | None:
         self.count += 1
-        columns, log_slopes = self._columns(candidate.transform)
-        matrix = self._matrix(candidate)
-
-        def whiten(k: int) -> tuple[np.ndarray, np.ndarray]:
-            return whiten_part(self._parts[k], matrix.patch(self._parts[k]), columns[k])
-
+        whitened = self._whitened(candidate.without_effects())
+        if whitened is None:
+            return None
         try:
-            pivots, white = map(np.concatenate, zip(*parallel_map(whiten, range(len(columns))), strict=True))
+            fit, of_effects = _regress(whitened, candidate.effects)
         except NotPositiveDefinite:
             return None
-        least = _ROUNDING * matrix.kernel.variances(candidate.marks[self.rows])
-        if not ((pivots > least).all() and np.isfinite(white).all()):
-            return None
-        roots = np.sqrt(self.weights)
-        white *= roots[:, None]
-        try:
-            fit, of_effects = (
-                _penalised_fit(white, candidate.effects) if candidate.effects else (regress(white), _NONE)
-            )
-        except NotPositiveDefinite:
-            return None
+        pivots, roots, log_slopes = (
+            whitened.pivots,
+            np.sqrt(self.weights),
+            self._columns(candidate.transform)[1],
+        )
         log_stds = np.log(pivots) / 2 + log_slopes
         logdet = 2 * (self.weights @ log_stds + of_effects[1].sum())
         cost, scale = self._criterion.evaluate(logdet, fit, candidate)
@@ -214,15 +236,16 @@ class Vecchia:
         )
 
 
-def _penalised_fit(white: np.ndarray, effects: Penalised) -> tuple[Regression, np.ndarray]:
-    """`regress`, where the last columns are those of the effects. Also their own innovations."""
+def _regress(whitened: Whitened, effects: Penalised | None) -> tuple[Regression, np.ndarray]:
+    """With the innovations of any effects."""
+    if effects is None:
+        return regress(whitened.white), _NONE
     scales = np.sqrt(effects.variances)
-    white, columns = np.hsplit(white, [-len(scales)])
-    update = LowRank(columns * scales)
-    fit = regress(update.whiten(white))
-    residual = white[:, 0] - white[:, 1:] @ fit.coef
+    update = LowRank(whitened.effects, scales, whitened.gram)
+    fit = regress(update.whiten(whitened.white))
+    residual = whitened.white[:, 0] - whitened.white[:, 1:] @ fit.coef
     standard = update.coefficients(residual)
     fit = fit._replace(
-        coef=np.append(fit.coef, scales * standard), residual=residual - update.columns @ standard
+        coef=np.append(fit.coef, scales * standard), residual=residual - update.times(standard)
     )
     return fit, np.array([standard, np.log(update.lower.diagonal())])

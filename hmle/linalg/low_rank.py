@@ -9,8 +9,15 @@ from hmle.runtime.threads import parallel_map, spans
 _ROWS = 8192  # at a time
 
 
+def gram_matrix(columns: np.ndarray) -> np.ndarray:
+    parts = parallel_map(lambda rows: columns[rows].T @ columns[rows], spans(len(columns), _ROWS))
+    return np.sum(parts, axis=0)
+
+
 class LowRank:
     """It is the covariance of U·b plus white noise, where b is white too. Raises NotPositiveDefinite.
+
+    U is some columns times their scales, and `gram` is the `gram_matrix` of the columns alone.
 
     Attributes
     ----------
@@ -18,14 +25,20 @@ class LowRank:
         L, with LLᵀ = I + UᵀU: the precision of b given the values.
     """
 
-    def __init__(self, columns: np.ndarray) -> None:
+    def __init__(self, columns: np.ndarray, scales: np.ndarray, gram: np.ndarray) -> None:
         self.columns = columns
-        self.lower = np.eye(columns.shape[1])
-        for gram in parallel_map(lambda rows: columns[rows].T @ columns[rows], spans(len(columns), _ROWS)):
-            self.lower += gram
+        self._scales = scales
+        self.lower = np.eye(len(gram)) + gram * np.outer(scales, scales)
         cholesky(self.lower)
         self.lower = np.tril(self.lower)
         self._shifted = self.lower + np.eye(len(self.lower))
+
+    def times(self, b: np.ndarray) -> np.ndarray:
+        """U·b."""
+        return self.columns @ (b.T * self._scales).T
+
+    def _transposed_times(self, values: np.ndarray) -> np.ndarray:
+        return ((values.T @ self.columns) * self._scales).T
 
     @property
     def logdet(self) -> float:
@@ -33,16 +46,16 @@ class LowRank:
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """T·values, where TᵀT is the inverse of the matrix: T = I − U(L + I)⁻ᵀL⁻¹Uᵀ."""
-        inner = linalg.solve_triangular(self.lower, self.columns.T @ values, lower=True)
-        return values - self.columns @ linalg.solve_triangular(self._shifted, inner, lower=True, trans="T")
+        inner = linalg.solve_triangular(self.lower, self._transposed_times(values), lower=True)
+        return values - self.times(linalg.solve_triangular(self._shifted, inner, lower=True, trans="T"))
 
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
-        inner = linalg.solve_triangular(self._shifted, self.columns.T @ values, lower=True)
-        return values - self.columns @ linalg.solve_triangular(self.lower, inner, lower=True, trans="T")
+        inner = linalg.solve_triangular(self._shifted, self._transposed_times(values), lower=True)
+        return values - self.times(linalg.solve_triangular(self.lower, inner, lower=True, trans="T"))
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """The mean of b given the values."""
-        return linalg.cho_solve((self.lower, True), self.columns.T @ values)
+        return linalg.cho_solve((self.lower, True), self._transposed_times(values))
 
     def root_of_covariance(self) -> np.ndarray:
         """R, where RRᵀ is the covariance of b given the values."""

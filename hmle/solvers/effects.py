@@ -8,9 +8,13 @@ from numpy.typing import ArrayLike
 
 from hmle.errors import NumericalError
 from hmle.linalg.cholesky import NotPositiveDefinite
-from hmle.linalg.low_rank import LowRank
+from hmle.linalg.low_rank import LowRank, gram_matrix
 from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.factorization import Accuracy, Factorization, Refined
+
+# Where the columns take a share s of the information, k mixtures move the top by about s/2k in
+# log-likelihood.
+_VALUES_PER_COLUMN, _MIXTURES = 50, 24
 
 
 class Penalised(NamedTuple):
@@ -20,18 +24,13 @@ class Penalised(NamedTuple):
     variances: np.ndarray
 
     @property
-    def scaled(self) -> np.ndarray:
-        """For coefficients of variance 1."""
-        return self.columns * np.sqrt(self.variances)
-
-    @property
     def diagonal(self) -> np.ndarray:
         return np.einsum("ij,ij,j->i", self.columns, self.columns, self.variances)
 
 
-def low_rank(white_columns: np.ndarray) -> LowRank:
+def _low_rank(white_columns: np.ndarray, variances: np.ndarray) -> LowRank:
     try:
-        return LowRank(white_columns)
+        return LowRank(white_columns, np.sqrt(variances), gram_matrix(white_columns))
     except NotPositiveDefinite:
         raise NumericalError(
             "the variances of the formula's terms are too large for double precision"
@@ -44,7 +43,7 @@ class PenalisedFactorization(Factorization):
     def __init__(self, base: Factorization, penalised: Penalised) -> None:
         self.base = base
         self.penalised = penalised
-        self.update = low_rank(base.whiten(penalised.scaled, overwrite=True))
+        self.update = _low_rank(base.whiten(penalised.columns), penalised.variances)
         self._system, self._n, self._made_by = base.system, len(penalised.columns), base.made_by
         self._logdet = base.logdet + self.update.logdet
         self.jitter, self.tol, self.rounding_error = base.jitter, base.tol, base.rounding_error
@@ -68,8 +67,11 @@ class PenalisedFactorization(Factorization):
     @cached_property
     def taken(self) -> np.ndarray:
         """W, where the columns take WWᵀ from the inverse of C."""
-        white = self.update.columns @ self.update.root_of_covariance()
-        return self.base.whiten(white, transpose=True, overwrite=True)
+        return self.weights_of(self.update.root_of_covariance())
+
+    def weights_of(self, standard_coefficients: np.ndarray) -> np.ndarray:
+        """C⁻¹ times what they have `explained`."""
+        return self.base.whiten(self.update.times(standard_coefficients), transpose=True, overwrite=True)
 
     def inverse_diagonal(self) -> np.ndarray:
         return self.base.selected_diagonal() - np.einsum("ij,ij->i", self.taken, self.taken)
@@ -123,7 +125,19 @@ class PenalisedDerivatives(Derivatives):
     def __init__(self, factor: PenalisedFactorization, split: TermSplit | None) -> None:
         self._penalised = factor
         self._base = factor.base.derivatives(split)
-        self.precisions = self._base.precisions - np.einsum("ij,ij->i", factor.taken, factor.taken)
+
+    @cached_property
+    def precisions(self) -> np.ndarray:  # type: ignore[override]
+        taken = self._penalised.taken
+        return self._base.precisions - np.einsum("ij,ij->i", taken, taken)
+
+    def _determinant_forms(self, root: np.ndarray) -> Forms:
+        """log |I + UᵀU| moves with C as these do. Many values hardly feel it, so random mixtures serve."""
+        factor = self._penalised
+        if len(factor.penalised.columns) < _VALUES_PER_COLUMN * len(root) or len(root) <= 2 * _MIXTURES:
+            return Forms(factor.explained(root), factor.taken)
+        mixed = root @ np.random.default_rng(0).choice([-1, 1], (len(root), _MIXTURES)) / np.sqrt(_MIXTURES)
+        return Forms(factor.explained(mixed), factor.weights_of(mixed))
 
     def _left(self, forms: Forms) -> tuple[Forms, np.ndarray]:
         """The forms of what the columns leave, and the squares of their coefficients."""
@@ -138,10 +152,8 @@ class PenalisedDerivatives(Derivatives):
         if opposed is not None:
             opposed, opposed_squares = self._left(opposed)
             squares -= opposed_squares
-        # log |I + UᵀU| moves with C as the forms of these columns do.
-        both = Forms(
-            np.hstack([added.values, factor.explained(root)]), np.hstack([added.weights, factor.taken])
-        )
+        more = self._determinant_forms(root)
+        both = Forms(np.hstack([added.values, more.values]), np.hstack([added.weights, more.weights]))
         found = self._base.at(both, opposed)
         by_column = (squares + np.square(root).sum(axis=1) - 1) / 2
         return found._replace(by_feature=np.append(found.by_feature, by_column))

@@ -28,7 +28,8 @@ class Trial(NamedTuple):
     @property
     def key(self) -> str:
         coef = None if self.coef is None else self.coef.tolist()
-        return repr((self.candidate.key, self.candidate.profiled, self.tol, coef, self.slack))
+        candidate = self.candidate
+        return repr((candidate.key, candidate.effect_key, candidate.profiled, self.tol, coef, self.slack))
 
     def factorize(self, solver: Solver, noise: np.ndarray) -> Factorization:
         """The covariance of η, plus some noise of each value."""
@@ -64,7 +65,8 @@ class StandIn:
     evaluation: Evaluation
     factorisations: int
     state: np.ndarray  # from which a nearby candidate's is soon found
-    drift: Callable[[np.ndarray], Drift]  # given the diagonal of C⁻¹, less the trend's part under REML
+    # Given a way to the diagonal of C⁻¹, less the trend's part under REML.
+    drift: Callable[[Callable[[], np.ndarray]], Drift]
     unsettled: float = 0.0  # about what an iteration that stopped short leaves in the log-likelihood
 
 

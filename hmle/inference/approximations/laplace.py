@@ -85,7 +85,7 @@ class Laplace(Approximation):
             evaluation=self._criterion.evaluate(logdet, fit, candidate),
             factorisations=mode.factorisations,
             state=field.eta,
-            drift=partial(self._drift, mode, evidence),
+            drift=lambda precisions: self._drift(mode, evidence, precisions()),
         )
 
     def _drift(self, mode: Mode, evidence: Evidence, precisions: np.ndarray) -> Drift:
