@@ -30,6 +30,7 @@ from hmle.inference.profile import Profile
 from hmle.inference.summary import format_summary
 from hmle.kriging import self_checks, terms
 from hmle.kriging.averages import Averages
+from hmle.kriging.mixture import MixedMoments, MixedPrediction, averaged, mixed_moments, mixed_spreads
 from hmle.kriging.posterior import Posterior, Prediction, Query
 from hmle.kriging.region_rules import Covariates
 from hmle.kriging.totals import Plots, totals
@@ -73,6 +74,8 @@ class Process:
         likelihood: str | Sequence[str] = "gaussian",
         approximation: str = "auto",
         formula: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        subsample: int | None = None,
     ) -> None:
         self.covariance = covariance
         self.fixed = fixed
@@ -97,6 +100,8 @@ class Process:
         self.likelihood = likelihood
         self.approximation = approximation
         self.formula = formula
+        self.priors = priors
+        self.subsample = subsample
 
     @property
     def transform(self) -> str | None:
@@ -179,7 +184,7 @@ class Process:
         scratch = type(self)(**self.get_params())
         given = FitArguments(X, y, covariates, noise, time, exposure, trials, censored)
         with serial_blas():
-            problem, schema = read_training(scratch, given)
+            problem, schema, _ = read_training(scratch, given)
             posterior = Posterior(problem, driver.fit(problem))
         self._adopt(Saved(posterior, schema, vars(scratch), {}))
         for message in posterior.report.warnings:
@@ -220,12 +225,22 @@ class Process:
     @property
     def group_effects_(self) -> dict[str, pd.DataFrame]:
         """For each of a formula's groups, the ``mean`` and the ``std`` of each level's effect or slope."""
+        posterior, tables = posterior_of(self), {}
         with serial_blas():
-            found = terms.group_effects(posterior_of(self))
-        return {
-            name: pd.DataFrame({"mean": mean, "std": np.sqrt(np.maximum(variance, 0))}, _level_index(levels))
-            for name, (levels, mean, variance) in found.items()
-        }
+            found = [terms.group_effects(member) for member in posterior.members]
+        for name, (levels, *_) in found[0].items():
+            mean, variance = mixed_moments(posterior.weights, (own[name][1:] for own in found))
+            columns = {"mean": mean, "std": np.sqrt(np.maximum(variance, 0))}
+            tables[name] = pd.DataFrame(columns, _level_index(levels))
+        return tables
+
+    @property
+    def posterior_(self) -> pd.DataFrame:
+        """After ``method="bayes"``: equally weighted draws, with a column for each estimated parameter."""
+        ensemble = posterior_of(self).fit.ensemble if hasattr(self, "_posterior") else None
+        if ensemble is None:
+            raise AttributeError("posterior_ needs a fit by method='bayes' that estimates some parameter")
+        return pd.DataFrame(ensemble.draws)
 
     @property
     def crs_(self) -> Any:
@@ -248,21 +263,23 @@ class Process:
         effort = read_effort(efforts, data.models, data.variables, everywhere, RowNames())
         return Query(data.frame.points(np.hstack([sites, times])), columns, effort)
 
-    def _ask(self, query: Query, include_noise: bool) -> Prediction:
-        posterior = posterior_of(self)
-        return posterior.new_values(query) if include_noise else posterior.signal(query)
+    def _ask(self, query: Query, include_noise: bool) -> Prediction | MixedPrediction:
+        ask = Posterior.new_values if include_noise else Posterior.signal
+        return averaged(posterior_of(self), lambda member: ask(member, query))
 
     def _averages(
         self, regions: list[Region], covariates: Covariates, times: np.ndarray, include_noise: bool
-    ) -> Averages:
-        posterior = posterior_of(self)
+    ) -> Averages | MixedMoments:
+        posterior, parts = posterior_of(self), []
         if not include_noise and (factor := posterior.nugget_factor()) > _NOTABLE_FACTOR:
             warn(
                 f"The average is of the field without its nugget. That of the values themselves is about "
                 f"{factor:.3g} times as high, which include_noise=True gives."
             )
-        curve_for = posterior.responses.expected if include_noise else posterior.responses.signal
-        return Averages(posterior, regions, covariates, times, curve_for)
+        for member in posterior.members:
+            curve_for = member.responses.expected if include_noise else member.responses.signal
+            parts.append(Averages(member, regions, covariates, times, curve_for))
+        return parts[0] if len(parts) == 1 else MixedMoments(posterior, parts)
 
     def _regions(
         self, regions: Any, covariates: Any, time: Any
@@ -379,7 +396,7 @@ class Process:
         """
         query, posterior = self._query(X, covariates, time), posterior_of(self)
         with serial_blas():
-            field = posterior.signal(query)
+            field = self._ask(query, include_noise=False)
             if not return_std:
                 return posterior.shaped(field.latent_mean())
             mean, variance = field.latent()
@@ -494,7 +511,7 @@ class Process:
         values = self._like_means(y, len(query.points), "y")
         sides = read_censoring(censored, self.variables_, ~np.isnan(values), RowNames())
         with serial_blas():
-            new = posterior_of(self).new_values(query)
+            new = self._ask(query, include_noise=True)
             return new.log_density(values, np.zeros(values.shape) if sides is None else sides)
 
     def _like_means(self, values: ArrayLike, count: int, name: str) -> np.ndarray:
@@ -598,7 +615,8 @@ class Process:
                 regions, columns, times = self._regions(X, covariates, time)
                 groups, labels = read_labels(by, len(regions))
                 given = None if area is None else read_areas(area, len(regions))
-                cells = self._averages(regions, columns, times, include_noise=True).settled_cells()
+                centre = posterior_of(self)
+                cells = Averages(centre, regions, columns, times, centre.responses.expected).settled_cells()
                 plots = plots_of_regions(cells, cells.areas if given is None else given, groups)
             else:
                 query = self._query(X, covariates, time)
@@ -716,7 +734,7 @@ class Process:
                 "For its error at a new site, leave out whole sites with groups=."
             )
         with serial_blas():
-            return leave_out(posterior, numbers)
+            return mixed_spreads(posterior.weights, (leave_out(one, numbers) for one in posterior.members))
 
     def profile_likelihood(self, name: str, values: ArrayLike | None = None) -> Profile:
         """Refit with one parameter held at each of some values.
@@ -749,7 +767,7 @@ class Process:
     def confidence_intervals(
         self, level: float = 0.95, *, method: str = "wald"
     ) -> dict[str, tuple[float, float]]:
-        """Intervals for the estimated parameters.
+        """Intervals for the estimated parameters; after ``method="bayes"``, credible ones.
 
         Parameters
         ----------
@@ -772,6 +790,10 @@ class Process:
         report, parameters = posterior.report, posterior.parameters
         if method not in ("wald", "profile"):
             raise InputError(f"method must be 'wald' or 'profile', not {method!r}")
+        if posterior.fit.ensemble:
+            if method == "profile":
+                raise InputError("a fit by method='bayes' has credible intervals, which need no profiles")
+            return facts.credible_intervals(posterior.fit.ensemble, level)
         intervals = {
             name: parameters.declared(name).interval(report.estimates[name], error, level)
             for name, error in report.standard_errors.items()
@@ -915,7 +937,7 @@ def pose(gp: Process, given: FitArguments) -> Problem:
         return read_training(type(gp)(**gp.get_params()), given).problem
 
 
-def _returned(answers: Prediction | Averages, return_std: bool, return_cov: bool) -> Any:
+def _returned(answers: Prediction | Averages | MixedMoments, return_std: bool, return_cov: bool) -> Any:
     """As scikit-learn's regressors choose their results."""
     if return_cov:
         return answers.mean_and_covariance()

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from hmle.errors import InputError
 from hmle.validation import as_level, as_number, as_positive
 
-_LINKS: dict[str, Any] = {
-    "log": (math.log, math.exp),
-    "linear": (float, float),
-    "correlation": (math.atanh, math.tanh),
-    "angle": (math.radians, math.degrees),
+_LINKS: dict[str, Any] = {"log": math.log, "linear": float, "correlation": math.atanh, "angle": math.radians}
+INVERSE_LINKS: dict[str, Any] = {
+    "log": np.exp,
+    "linear": np.positive,
+    "correlation": np.tanh,
+    "angle": np.degrees,
 }
 
 
@@ -84,11 +85,11 @@ class Parameter:
 
     def encode(self, value: float) -> float:
         """A value on the scale of the link."""
-        return _LINKS[self.link][0](value)
+        return _LINKS[self.link](value)
 
     def decode(self, coordinate: float) -> float:
         """The inverse of `encode`, within the domain."""
-        return min(max(_LINKS[self.link][1](coordinate), self.domain[0]), self.domain[1])
+        return min(max(float(INVERSE_LINKS[self.link](coordinate)), self.domain[0]), self.domain[1])
 
     def shifted(self, value: float, error: float, deviations: ArrayLike) -> np.ndarray:
         """Valid values that lie some standard errors from an estimate, on the scale of the link."""

@@ -8,7 +8,9 @@ from scipy.special import ndtr, ndtri
 
 from hmle.covariance.coregional import term_values
 from hmle.front.model_schema import ModelSchema
+from hmle.inference.fit import Ensemble
 from hmle.inference.uncertainty import log_microergodic, practical_ranges
+from hmle.kriging.mixture import mixed_covariances
 from hmle.kriging.posterior import Posterior
 
 _REPORTED = (
@@ -47,15 +49,37 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(posterior: Posterior) -> Coefficients:
-    trend, solved = posterior.data.trend, posterior.fit.solved
+    trend, solutions = posterior.data.trend, (member.fit.solved for member in posterior.members)
+    coef, covariance = mixed_covariances(
+        posterior.weights, ((one.coef, one.coef_covariance) for one in solutions)
+    )
     to_raw = np.pad(trend.to_raw(), ((0, 0), (0, posterior.data.effects.size)))
-    return Coefficients(list(trend.names), to_raw @ solved.coef, to_raw @ solved.coef_covariance @ to_raw.T)
+    return Coefficients(list(trend.names), to_raw @ coef, to_raw @ covariance @ to_raw.T)
+
+
+def credible_intervals(ensemble: Ensemble, level: float) -> dict[str, tuple[float, float]]:
+    """With equal tails."""
+    levels = [(1 - level) / 2, (1 + level) / 2]
+    return {name: tuple(np.quantile(draws, levels).tolist()) for name, draws in ensemble.draws.items()}
+
+
+def _posterior_table(ensemble: Ensemble) -> dict[str, dict[str, float]]:
+    table = {}
+    for name, (lower, upper) in credible_intervals(ensemble, 0.95).items():
+        draws = ensemble.draws[name]
+        table[name] = {
+            "median": float(np.median(draws)),
+            "std": float(draws.std()),
+            "lower": lower,
+            "upper": upper,
+        }
+    return table
 
 
 def information_criteria(posterior: Posterior) -> tuple[float, float]:
     """AIC and BIC. REML's likelihood has neither the coefficients nor as many observations."""
     report = posterior.report
-    removed = posterior.data.basis.shape[1] if posterior.problem.options["method"] == "reml" else 0
+    removed = posterior.data.basis.shape[1] if posterior.problem.options["method"] != "ml" else 0
     count = report.n_parameters - removed
     log_size = float(np.log(max(posterior.data.n - removed, 1)))
     return 2 * count - 2 * report.log_likelihood, count * log_size - 2 * report.log_likelihood
@@ -87,6 +111,10 @@ def facts(schema: ModelSchema) -> dict[str, Any]:
     found |= {name: options[name] for name in ("trend", "method", "metric", "transform")}
     if options["formula"] is not None:
         found["formula"] = options["formula"]
+    if posterior.fit.ensemble:
+        found["posterior"] = _posterior_table(posterior.fit.ensemble)
+    if options["subsample"] is not None:
+        found["subsample"] = options["subsample"]
     if posterior.problem.kinds:
         found["varying"] = list(posterior.problem.kinds)
     found |= _observation_facts(posterior)

@@ -17,7 +17,7 @@ from hmle.front.archive import read_arrays, read_header, write_archive
 from hmle.front.old_files import MIGRATIONS, Arrays, Header
 from hmle.front.plain_values import as_plain, restored
 from hmle.inference.check import Solved
-from hmle.inference.driver import Fit
+from hmle.inference.fit import Ensemble, Fit, Node
 from hmle.inference.observations import Observations, Sample
 from hmle.inference.problem import Problem
 from hmle.inference.report import Report
@@ -82,6 +82,7 @@ def write_model(path: PathLike, saved: Saved) -> None:
         "tol": posterior.fit.solved.tol,
         "schema": asdict(saved.schema),
         "design": posterior.data.design and posterior.data.design.to_dict(),
+        "ensemble": posterior.fit.ensemble and _ensemble_header(posterior.fit.ensemble),
         "metadata": saved.metadata,
         "families": [
             {"name": one.name, "check": _check_values(one)} for one in posterior.covariance.components
@@ -94,15 +95,31 @@ def write_model(path: PathLike, saved: Saved) -> None:
     write_archive(path, text, arrays)
 
 
-def _arrays(posterior: Posterior) -> Arrays:
-    solved, surfaces = posterior.fit.solved, posterior.fit.surfaces
-    arrays = {name: getattr(posterior.problem.sample, name) for name in _DATA}
-    for name in _BY_OBSERVATION:
-        column = getattr(solved, name)
-        arrays[name] = None if column is None else posterior.data.unsorted(column)
+def _ensemble_header(ensemble: Ensemble) -> Header:
+    nodes = [
+        {"weight": weight, "estimates": estimates, "jitter": solved.jitter, "tol": solved.tol}
+        for weight, estimates, solved in ensemble.nodes
+    ]
+    return {"parameters": list(ensemble.draws), "nodes": nodes}
+
+
+def _solved_arrays(solved: Solved, data: Observations, prefix: str) -> Arrays:
+    columns = {name: getattr(solved, name) for name in _BY_OBSERVATION}
+    arrays = {name: data.unsorted(column) for name, column in columns.items() if column is not None}
     arrays |= {"coef": solved.coef, "coef_covariance": solved.coef_covariance}
-    if surfaces:
-        arrays |= surfaces._asdict()
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _arrays(posterior: Posterior) -> Arrays:
+    fit = posterior.fit
+    arrays = {name: getattr(posterior.problem.sample, name) for name in _DATA}
+    arrays |= _solved_arrays(fit.solved, posterior.data, "")
+    if fit.surfaces:
+        arrays |= fit.surfaces._asdict()
+    if fit.ensemble:
+        arrays["draws"] = np.array(list(fit.ensemble.draws.values()))
+        for number, node in enumerate(fit.ensemble.nodes):
+            arrays |= _solved_arrays(node.solved, posterior.data, f"node{number}_")
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -154,6 +171,8 @@ def _rebuild(header: Header, arrays: Arrays) -> Saved:
         sample = sample.designed(Design.from_dict(options["formula"], header["design"]))
     problem = Problem(sample, options | _OF_ONE_MACHINE)
     fit = Fit(Report(**header["report"]), _solved(header, arrays, problem.data), _surfaces(arrays, problem))
+    if options["method"] == "bayes" and header["ensemble"]:
+        fit = fit._replace(ensemble=_ensemble(header["ensemble"], arrays, problem.data))
     posterior = Posterior(problem, fit)
     for part, family in zip(posterior.covariance.components, header["families"], strict=False):
         if not np.allclose(_check_values(part), family["check"], rtol=0, atol=1e-10):
@@ -195,6 +214,15 @@ def _solved(header: Header, arrays: Arrays, data: Observations) -> Solved:
         coef_covariance=as_finite(arrays["coef_covariance"], "coef_covariance").reshape(count, count),
         **{name: as_finite(data.sorted(arrays[name]), name) for name in names},
     )
+
+
+def _ensemble(header: Header, arrays: Arrays, data: Observations) -> Ensemble:
+    nodes = []
+    for number, node in enumerate(header["nodes"]):
+        prefix = f"node{number}_"
+        own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        nodes.append(Node(as_positive(node["weight"], "weight"), node["estimates"], _solved(node, own, data)))
+    return Ensemble(dict(zip(header["parameters"], as_finite(arrays["draws"], "draws"), strict=True)), nodes)
 
 
 def _surfaces(arrays: Arrays, problem: Problem) -> Surfaces | None:

@@ -43,7 +43,7 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
         if likelihood != "student_t":
             arrays["censored" if likelihood == "gaussian" else "effort"] = side
     header["options"]["approximation"] = "laplace" if "working_values" in arrays else "auto"
-    header["options"]["formula"] = None
+    header["options"] |= {"formula": None, "priors": None, "subsample": None}
     header["members"] = list(arrays)
 
 

@@ -5,12 +5,15 @@ from typing import Any
 
 from hmle.covariance import Coregional, Covariance, Nested, find_family
 from hmle.covariance.coregional import term_values
+from hmle.models.priors import prior_from
 
 
 def as_plain(value: Any) -> Any:
     """For `json.dumps`, which asks about whatever it does not know."""
     if isinstance(value, Covariance):
         return {"structures": [term_values(term) | {"family": term.name} for term in value.components]}
+    if hasattr(value, "logpdf"):
+        return {"distribution": [value.dist.name, value.args, value.kwds]}
     if isinstance(value, slice):
         return {"slice": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
@@ -37,6 +40,8 @@ def restored(value: Any) -> Any:
     if "structures" in value:
         parts = tuple(_restore_term(**part) for part in value["structures"])
         return parts[0] if len(parts) == 1 else Nested(parts)
+    if "distribution" in value:
+        return prior_from(*value["distribution"])
     if "slice" in value:
         return slice(*value["slice"])
     return {key: restored(item) for key, item in value.items()}

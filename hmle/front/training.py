@@ -50,6 +50,7 @@ class FitArguments(NamedTuple):
 class Training(NamedTuple):
     problem: Problem
     schema: Schema
+    rows: np.ndarray  # those of the arguments that the problem has
 
 
 def read_training(estimator: Any, given: FitArguments) -> Training:
@@ -67,6 +68,9 @@ def read_training(estimator: Any, given: FitArguments) -> Training:
         schema = replace(schema, crs=table.crs, crs_unit=crs_unit(table.crs))
     rows = _row_names(given)
     sample = _with_values(sample, given, options, rows)
+    kept = subsample_rows(sample, options["subsample"])
+    if len(kept) < len(sample.sites):
+        sample, rows = sample.of_rows(kept), rows.among(kept)
     if options["formula"] is not None:
         constant = has_constant(options["trend"], options["transform"])
         sample = with_design(sample, parse_formula(options["formula"]), schema.covariates, options, constant)
@@ -74,7 +78,16 @@ def read_training(estimator: Any, given: FitArguments) -> Training:
     problem = Problem(sample, options, rows)
     check_levels(schema, problem.data)
     problem.check()
-    return Training(problem, replace(schema, values=tuple(sample.variables)))
+    return Training(problem, replace(schema, values=tuple(sample.variables)), kept)
+
+
+def subsample_rows(sample: Sample, count: int | None) -> np.ndarray:
+    """So many at random. The choice is always the same, whatever the order of the rows."""
+    if count is None or count >= len(sample.sites):
+        return np.arange(len(sample.sites))
+    times = [] if sample.time is None else [sample.time]
+    order = np.lexsort(np.column_stack([sample.covariates, sample.values, *times, sample.sites]).T)
+    return np.sort(np.random.default_rng(0).permutation(order)[:count])
 
 
 def _read_columns(estimator: Any, table: Table, given: FitArguments) -> tuple[Schema, Sample]:

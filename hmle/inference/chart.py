@@ -4,10 +4,11 @@ import math
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from hmle.covariance.parameter import INVERSE_LINKS
 from hmle.geometry.rotation import ANGLES, angles_of, principal_axes
 from hmle.inference.latent import Candidate, LatentModel
 from hmle.models.parameters import AXES, Values
@@ -45,10 +46,10 @@ class Chart:
         self.standard = self.profiled or self._scaled
         self.spread = 1.0 if self.standard else data.rough_spread**2
         self.names = [name for name in parameters.slots if name not in self.fixed]
-        self._polar = {
+        self.polar = {
             s: parameters.in_unit("length", s)[0] for s in parameters.families if parameters.turns_freely(s)
         }
-        self._ellipsoids = {
+        self.ellipsoids = {
             s: [*parameters.in_unit("length", s), *(key + s for key in ANGLES)]
             for s in parameters.families
             if parameters.turns_freely(s, ANGLES)
@@ -109,6 +110,18 @@ class Chart:
         linked = [k for k, model in enumerate(self._data.models) if not model.has_noise]
         own = {name for k in linked for name in self.parameters.observation_names(k).values()}
         return [axis for axis, name in enumerate(self.names) if name in own]
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        """The coordinates that are plain angles, which repeat after half a turn."""
+        joint = {"angle" + suffix for suffix in self.polar}.union(*self.ellipsoids.values())
+        angles = set(self.parameters.named("angle", *ANGLES)) - joint - set(self.parameters.bounds)
+        return [axis for axis, name in enumerate(self.names) if name in angles]
+
+    @property
+    def is_normalised(self) -> bool:
+        """Behind a transform that has a scale, the field's variance is 1."""
+        return self._relative and not self.profiled
 
     @property
     def trend_unit(self) -> float:
@@ -182,9 +195,9 @@ class Chart:
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper limits of the coordinates."""
         limits = {name: [self._encode(name, end) for end in ends] for name, ends in self.limits.items()}
-        for suffix in self._polar:
+        for suffix in self.polar:
             limits["angle" + suffix] = limits["ratio" + suffix] = [-_MOST_STRETCH, _MOST_STRETCH]
-        for names in self._ellipsoids.values():
+        for names in self.ellipsoids.values():
             ends = np.array([limits[name] for name in names[:3]])
             limits |= {name: [ends.min(), ends.max()] for name in names[:3]}
             limits |= {name: [-_MOST_STRETCH / 2, _MOST_STRETCH / 2] for name in names[3:]}
@@ -198,24 +211,26 @@ class Chart:
         origin, size = self.measure(name) if declared.link == "linear" else (0, 1)
         return declared.encode((value - origin) / size)
 
-    def _decode(self, name: str, coordinate: float) -> float:
-        declared, (low, high) = self.parameters.declared(name), self.limits[name]
+    def decoded(self, name: str, coordinates: Any) -> Any:
+        """The inverse of `_encode`, for one coordinate or many, and without regard to the limits."""
+        if name == "nugget":
+            return self.knee * np.expm1(coordinates)
+        declared = self.parameters.declared(name)
         origin, size = self.measure(name) if declared.link == "linear" else (0, 1)
-        value = (
-            self.knee * math.expm1(coordinate)
-            if name == "nugget"
-            else origin + size * declared.decode(coordinate)
-        )
-        return min(max(value, low), high)
+        return origin + size * INVERSE_LINKS[declared.link](coordinates)
+
+    def _decode(self, name: str, coordinate: float) -> float:
+        low, high = self.limits[name]
+        return min(max(float(self.decoded(name, coordinate)), low), high)
 
     def coordinates(self, values: Values) -> np.ndarray:
         """The point of the box nearest to these values."""
         u = {name: self._encode(name, values[name]) for name in self.names}
-        for suffix, length in self._polar.items():
+        for suffix, length in self.polar.items():
             stretch, turn = -u["ratio" + suffix], 2 * u["angle" + suffix]
             u[length] -= stretch / 2
             u["angle" + suffix], u["ratio" + suffix] = stretch * math.sin(turn), stretch * math.cos(turn)
-        for names in self._ellipsoids.values():
+        for names in self.ellipsoids.values():
             axes = principal_axes(*(values[name] for name in names[3:]))
             logarithm = axes.T * [u[name] for name in names[:3]] @ axes
             u |= zip(names, logarithm[_ENTRIES].tolist(), strict=True)
@@ -225,12 +240,12 @@ class Chart:
         """All named values at a point, before any common scale."""
         u = dict(zip(self.names, point.tolist(), strict=True))
         values = {name: self._decode(name, coordinate) for name, coordinate in u.items()}
-        for suffix, length in self._polar.items():
+        for suffix, length in self.polar.items():
             sine, cosine = u["angle" + suffix], u["ratio" + suffix]
             values["ratio" + suffix] = math.exp(-math.hypot(sine, cosine))
             values["angle" + suffix] = math.degrees(math.atan2(sine, cosine) / 2) % 180
             values[length] /= math.sqrt(values["ratio" + suffix])
-        for names in self._ellipsoids.values():
+        for names in self.ellipsoids.values():
             logarithm = np.zeros((3, 3))
             logarithm[_ENTRIES] = [u[name] for name in names]
             logs, axes = np.linalg.eigh(logarithm)
@@ -261,10 +276,7 @@ class Chart:
         return self._jittered(values) if self.jitter else values
 
     def _normalised(self, values: Values) -> Values:
-        """Behind a transform that has a scale, the field's variance is 1."""
-        if self._relative and not self.profiled:
-            return self._times(values, 1 / self.variance(values))
-        return values
+        return self._times(values, 1 / self.variance(values)) if self.is_normalised else values
 
     def candidate(self, point: np.ndarray) -> Candidate:
         """The model at a point."""

@@ -1,23 +1,21 @@
 """The one fit: a start, the search, the check, and a tighter tolerance if the check asks for it."""
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
 from hmle.inference.beginning import begin, begin_at
-from hmle.inference.check import Checked, Solved, check, error_limit
+from hmle.inference.check import Checked, check, error_limit
 from hmle.inference.checkpoint import Checkpoint
 from hmle.inference.curvature import observe
+from hmle.inference.fit import Fit
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.objective import Optimum
 from hmle.inference.problem import Problem
-from hmle.inference.report import Report, make_report
+from hmle.inference.report import make_report, with_caveats
 from hmle.inference.search import aim, has_converged, search, search_loosely
 from hmle.inference.surface_prior import flat_surfaces
-from hmle.models.surfaces import Surfaces
 from hmle.runtime.progress import progress
-from hmle.solvers import Factorization
 from hmle.solvers.density import usual_draft_error
 
 _TIGHTENINGS = 3
@@ -27,17 +25,8 @@ _BOUND_OVER_ERROR = 5  # the check's bound, over the error that is typical
 _log = logging.getLogger(__name__)
 
 
-class Fit(NamedTuple):
-    """All that a fit finds, and a model file holds."""
-
-    report: Report
-    solved: Solved
-    surfaces: Surfaces | None
-    factor: Factorization | None = None
-
-
 def fit(problem: Problem) -> Fit:
-    """Maximise the likelihood of any model."""
+    """Maximise the likelihood of any model, and for method="bayes" integrate from there."""
     checkpoint = Checkpoint(problem.options["checkpoint"], problem.fingerprint)
     likelihood = problem.likelihood(problem.options, checkpoint)
     with progress("Fitting, likelihoods") as advance:
@@ -46,11 +35,18 @@ def fit(problem: Problem) -> Fit:
         driver.confirm()
         driver.fall_back()
         driver.tighten()
-    likelihood.advance = lambda: None
-    optimum, checked = driver.optimum, driver.checked
-    return Fit(
-        make_report(problem, optimum, checked), checked.solved, optimum.chart.model.surfaces, checked.factor
-    )
+        likelihood.advance = lambda: None
+        optimum, checked = driver.optimum, driver.checked
+        report = make_report(problem, optimum, checked)
+        if problem.options["method"] != "bayes" or not optimum.chart.estimated:
+            report = with_caveats(report, problem, optimum)
+            return Fit(report, checked.solved, optimum.chart.model.surfaces, checked.factor)
+        from hmle.inference.bayes.averaging import averaged_fit  # its scipy.stats is slow to import
+
+        del driver, checked  # and their factors
+        restricted = problem.likelihood(problem.options, checkpoint, "reml")
+        restricted.advance = advance
+        return averaged_fit(problem, restricted, optimum, report)
 
 
 def _start(problem: Problem, likelihood: Likelihood) -> Optimum:

@@ -124,7 +124,7 @@ class Likelihood:
         return self._chooser.system(candidate.cov, working.diagonal(candidate), trial.tol, candidate.marks)
 
     def _key(self, trial: Trial) -> str:
-        return f"{trial.key} by {self._label}"
+        return f"{trial.key} by {self._label}, REML: {self.criterion.reml}"
 
     @property
     def checked_tol(self) -> float | None:

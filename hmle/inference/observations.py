@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -38,6 +38,12 @@ class Sample(NamedTuple):
         return self._replace(
             design=design, terms=[name for _, name, _ in design.named_columns(self.covariates[:1])]
         )
+
+    def of_rows(self, rows: np.ndarray) -> "Sample":
+        tables: dict[str, Any] = {
+            name: one[rows] for name, one in self._asdict().items() if isinstance(one, np.ndarray)
+        }
+        return self._replace(**tables)
 
     def of_variable(self, column: int) -> tuple["Sample", np.ndarray]:
         """One variable alone, and the rows in which it was measured."""

@@ -8,6 +8,7 @@ from hmle.errors import InputError
 from hmle.inference.approximations import APPROXIMATIONS
 from hmle.models.formula import parse_formula
 from hmle.models.observation import MODELS, ObservationModel
+from hmle.models.priors import check_priors
 from hmle.models.surfaces import as_kinds
 from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
@@ -15,7 +16,7 @@ from hmle.runtime.memory import require_memory
 from hmle.runtime.room import attainable
 from hmle.solvers.capabilities import capabilities, check_solver
 from hmle.solvers.workspace import least_for_check
-from hmle.validation import as_positive
+from hmle.validation import as_count, as_positive
 
 _ALWAYS_FITS = 10_000  # points for which asking the system for its free memory is not worth the time
 _MOST_STRUCTURES = 5  # no data tell more apart
@@ -24,7 +25,11 @@ _MOST_STRUCTURES = 5  # no data tell more apart
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse constructor options that cannot be used."""
     _check_choice("trend", options["trend"], DEGREES)
-    _check_choice("method", options["method"], ("ml", "reml"))
+    _check_choice("method", options["method"], ("ml", "reml", "bayes"))
+    if options["priors"]:
+        check_priors(options["priors"])
+        if options["method"] != "bayes":
+            raise InputError("priors= needs method='bayes'")
     _check_choice("metric", options["metric"], ("euclidean", "sphere"))
     _check_choice("transform", options["transform"], (None, *TRANSFORMS))
     _check_choice("optimizer", options["optimizer"], ("auto", "brent"))
@@ -44,6 +49,8 @@ def check_options(options: Mapping[str, Any]) -> None:
                 "varying= has hundreds of heights to fit, which needs gradients, so it cannot go with "
                 "optimizer='brent'"
             )
+    if options["subsample"] is not None:
+        as_count(options["subsample"], "subsample")
     if options["tol"] is not None:
         as_positive(options["tol"], "tol")
 

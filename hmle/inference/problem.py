@@ -21,6 +21,7 @@ from hmle.inference.sill_chart import make_chart
 from hmle.models.coregional import CoregionalParameters
 from hmle.models.observation import ObservationModel
 from hmle.models.parameters import TURN, Parameters
+from hmle.models.priors import match_priors, prior_limits
 from hmle.models.surfaces import as_kinds
 from hmle.models.transforms import TRANSFORMS
 from hmle.solvers.capabilities import capabilities
@@ -38,6 +39,8 @@ class Problem:
         What varies from place to place.
     approximation : str
         The name of the one that any values get which are not Gaussian.
+    method : str
+        The likelihood whose top is searched.
     """
 
     def __init__(self, sample: Sample, options: Mapping[str, Any], rows: RowNames | None = None) -> None:
@@ -62,12 +65,18 @@ class Problem:
         _hold_needless_nuggets(self.parameters, self.data)
         self.model = LatentModel(self.parameters, self.data)
         self.approximation = approximation_name(self.data, options)
+        self.method = options["method"]
+        if (
+            self.method == "bayes"
+        ):  # which starts from the top of REML's likelihood, where that is sure to have one
+            self.method = "ml" if why_not_propagation(self.data, "reml") else "reml"
 
     def check(self) -> None:
         """Refuse, before any fit, whatever the data or the solver cannot support."""
         check_estimable(self.data, self.parameters, self.kinds, self.rows)
         if self.approximation == "ep" and (clash := why_not_propagation(self.data, self.options["method"])):
             raise InputError(f"approximation='ep' cannot go with {clash}; use approximation='laplace'")
+        match_priors(self.parameters, self.options["priors"] or {}, make_chart(self.model).estimated)
         self.engine(self.options)
 
     def check_profile(self, name: str) -> None:
@@ -92,13 +101,15 @@ class Problem:
             capabilities(engine.solver).check_marks()
         return engine
 
-    def likelihood(self, options: Mapping[str, Any], checkpoint: Checkpoint | None = None) -> Likelihood:
+    def likelihood(
+        self, options: Mapping[str, Any], checkpoint: Checkpoint | None = None, method: str = ""
+    ) -> Likelihood:
         """With the solver that these options name."""
         engine = self.engine(options)
         if self.kinds:
             capabilities(engine.solver).check_gradients("varying=")
         optimizer = self.options["optimizer"]
-        method, approximation = self.options["method"], self.approximation
+        method, approximation = method or self.method, self.approximation
         likelihood = Likelihood(self.data, method, engine, checkpoint, optimizer, approximation)
         likelihood.needs_gradients = bool(self.kinds) or not (self.data.is_gaussian or optimizer == "brent")
         return likelihood
@@ -149,7 +160,7 @@ def _parameters(
     parameters = make(
         cov,
         options["fixed"],
-        options["bounds"],
+        _bounds(options),
         d=3 if has_earth_axes else sample.sites.shape[1],
         anisotropic=options["anisotropic"],
         structures=structures,
@@ -165,6 +176,15 @@ def _parameters(
             "on the sphere, anisotropy is an angle and a ratio, not a length_scale for each axis"
         )
     return parameters
+
+
+def _bounds(options: Mapping[str, Any]) -> Any:
+    """The user's, and those of any priors. A transform's scale has no closed form under a prior."""
+    bounds, transform = options["bounds"] or {}, TRANSFORMS.get(options["transform"])
+    if options["method"] != "bayes" or not isinstance(bounds, Mapping):
+        return options["bounds"]
+    open_scale = {transform.scale: (0, np.inf)} if transform and transform.scale else {}
+    return open_scale | prior_limits(options["priors"] or {}) | dict(bounds)
 
 
 def _count_structures(cov: Any, plain: int, fields: int) -> int:

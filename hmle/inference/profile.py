@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from hmle.inference.beginning import begin_at
 from hmle.inference.check import check
-from hmle.inference.driver import Fit
+from hmle.inference.fit import Fit
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.objective import Optimum
 from hmle.inference.problem import Problem

@@ -1,6 +1,6 @@
 """What a fit found, with all that a user should be told."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -10,6 +10,7 @@ from hmle.inference.advice import Adviser
 from hmle.inference.check import Checked, error_limit
 from hmle.inference.collapse import check_collapse
 from hmle.inference.curvature import effective_coefficients
+from hmle.inference.far_field import far_field_notes
 from hmle.inference.misfit import misfit_notes
 from hmle.inference.objective import Optimum
 from hmle.inference.problem import Problem
@@ -24,6 +25,9 @@ _FEW_RANGES = 6  # along the diagonal of the data
 _HIGHEST_POWER = 6  # above it, variance/ℓ^p is astronomical, and says nothing that the range does not
 _MOST_ROUNDING = 0.1  # of a log-likelihood, that passes without a word
 _MOST_UNSETTLED = 0.02  # likewise
+# Over the number of values; as simulated surveys of 20 to 200 sites show it beside method="bayes".
+_WIDENING_PER_PARAMETER, _WIDENING_PER_COEFFICIENT = 1.2, 0.5
+_NOTABLE_WIDENING = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,9 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
     for variable, (faults, remarks) in enumerate(mismatches(data, checked)):
         warnings += [_label(problem, variable) + text for text in faults]
         notes += [_label(problem, variable) + text for text in remarks]
-    if not all(own.looks_like_noise for own in residuals):
+    if residuals:
+        notes += far_field_notes(data, checked)
+    if problem.options["method"] != "bayes" and not all(own.looks_like_noise for own in residuals):
         notes += _few_ranges(optimum, errors)
         notes += [RUGGED] if chart.parameters.rugged(chart.names) else []
     if chart.model.surfaces:
@@ -82,11 +88,26 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
         converged=converged,
         n_evaluations=optimum.objective.likelihood.count,
         solver=checked.factor.made_by.name,
-        warnings=warnings + _bound_warnings(problem, optimum) + _algebra_warnings(optimum, checked),
+        warnings=warnings + _algebra_warnings(optimum, checked),
         notes=notes,
         range_errors=errors.ranges,
         gain_left=float(optimum.gain_left),
     )
+
+
+def with_caveats(report: Report, problem: Problem, optimum: Optimum) -> Report:
+    """Those of estimates that are taken as known."""
+    chart, data, notes = optimum.chart, problem.data, list(report.notes)
+    count = len(chart.names) + chart.profiled
+    lost = data.basis.shape[1] * bool(count) * (problem.method == "ml")
+    widening = (_WIDENING_PER_PARAMETER * count + _WIDENING_PER_COEFFICIENT * lost) / data.n
+    if widening > _NOTABLE_WIDENING:
+        notes.append(
+            "Intervals take the parameters as known. With so few values, their uncertainty would widen "
+            "those "
+            f"of predictions by roughly {widening:.0%}." + Adviser(problem, 0).first("Try method='bayes'.")
+        )
+    return replace(report, warnings=report.warnings + _bound_warnings(problem, optimum), notes=notes)
 
 
 def _label(problem: Problem, variable: int) -> str:

@@ -1,6 +1,7 @@
 """Coordinates for the matrices of several variables, in which every point is positive semi-definite."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -82,10 +83,10 @@ class SillChart(Chart):
             return super()._encode(name, value)
         return math.log1p(value / self.knee) if pair[0] == pair[1] else math.asinh(value)
 
-    def _decode(self, name: str, coordinate: float) -> float:
+    def decoded(self, name: str, coordinates: Any) -> Any:
         if (pair := self._pairs.get(name)) is None:
-            return super()._decode(name, coordinate)
-        return max(self.knee * math.expm1(coordinate), 0.0) if pair[0] == pair[1] else math.sinh(coordinate)
+            return super().decoded(name, coordinates)
+        return self.knee * np.expm1(coordinates) if pair[0] == pair[1] else np.sinh(coordinates)
 
     def coordinates(self, values: Values) -> np.ndarray:
         values = values | {name: value for name, value in self.fixed.items() if name in self._pairs}

@@ -32,6 +32,8 @@ def format_summary(parameters: Parameters, report: Report, facts: dict[str, Any]
 
 def _title(facts: dict[str, Any]) -> str:
     observations = f"{facts['n']:,} observations"
+    if "subsample" in facts:
+        observations += " in a subsample"
     if "variables" in facts:
         observations += f" of {', '.join(facts['variables'])}"
     names = np.ravel(facts.get("likelihood", "gaussian")).tolist()
@@ -45,7 +47,7 @@ def _title(facts: dict[str, Any]) -> str:
         "on the sphere" if facts["metric"] == "sphere" else "",
         f"{facts['trend']} trend",
         f"{facts['transform']} transform" if facts["transform"] else "",
-        facts["method"].upper(),
+        "Bayes" if facts["method"] == "bayes" else facts["method"].upper(),
     ]
     return f"Gaussian process, {' + '.join(facts['families'])} covariance: {', '.join(filter(None, parts))}"
 
@@ -59,13 +61,20 @@ def _table(parameters: Parameters, report: Report, facts: dict[str, Any]) -> lis
     for name, value in (report.estimates | ranges).items():
         is_unknown = name in ranges and not report.range_errors  # an old model file
         error = "" if is_unknown else _error_text(errors.get(name))
+        remark = units.get(parameters.declared(name).unit)
+        if own := facts.get("posterior", {}).get(name):
+            value, remark = (
+                own["median"],
+                f"95%: {own['lower']:.3g} to {own['upper']:.3g} {remark or ''}".strip(),
+            )
         if name not in absent:
-            rows.append((name, value, error, units.get(parameters.declared(name).unit)))
+            rows.append((name, value, error, remark))
     for name, own in facts["coef_table"].items():
         test = f"95%: {own['lower']:.3g} to {own['upper']:.3g}, p {_chance_text(own['p_value'])}"
         rows.append((f"trend: {name}", own["estimate"], _error_text(own["std_error"]), test))
     width = max(len(row[0]) for row in rows)
-    lines = [f"{'':{width}}  {'estimate':>12}  {'std. error':>10}"]
+    centre, spread = ("median", "std. dev.") if "posterior" in facts else ("estimate", "std. error")
+    lines = [f"{'':{width}}  {centre:>12}  {spread:>10}"]
     for name, value, error, remark in rows:
         lines.append(f"{name:{width}}  {value:12.6g}  {error:>10}" + (f"  {remark}" if remark else ""))
     return lines

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from hmle.geometry.groups import compact_groups
 from hmle.inference.check import Checked
-from hmle.inference.latent import Candidate, bound_models
+from hmle.inference.latent import bound_models
 from hmle.inference.observations import Observations
 from hmle.models.observation import ObservationModel
 from hmle.models.observation.quadrature import in_parts
@@ -69,7 +69,7 @@ def _left_out(data: Observations, checked: Checked) -> LeftOut:
 def _within(data: Observations, checked: Checked, rows: np.ndarray) -> LeftOut:
     """The trend is as all the data have it, with its uncertainty."""
     candidate, solved = checked.candidate, checked.solved
-    values, noise = _working(data, candidate, checked)
+    values, noise = working_values(data, checked)
     diagonal = (noise + candidate.nugget + solved.jitter)[rows]
     factor = DenseSolver(data.points[rows]).factorize(
         candidate.cov, noise=diagonal, marks=candidate.marks[rows]
@@ -81,8 +81,9 @@ def _within(data: Observations, checked: Checked, rows: np.ndarray) -> LeftOut:
     return LeftOut(rows, values[rows] - errors[:, 0], np.maximum(1 / precisions - noise[rows], 0) + by_trend)
 
 
-def _working(data: Observations, candidate: Candidate, checked: Checked) -> tuple[np.ndarray, np.ndarray]:
-    solved = checked.solved
+def working_values(data: Observations, checked: Checked) -> tuple[np.ndarray, np.ndarray]:
+    """With their noise."""
+    candidate, solved = checked.candidate, checked.solved
     if solved.working_values is None or solved.working_noise is None:
         return data.gaussian(candidate.transform)[0], candidate.dispersion
     return solved.working_values, solved.working_noise

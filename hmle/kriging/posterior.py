@@ -9,8 +9,8 @@ import numpy as np
 
 from hmle.covariance.points import Points
 from hmle.errors import InputError
-from hmle.inference.driver import Fit
 from hmle.inference.engine import Engine
+from hmle.inference.fit import Fit
 from hmle.inference.problem import Problem
 from hmle.inference.profile import Profiler
 from hmle.kriging.completion import Completion
@@ -44,6 +44,8 @@ class Posterior:
     ----------
     covariance : Covariance
         At its overall level, with all the nugget.
+    weights : array
+        Of the `members`.
     """
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
@@ -80,10 +82,22 @@ class Posterior:
             ),
         )
         self.kriging = Kriging(self.data, solution, Engine.of(problem.options, solution.cov), fit.factor)
+        nodes = fit.ensemble.nodes if fit.ensemble else []
+        self.weights = np.array([node.weight for node in nodes] or [1.0])
+        self._nodes = [
+            Posterior(problem, Fit(replace(fit.report, estimates=node.estimates), node.solved, fit.surfaces))
+            for node in nodes
+        ]
+
+    @property
+    def members(self) -> list["Posterior"]:
+        """One for each set of parameters over which predictions average."""
+        return self._nodes or [self]
 
     def use(self, options: Mapping[str, Any]) -> None:
         """Work from now on with the solver that these options name."""
-        self.kriging.use(Engine.of(options, self.candidate.cov))
+        for one in (self, *self._nodes):
+            one.kriging.use(Engine.of(options, self.candidate.cov))
 
     def profiler(self, name: str, options: Mapping[str, Any]) -> Profiler:
         likelihood = self.problem.likelihood({**options, "tol": self.fit.solved.tol})
@@ -217,6 +231,13 @@ class Prediction:
         self._layout = layout
         self._completion = completion
         self._predictive = predictive
+        self._latent: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Between the values that each item can take, or 0."""
+        steps = np.array([model.step for model in self._posterior.data.models])
+        return steps[self._layout.circumstances.variable] * (self._completion is not None)
 
     def latent_mean(self) -> np.ndarray:
         """Flat, with the variables of a site side by side."""
@@ -226,9 +247,11 @@ class Prediction:
 
     def latent(self) -> tuple[np.ndarray, np.ndarray]:
         """The same, with the variance."""
-        if self._completion is None:
-            return self._kriging.predict(self._layout.targets)
-        return self._completion.predict(self._kriging, self._layout.targets)
+        if self._latent is None and self._completion is not None:
+            self._latent = self._completion.predict(self._kriging, self._layout.targets)
+        elif self._latent is None:
+            self._latent = self._kriging.predict(self._layout.targets)
+        return self._latent
 
     def _checked(self, means: np.ndarray) -> np.ndarray:
         self._posterior.responses.check_means(means, self._layout.circumstances.variable)

@@ -5,13 +5,13 @@ import numpy as np
 from hmle.covariance.points import Points
 from hmle.errors import InputError
 from hmle.geometry.groups import by_label
+from hmle.kriging.mixture import mixed_moments
 from hmle.kriging.posterior import Posterior
+from hmle.kriging.predictive import Moments
 from hmle.kriging.universal import Targets
 from hmle.models.formula import Design
 from hmle.models.formula.parsing import Factor
 from hmle.models.loadings import Locations
-
-Moments = tuple[np.ndarray, np.ndarray]
 
 
 def term_factors(posterior: Posterior) -> dict[str, tuple[Factor, ...]]:
@@ -52,6 +52,11 @@ def find_term(posterior: Posterior, name: str) -> str:
 
 def term_at(posterior: Posterior, label: str, points: np.ndarray, covariates: np.ndarray) -> Moments:
     """Its mean and variance, with the variables of a site side by side."""
+    found = (_term_at(member, label, points, covariates) for member in posterior.members)
+    return mixed_moments(posterior.weights, found)
+
+
+def _term_at(posterior: Posterior, label: str, points: np.ndarray, covariates: np.ndarray) -> Moments:
     design = posterior.data.design
     assert design
     copies, at = posterior.located(Points.plain(points), covariates)

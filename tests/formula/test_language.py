@@ -99,7 +99,20 @@ def test_a_refusal_shows_the_place(text, problem, place):
     assert place in (None, shown[marks.index("^") : len(marks)])
 
 
-WORDS = "depth heat vessel year s( C( I( log( field( ( ) ) + + * : | 1 0 - , k=4 ** 2 / . ` = <".split(" ")
+WORDS = [
+    "depth",
+    "heat",
+    "vessel",
+    "year",
+    "s(",
+    "C(",
+    "I(",
+    "log(",
+    "field(",
+    "k=4",
+    "**",
+    *"())++*:|10-,2/.`=<",
+]
 
 
 @settings(max_examples=150)

@@ -4,7 +4,7 @@ Under ML the trend's coefficients maximise it, so the search gives them. Under R
 and are found with the mode.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
