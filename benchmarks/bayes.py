@@ -23,10 +23,10 @@ def _trial_sites(X: np.ndarray) -> np.ndarray:
 def _gaussian_survey(name: str, X: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
     extent, spread, new = np.linalg.norm(np.ptp(X, axis=0)), y.var(), _trial_sites(X)
     grids = {
-        "practical_range": grid.midpoints(extent / 50, 2000 * extent, 70),
-        "nu": grid.midpoints(0.05, 20, 36),
-        "variance": grid.midpoints(spread / 100, 500 * spread, 60),
-        "nugget": grid.midpoints(spread / 1e9, 3 * spread, 220),
+        "practical_range": grid.midpoints(extent / 50, 2000 * extent, 48),
+        "nu": grid.midpoints(0.05, 20, 24),
+        "variance": grid.midpoints(spread / 100, 500 * spread, 44),
+        "nugget": grid.midpoints(spread / 1e7, 3 * spread, 110),
     }
     exact = grid.gaussian_posterior(X, y, new, grid.documented_priors(X, y), grids)
     gp = GaussianProcess(method="bayes").fit(X, y)
@@ -43,10 +43,10 @@ def _count_survey() -> tuple[Any, ...]:
         "nugget": stats.expon(0, 0.1),
     }
     grids = {
-        "practical_range": grid.midpoints(100, 6000, 18),
+        "practical_range": grid.midpoints(100, 6000, 14),
         "nu": np.array([0.5]),
-        "variance": grid.midpoints(0.1, 2.5, 18),
-        "nugget": grid.midpoints(3e-4, 0.25, 24),
+        "variance": grid.midpoints(0.1, 2.5, 14),
+        "nugget": grid.midpoints(3e-4, 0.25, 20),
     }
     exact = grid.poisson_posterior(X, y, seconds, new := _trial_sites(X), priors, grids)
     gp = GaussianProcess(method="bayes", likelihood="poisson", fixed={"nu": 0.5}, priors=priors)

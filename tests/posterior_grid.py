@@ -40,11 +40,11 @@ def midpoints(low, high, count):
 
 
 def marginal(values, weights):
-    edges = np.log(values) + np.log(values[1] / values[0]) / 2
-    edges = np.append(2 * edges[0] - edges[1], edges)
-    fine = np.linspace(edges[0], edges[-1], 20_000)
-    below = np.maximum.accumulate(CubicSpline(edges, np.append(0, np.cumsum(weights)))(fine))
-    return (*np.exp(np.interp(LEVELS, below, fine)), np.sqrt(np.cov(values, aweights=weights, ddof=0)))
+    logs = np.log(values)
+    fine = np.linspace(1.5 * logs[0] - logs[1] / 2, 1.5 * logs[-1] - logs[-2] / 2, 20_000)
+    density = CubicSpline(logs, np.sqrt(weights))(fine) ** 2
+    quantiles = np.exp(np.interp(LEVELS, np.cumsum(density) / density.sum(), fine))
+    return (*quantiles, np.sqrt(np.cov(values, aweights=weights, ddof=0)))
 
 
 def _summed(grids, logs, moments, priors):
@@ -88,13 +88,19 @@ def gaussian_posterior(X, y, new, priors, grids):
             inverse = 1 / (variance * np.maximum(sizes, 0) + nugget)
             information = (inverse @ ones**2)[:, None]
             level = (inverse @ (ones * z))[:, None] / information
-            residual = z - level * ones
-            cost = (inverse * residual**2 - np.log(inverse)).sum(axis=1) + np.log(information[:, 0])
+            cost = (
+                inverse @ z**2
+                - np.log(inverse).sum(axis=1)
+                + (np.log(information) - level**2 * information)[:, 0]
+            )
             logs[i, j] -= cost.reshape(logs.shape[2:]) / 2 + 1e6 * (reach / factor > longest)
-            mean = level + variance * ((inverse * residual) @ cross.T)
-            unmatched = 1 - variance * ((inverse * ones) @ cross.T)
-            squares = mean**2 + variance - variance**2 * (inverse @ cross.T**2) + unmatched**2 / information
-            moments[i, j] = special.softmax(logs[i, j].ravel()) @ np.array([mean, squares, squares + nugget])
+            shares = special.softmax(logs[i, j].ravel())
+            own = shares > 1e-6
+            weights, sill = variance[own] * inverse[own], variance[own]
+            mean = level[own] + (weights * (z - level[own] * ones)) @ cross.T
+            unmatched = 1 - (weights * ones) @ cross.T
+            squares = mean**2 + sill * (1 - weights @ cross.T**2) + unmatched**2 / information[own]
+            moments[i, j] = np.average([mean, squares, squares + nugget[own]], axis=1, weights=shares[own])
     return _summed(grids, logs, moments, priors)
 
 

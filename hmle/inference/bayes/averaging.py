@@ -14,7 +14,7 @@ from hmle.inference.objective import Objective, Optimum
 from hmle.inference.problem import Problem
 from hmle.inference.report import Report
 
-_LEAST_EFFICIENCY = 0.6  # with less, a limit of an interval may be off by a fifth of its spread
+_MOST_MISPLACED = 0.25  # with more, a limit of an interval may be off by a fifth of its spread
 _FEWEST_EFFECTIVE = 400  # likewise
 _NOTABLE_ERROR = 3.0  # of the nodes, which is then 5% of a standard deviation
 
@@ -86,15 +86,16 @@ def _note(problem: Problem, found: Integrated, nodes: Nodes) -> str:
         averaged = "It is so narrow that its medians predict as it does."
     held = " The surfaces of variance are held at their estimates." if problem.kinds else ""
     return (
-        f"The posterior rests on {found.likelihoods} exact likelihoods, as an effective sample of "
-        f"{found.efficiency * found.likelihoods:.0f}, and is interpolated between them. {averaged}{held}"
+        f"The posterior is interpolated between {found.likelihoods} exact likelihoods, of which the last "
+        "moved "
+        f"{found.misplaced:.0%} of its weight. {averaged}{held}"
     )
 
 
 def _warnings(found: Integrated, nodes: Nodes) -> list[str]:
     warnings = []
-    if found.efficiency < _LEAST_EFFICIENCY or found.effective < _FEWEST_EFFECTIVE:
-        effective = min(found.efficiency * found.likelihoods, found.effective)
+    if found.misplaced > _MOST_MISPLACED or found.effective < _FEWEST_EFFECTIVE:
+        effective = min((1 - found.misplaced) ** 2 * found.likelihoods, found.effective)
         warnings.append(
             f"The posterior's effective sample is small ({effective:.0f}), as it has several peaks or an odd "
             "shape, so its limits are rough. Hold some parameters, or give them priors."

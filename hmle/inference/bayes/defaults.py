@@ -57,8 +57,8 @@ def _variance(chart: Chart, name: str) -> Any:
     spread = chart.measure(name)[1] * (data.rough_spread**2 if chart.profiled else 1)
     if name not in parameters.holdable:
         spread = 1.0
-    elif not any(model.has_noise for model in data.models):  # rare events show little of their field
-        spread *= max(1 / chart.spread, 1)
+    elif not any(model.has_noise for model in data.models):  # behind a link, η has no unit
+        spread = chart.model.scales.get(name, 1.0)
     return stats.weibull_min(0.5, scale=spread * (_LARGEST / _TAIL) ** 2)
 
 

@@ -1,6 +1,6 @@
 """The log-likelihood and the best common scale at any point, from their exact values at some."""
 
-from itertools import product
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,15 @@ from scipy.spatial.distance import cdist
 
 from hmle.runtime.threads import parallel_map, spans
 
-_LENGTHS = (1.0, 2.0, 4.0)  # of the interpolation, times the root of the number of coordinates
-_AMPLITUDES = (0.05, 0.5, 5.0)  # of what a parabola leaves
-_DEEPEST = 25.0  # below the typical log-likelihood; all lower values say the same
-_NEAR = 3.0  # a drop down to which a value is taken at its word
+_LENGTHS = (0.5, 1.0, 2.0, 4.0)  # of the interpolation, times the root of the number of coordinates
+_AMPLITUDES = (0.03, 0.2, 1.0, 4.0)  # of what a parabola leaves
+_BROAD, _BROAD_SIZE = 4.0, 3.0  # times that length and that amplitude
+_KNEE, _DEEPEST = 6.0, 300.0  # drops of the log-likelihood: where softening sets in, and beyond all use
 _MISFIT = 0.3  # of a parabola near the top
 _DOUBT = 0.5  # in a coefficient of the first parabola, and as a share of it
 _ABOVE_BEST = 1.0  # the search has found the top, so nothing lies much higher
-_ROWS = 2048  # at a time
+_STEP = 1e-4  # in a coordinate
+_ROWS = 1024  # at a time
 
 
 class Parabola(NamedTuple):
@@ -33,6 +34,12 @@ class Parabola(NamedTuple):
         """As a function of x, at the point centre + root·x."""
         slope = self.slope + self.bend @ (centre - self.centre)
         return Parabola(0 * centre, float(self(centre[None])[0]), root.T @ slope, root.T @ self.bend @ root)
+
+    def warped(self, warp: Callable[[np.ndarray], np.ndarray]) -> "Parabola":
+        """As a function of other coordinates, with the same slope and bend at its centre."""
+        centre = warp(self.centre[None])[0]
+        back = np.linalg.inv((warp(self.centre + _STEP * np.eye(len(centre))) - centre).T / _STEP)
+        return self.along(self.centre, back)._replace(centre=centre)
 
     def improved(self, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> "Parabola":
         """By least squares, with its own coefficients as the prior."""
@@ -66,58 +73,106 @@ class Design(NamedTuple):
         return Design(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+class Estimate(NamedTuple):
+    """As in a `Design`. The heights are lowered by their doubt, so that no peak arises out of ignorance."""
+
+    heights: np.ndarray
+    scales: np.ndarray
+    hopes: np.ndarray  # how much higher they may well be
+
+
+class Focus(NamedTuple):
+    """Where the posterior lies, in the emulator's coordinates."""
+
+    centre: np.ndarray
+    covariance: np.ndarray
+    level: float  # of its higher log-likelihoods
+
+
 class Emulator:
-    """Two parabolas, with what they leave kriged from the design. Without one, it is the first parabolas."""
+    """Two parabolas, with what they leave kriged from a design. Without one, it is the first parabolas.
 
-    def __init__(self, height: Parabola, scale: Parabola) -> None:
-        self._first = self._parabolas = height, scale
-        count = len(height.centre)
-        self._centre, self._whitening = np.zeros(count), np.eye(count)
-        self._nodes, self._weights, self._length = np.empty((0, count)), np.empty((0, 2)), 1.0
-        self._ceiling = height.height + _ABOVE_BEST
+    `warp` gives coordinates in which the ridges of the likelihood are straighter.
+    """
 
-    def learn(self, design: Design, typical: float, sample: np.ndarray, noise: float) -> None:
-        """It is most accurate among a sample of the posterior, where the log-likelihood is so `typical`."""
-        self._centre = sample.mean(axis=0)
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(sample.T)))
-        self._whitening = np.linalg.inv(root).T
-        x = (design.points - self._centre) @ self._whitening
-        drops = np.clip(typical - design.heights, 0, _DEEPEST)
-        # Far and deep values cost a smooth surface more than they are worth.
-        beyond = np.maximum(drops - _NEAR, 0) + np.maximum(np.square(x).mean(axis=1) - 4 * _NEAR, 0)
-        errors, is_sound = noise + 0.02 * beyond**1.5, drops < _DEEPEST
-        misfits = (errors + _MISFIT * (1 + drops / 2))[is_sound]
+    def __init__(self, height: Parabola, scale: Parabola, warp: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._warp = warp
+        self._first = self._parabolas = height.warped(warp), scale.warped(warp)
+        self._centre, self._whitening = np.zeros(len(height.centre)), np.eye(len(height.centre))
+        self._level = self._best = height.height
+        self._interpolant: Interpolant | None = None
+
+    def _softened(self, heights: np.ndarray) -> np.ndarray:
+        """On a scale that turns a cliff into a slope."""
+        drops = np.minimum(self._level - heights, _DEEPEST)
+        return -np.minimum(drops, 0) - _KNEE * np.log1p(np.maximum(drops, 0) / _KNEE)
+
+    def _sharpened(self, soft: np.ndarray) -> np.ndarray:
+        heights = self._level + np.maximum(soft, 0) - _KNEE * np.expm1(np.clip(-soft / _KNEE, 0, 100))
+        return np.minimum(heights, self._best + _ABOVE_BEST)
+
+    def learn(self, design: Design, focus: Focus, noise: float) -> None:
+        """`noise` is that of an exact log-likelihood."""
+        root = np.linalg.cholesky(focus.covariance)
+        self._centre, self._whitening = focus.centre, np.linalg.inv(root).T
+        self._level, self._best = focus.level, design.heights.max()
+        x = (self._warp(design.points) - self._centre) @ self._whitening
+        drops = np.clip(self._level - design.heights, 0, _DEEPEST)
+        is_sound, misfits = drops < _DEEPEST, _MISFIT * (1 + drops / 2) ** 1.5
         height, scale = (first.along(self._centre, root) for first in self._first)
-        height = height.improved(x[is_sound], design.heights[is_sound], misfits).concave()
-        scale = scale.improved(x[is_sound], design.scales[is_sound], misfits)
-        left = np.column_stack([design.heights - height(x), design.scales - scale(x)])
-        left[~is_sound] = 0
-        left[~is_sound, 0] = np.minimum(typical - _DEEPEST - height(x[~is_sound]), 0)
-        self._parabolas, self._nodes = (height, scale), x
-        self._ceiling = design.heights.max() + _ABOVE_BEST
-        self._krige(left, errors)
+        height = height.improved(x[is_sound], design.heights[is_sound], misfits[is_sound]).concave()
+        scale = scale.improved(x[is_sound], design.scales[is_sound], misfits[is_sound])
+        self._parabolas = height, scale
+        left = (
+            self._softened(design.heights) - self._softened(height(x)),
+            (design.scales - scale(x)) * is_sound,
+        )
+        # Deep values cost a smooth surface more than they are worth.
+        errors = noise + np.square(self._softened(design.heights) / (4 * _KNEE)) ** 1.5
+        self._interpolant = Interpolant(x, np.column_stack(left), errors)
 
-    def _krige(self, left: np.ndarray, errors: np.ndarray) -> None:
-        """With the length and the amplitude that suit the log-likelihoods best."""
-        squares, least = cdist(self._nodes, self._nodes, "sqeuclidean"), np.inf
-        for length, amplitude in product(np.sqrt(self._nodes.shape[1]) * np.array(_LENGTHS), _AMPLITUDES):
-            factor = linalg.cho_factor(amplitude**2 * _correlation(squares, length) + np.diag(errors**2))
-            weights = linalg.cho_solve(factor, left)
-            cost = left[:, 0] @ weights[:, 0] / 2 + np.log(factor[0].diagonal()).sum()
-            if cost < least:
-                least, self._length, self._weights = cost, length, amplitude**2 * weights
-
-    def __call__(self, points: np.ndarray) -> Design:
-        x = (points - self._centre) @ self._whitening
-
-        def kriged(rows: slice) -> np.ndarray:
-            return _correlation(cdist(x[rows], self._nodes, "sqeuclidean"), self._length) @ self._weights
-
-        left = np.concatenate(parallel_map(kriged, spans(len(x), _ROWS)))
+    def __call__(self, points: np.ndarray) -> Estimate:
+        x = (self._warp(points) - self._centre) @ self._whitening
+        left, doubts = np.zeros((len(x), 2)), np.zeros(len(x))
+        if interpolant := self._interpolant:
+            parts = parallel_map(lambda rows: interpolant(x[rows]), spans(len(x), _ROWS))
+            left, doubts = map(np.concatenate, zip(*parts, strict=True))
         height, scale = self._parabolas
-        return Design(points, np.minimum(height(x) + left[:, 0], self._ceiling), scale(x) + left[:, 1])
+        soft = self._softened(height(x)) + left[:, 0]
+        heights = self._sharpened(soft - np.minimum(doubts, doubts**2))
+        return Estimate(heights, scale(x) + left[:, 1], self._sharpened(soft + 2 * doubts) - heights)
+
+
+class Interpolant:
+    """Simple kriging of some columns, with the length and the amplitude that suit the first best."""
+
+    def __init__(self, nodes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+        self._nodes = nodes
+        squares, least = cdist(nodes, nodes, "sqeuclidean"), np.inf
+        for length in np.sqrt(nodes.shape[1]) * np.array(_LENGTHS):
+            shape = _correlation(squares, length)
+            for amplitude in _AMPLITUDES:
+                upper = linalg.cholesky(shape + np.diag((errors / amplitude) ** 2), check_finite=False)
+                white = linalg.solve_triangular(upper, values, trans="T", check_finite=False)
+                cost = (
+                    np.square(white[:, 0] / amplitude).sum() / 2 + np.log(amplitude * upper.diagonal()).sum()
+                )
+                if cost < least:
+                    least, best = cost, (length, amplitude, upper, white)
+        self._length, self._amplitude, self._upper, self._white = best
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns, and the standard error of the first."""
+        cross = _correlation(cdist(x, self._nodes, "sqeuclidean"), self._length)
+        white = linalg.solve_triangular(self._upper, cross.T, trans="T", overwrite_b=True, check_finite=False)
+        unexplained = np.maximum(1 + _BROAD_SIZE**2 - np.einsum("ij,ij->j", white, white), 0)
+        return white.T @ self._white, self._amplitude * np.sqrt(unexplained)
 
 
 def _correlation(squares: np.ndarray, length: float) -> np.ndarray:
-    """The rational quadratic: as smooth as a likelihood, and with features of many sizes."""
-    return 1 / (1 + squares / (2 * length**2))
+    """Two rational quadratics.
+
+    The broad one lets a plateau go on beyond the design, where a parabola falls.
+    """
+    short, broad = 2 * length**2, 2 * (_BROAD * length) ** 2
+    return short / (short + squares) + _BROAD_SIZE**2 * broad / (broad + squares)

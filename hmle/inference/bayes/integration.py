@@ -4,15 +4,16 @@ Each round samples the emulator's posterior, finds the exact likelihood at some 
 them. They are new to the emulator, so their errors are a fair measure of it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from hmle.errors import NumericalError
-from hmle.inference.bayes.emulator import Design, Emulator, Parabola
+from hmle.inference.bayes.emulator import Design, Emulator, Estimate, Focus, Parabola
 from hmle.inference.bayes.prior import Columns, Draws, Prior
-from hmle.inference.bayes.sampling import Sampler, Weighted
+from hmle.inference.bayes.sampling import Sampler, Weighted, tempered
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import LARGE, SCORED_EXACTLY
@@ -23,7 +24,9 @@ _ADAPTATIONS = 12  # of the sampler in a round, at most
 _ADAPTED = 0.9  # of the last effective sample; with more, the sampler has stopped gaining
 _VAGUEST = 1.5  # in a coordinate: the standard deviation of the first proposal where the data say nothing
 _FARTHEST_SCALE = 12.0  # standard errors of the log scale, or that much in it, beyond the best
-_TAIL_POWER = 0.5  # of the weights, in the choice of a round's points
+_FOCUSED = 0.4  # of the design, at least, that sets where the emulator is at its best
+_MOST_HOPE = 25.0  # of a log-likelihood above the emulator's, so that one wild guess does not take a round
+_ANYWHERE = 0.002  # the doubt of any value, so that the bulk is tested too
 
 
 class Effort(NamedTuple):
@@ -31,21 +34,27 @@ class Effort(NamedTuple):
 
     per_coordinate: int  # likelihoods in a round
     rounds: range  # the fewest and the most
-    efficiency: float  # at which they stop
+    misplaced: float  # of the posterior's weight, at which they stop
+    doubted: float  # likewise, for the weight that the emulator may yet have missed
     noise: float  # of a log-likelihood
+    knee_share: float = (
+        1.0  # a wide posterior holds smoother fields than the top, which feel a smaller nugget
+    )
 
 
 def _effort(n: int) -> Effort:
     if n <= SCORED_EXACTLY:
-        return Effort(12, range(3, 9), 0.995, 0.005)
-    return Effort(5, range(2, 6), 0.98, 0.01) if n <= LARGE else Effort(2, range(1, 4), 0.8, 0.03)
+        return Effort(10, range(3, 11), 0.01, 0.02, 0.002, 0.02)
+    if n <= LARGE:
+        return Effort(4, range(2, 6), 0.03, 0.3, 0.01)
+    return Effort(2, range(1, 3), 0.15, np.inf, 0.03)
 
 
 class Integrated(NamedTuple):
     draws: Draws
     columns: Columns  # their parameters
     likelihoods: int  # the exact ones
-    efficiency: float  # of the last round's as a sample: 1 if the emulator had them right
+    misplaced: float  # the share of the weight that the last round found in the wrong place, and corrected
     effective: float  # the size of the emulator's own sample
 
 
@@ -57,17 +66,20 @@ class Integration:
         self._prior = prior
         self._count = len(top.point)
         self._effort = _effort(objective.data.n)
+        self._straightened = partial(prior.straightened, knee_share=self._effort.knee_share)
         self._scale_error = np.sqrt(2 / objective.likelihood.criterion.dof)
         self._design = self._evaluate(top.point[None])
         if not np.isfinite(self._design.heights[0]):
             raise NumericalError(
                 "the likelihood with the trend integrated out cannot be evaluated at its top"
             )
+        self._log_posteriors = np.array([-np.inf])  # of the design, whose first point may be on a limit
         slope, information, scale_slope = _local_shape(top)
         (height,), (scale,) = self._design[1:]
         self._emulator = Emulator(
             Parabola(top.point, height, slope, -information),
             Parabola(top.point, scale, scale_slope / self._scale_error, 0 * information),
+            self._straightened,
         )
         # A steep slope at a limit keeps the posterior near it.
         self._sampler = self._first_sampler(top, information + np.diag(slope**2 + _VAGUEST**-2))
@@ -89,18 +101,20 @@ class Integration:
         costs, scales = np.transpose(self._objective.evaluate(list(points)))
         return Design(points, -costs, np.log(scales) / self._scale_error)
 
-    def _emulated(self, points: np.ndarray) -> tuple[Draws, np.ndarray]:
-        """For the sampler's points: what they stand for, and the log-likelihood."""
-        found = self._emulator(points[:, : self._count]) if self._count else self._design
+    def _meaning(self, points: np.ndarray, found: Design | Estimate) -> Draws:
+        """Of the sampler's points."""
         if not self._objective.chart.profiled:
-            return Draws(points, np.zeros(len(points))), found.heights
-        beyond = points[:, -1] * self._scale_error
-        loss = (beyond + np.expm1(-beyond)) / self._scale_error**2
-        return Draws(points[:, :-1], found.scales * self._scale_error + beyond), found.heights - loss
+            return Draws(points, np.zeros(len(points)))
+        return Draws(points[:, :-1], (found.scales + points[:, -1]) * self._scale_error)
 
-    def _log_density(self, points: np.ndarray) -> np.ndarray:
-        draws, heights = self._emulated(points)
-        return heights + self._prior.log_density(draws)
+    def _emulated(self, points: np.ndarray) -> Design | Estimate:
+        return self._emulator(points[:, : self._count]) if self._count else self._design
+
+    def _log_density(self, points: np.ndarray, found: Design | Estimate | None = None) -> np.ndarray:
+        found = found or self._emulated(points)
+        beyond = points[:, self._count :].sum(axis=1) * self._scale_error
+        loss = (beyond + np.expm1(-beyond)) / self._scale_error**2
+        return found.heights - loss + self._prior.log_density(self._meaning(points, found))
 
     def _adapted_sample(self) -> Weighted:
         count, last = _POINTS_PER_COORDINATE * (self._count + 1), np.inf
@@ -111,37 +125,59 @@ class Integration:
             last = sample.effective
         return sample
 
-    def _round(self) -> float:
-        """The efficiency that the emulator had before it."""
+    def _choose(self, sample: Weighted, found: Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """The places of a round's points, and their shares as a sample of the posterior.
+
+        Most go where the posterior may well have more weight than the emulator gives it.
+        """
+        count = self._effort.per_coordinate * (self._count + 1)
+        wishes = np.sqrt(sample.weights * (np.expm1(np.minimum(found.hopes, _MOST_HOPE)) + _ANYWHERE))
+        chances = count * wishes / wishes.sum()
+        places = np.unique(sample._replace(weights=chances / count).choose(count))
+        return places, sample.weights[places] / np.minimum(chances[places], 1)
+
+    def _focus(self, sample: Weighted) -> Focus:
+        """By the exact posterior at the design, which no error of the emulator can lead astray."""
+        best = tempered(self._straightened(self._design.points), self._log_posteriors, _FOCUSED)
+        centre = best.weights @ best.points
+        own = (best.points - centre).T * best.weights @ (best.points - centre)
+        emulated = np.cov(self._straightened(sample.points[:, : self._count]).T, aweights=sample.weights)
+        share = self._count / (self._count + best.effective)
+        level = best.weights @ np.where(best.weights > 0, self._design.heights, 0) + self._count / 2
+        return Focus(centre, (1 - share) * own + share * emulated, float(level))
+
+    def _round(self) -> tuple[float, float]:
+        """The weight that the emulator misplaced before it, and that which it may have missed since."""
         sample = self._adapted_sample()
-        wider = sample.flattened(_TAIL_POWER)
-        places = np.unique(wider.choose(self._effort.per_coordinate * (self._count + 1)))
-        points = sample.points[places, : self._count]
-        exact = self._evaluate(points)
-        if not np.isfinite(exact.heights).any():
+        found = self._emulator(sample.points[:, : self._count])
+        places, shares = self._choose(sample, found)
+        points = sample.points[places]
+        exact = self._evaluate(points[:, : self._count])
+        logs = self._log_density(points, exact)
+        if not np.isfinite(logs).any():
             raise NumericalError("the likelihood cannot be evaluated where the priors put the parameters")
-        shares = sample.weights[places] / wider.weights[places]
-        ratios = softmax(exact.heights - self._emulator(points).heights)
         self._design = self._design.joined(exact)
-        typical = np.quantile(exact.heights, 0.75, method="higher")
-        bulk = Weighted(sample.points, (sample.weights + wider.weights) / 2)
-        around = sample.points[bulk.choose(_POINTS_PER_COORDINATE), : self._count]
-        self._emulator.learn(self._design, typical, around, self._effort.noise)
-        return float((shares @ ratios) ** 2 / (shares.sum() * (shares @ ratios**2)))
+        self._log_posteriors = np.append(self._log_posteriors, logs + self._sampler.log_slopes(points))
+        true_shares = softmax(np.log(shares) + logs - self._log_density(points))
+        self._emulator.learn(self._design, self._focus(sample), self._effort.noise)
+        missed = sample.weights @ np.expm1(
+            np.minimum(self._emulator(sample.points[:, : self._count]).hopes, _MOST_HOPE)
+        )
+        return float(np.abs(true_shares - shares / shares.sum()).sum() / 2), float(missed)
 
     def run(self) -> Integrated:
-        efficiency, rounds = 1.0, self._effort.rounds
+        misplaced, rounds = 0.0, self._effort.rounds
         for done in range(1, rounds.stop) if self._count else ():
-            efficiency = self._round()
-            if done >= rounds.start and efficiency > self._effort.efficiency:
+            misplaced, doubted = self._round()
+            if done >= rounds.start and misplaced < self._effort.misplaced and doubted < self._effort.doubted:
                 break
         self._adapted_sample()
         sample = self._sampler.draw(self._log_density, _LAST_POINTS)
-        draws = self._emulated(sample.points)[0]
+        draws = self._meaning(sample.points, self._emulated(sample.points))
         places = np.random.default_rng(0).permutation(sample.choose(DRAWS, _by_tails(draws)))
         kept = Draws(draws.points[places], draws.log_scales[places])
         return Integrated(
-            kept, self._prior.columns(kept), len(self._design.points), efficiency, sample.effective
+            kept, self._prior.columns(kept), len(self._design.points), misplaced, sample.effective
         )
 
 

@@ -19,12 +19,12 @@ from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.models.loadings import Locations
 
-_CANDIDATES, _CANDIDATES_PER_TERM = 160, 4
-_DATA, _SITES = 240, 96
+_CANDIDATES, _CANDIDATES_PER_TERM = 200, 4
+_DATA, _SITES = 240, 128
 _FARTHEST, _MARGIN = 0.3, 0.05  # of the data's sides: a trial site from a datum, and beyond their box
 _MOST_NODES = 24
 # The largest errors that are left: of a standard deviation, and the others in that unit.
-_SPREAD, _MEAN, _TAILS, _COEFFICIENT = 0.015, 0.03, 0.3, 0.4
+_SPREAD, _MEAN, _TAILS, _COEFFICIENT = 0.018, 0.05, 0.6, 0.25
 _OWN = 0.15  # of an observation model's parameter, in its posterior standard deviation
 _JITTER = 1e-9
 
@@ -53,6 +53,7 @@ class Rehearsal:
         )
         ends = data.points.min(axis=0) - _MARGIN * sides, data.points.max(axis=0) + _MARGIN * sides
         self._sites = np.clip(data.points[self._like] + steps * sides, *ends)
+        self._sites[::4] = random.uniform(*ends, self._sites[::4].shape)
         at = Locations(self._sites[:, : data.frame.d], *(column[self._like] for column in data.locations[1:]))
         self._basis = data.basis_at(at)
 
@@ -154,7 +155,8 @@ def _errors(means: np.ndarray, variances: np.ndarray, shares: np.ndarray) -> np.
 
 def _fewest(errors: np.ndarray) -> Nodes:
     """Add the draw that helps most, and then let each give way to a better one."""
-    gram = errors @ errors.T + _JITTER * np.eye(len(errors))
+    gram = errors @ errors.T
+    gram += np.diag(_JITTER * (1 + gram.diagonal()))
     places: list[int] = []
     for _ in range(_MOST_NODES):
         before = places

@@ -102,6 +102,22 @@ class Prior:
         spline = RegularGridInterpolator(grids, table, "cubic", bounds_error=False, fill_value=None)
         return lambda points: spline(points[:, axes])
 
+    def straightened(self, points: np.ndarray, knee_share: float) -> np.ndarray:
+        """With practical ranges for lengths, and ν on a scale that ends where it stops mattering.
+
+        A nugget is on a log scale down to this share of its knee.
+        """
+        found = points.copy()
+        for axis, name in enumerate(self._chart.names):
+            declared, key, _, suffix = self._parameters.slots[name]
+            if declared.unit == "length":
+                found[:, axis] += self._log_factor(name, "practical_range", points)
+            elif name == "nugget":
+                found[:, axis] = np.log(np.expm1(points[:, axis]) + knee_share)
+            elif suffix in self._parameters.families and key == "nu":
+                found[:, axis] = -np.logaddexp(0, -points[:, axis])
+        return found
+
     def columns(self, draws: Draws) -> Columns:
         """The parameters, the practical ranges, and any other length that has a prior."""
         chart, found = self._chart, self._decoded(draws)[0]
