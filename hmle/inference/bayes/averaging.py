@@ -26,7 +26,7 @@ def averaged_fit(problem: Problem, likelihood: Likelihood, top: Optimum, report:
     found = Integration(objective, top, prior).run()
     centre = _medians(objective, found)
     checked = check(centre)
-    nodes = choose_nodes(chart, found.draws, checked.candidate, checked.solved)
+    nodes = choose_nodes(chart, found.draws, found.columns, checked.candidate, checked.solved)
     members = []
     for place, weight in zip(nodes.places, nodes.weights.tolist(), strict=True):
         node = Optimum(

@@ -19,9 +19,10 @@ from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import LARGE, SCORED_EXACTLY
 
 DRAWS = 8000  # that are kept; fewer would not give the upper limit of a range to a tenth of its spread
-_LAST_POINTS, _POINTS_PER_COORDINATE = 32_768, 512  # of the emulator: at the end, and in a round
+_LAST_POINTS, _POINTS_PER_COORDINATE = 16_384, 256  # of the emulator: at the end, and in a round
 _ADAPTATIONS = 12  # of the sampler in a round, at most
 _ADAPTED = 0.9  # of the last effective sample; with more, the sampler has stopped gaining
+_WELL_ADAPTED = 0.4  # of its points, as an effective sample
 _VAGUEST = 1.5  # in a coordinate: the standard deviation of the first proposal where the data say nothing
 _FARTHEST_SCALE = 12.0  # standard errors of the log scale, or that much in it, beyond the best
 _FOCUSED = 0.4  # of the design, at least, that sets where the emulator is at its best
@@ -74,6 +75,7 @@ class Integration:
                 "the likelihood with the trend integrated out cannot be evaluated at its top"
             )
         self._log_posteriors = np.array([-np.inf])  # of the design, whose first point may be on a limit
+        self._last: tuple[np.ndarray, Estimate] | None = None
         slope, information, scale_slope = _local_shape(top)
         (height,), (scale,) = self._design[1:]
         self._emulator = Emulator(
@@ -107,8 +109,13 @@ class Integration:
             return Draws(points, np.zeros(len(points)))
         return Draws(points[:, :-1], (found.scales + points[:, -1]) * self._scale_error)
 
-    def _emulated(self, points: np.ndarray) -> Design | Estimate:
-        return self._emulator(points[:, : self._count]) if self._count else self._design
+    def _emulated(self, points: np.ndarray) -> Estimate:
+        """The last answer is kept, as a sample's is wanted again after the sampler has had it."""
+        if not self._count:
+            return Estimate(*self._design[1:], np.zeros(1))
+        if self._last is None or self._last[0] is not points:
+            self._last = points, self._emulator(points[:, : self._count])
+        return self._last[1]
 
     def _log_density(self, points: np.ndarray, found: Design | Estimate | None = None) -> np.ndarray:
         found = found or self._emulated(points)
@@ -120,7 +127,7 @@ class Integration:
         count, last = _POINTS_PER_COORDINATE * (self._count + 1), np.inf
         for step in range(_ADAPTATIONS):
             sample = self._sampler.draw(self._log_density, count)
-            if step and last > _ADAPTED * sample.effective > self._count * 10:
+            if sample.effective > _WELL_ADAPTED * count or (step and last > _ADAPTED * sample.effective > self._count * 10):
                 break
             last = sample.effective
         return sample
@@ -149,7 +156,7 @@ class Integration:
     def _round(self) -> tuple[float, float]:
         """The weight that the emulator misplaced before it, and that which it may have missed since."""
         sample = self._adapted_sample()
-        found = self._emulator(sample.points[:, : self._count])
+        found = self._emulated(sample.points)
         places, shares = self._choose(sample, found)
         points = sample.points[places]
         exact = self._evaluate(points[:, : self._count])

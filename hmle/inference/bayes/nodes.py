@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from hmle.covariance.marks import nuggets
 from hmle.covariance.points import Points
-from hmle.inference.bayes.prior import Draws
+from hmle.inference.bayes.prior import Columns, Draws
 from hmle.inference.chart import Chart
 from hmle.inference.check import Solved
 from hmle.inference.latent import Candidate
@@ -101,12 +101,13 @@ class Rehearsal:
         return np.hstack([found, [root @ z[:, 0], np.square(root).sum(axis=1)]])
 
 
-def choose_nodes(chart: Chart, draws: Draws, centre: Candidate, solved: Solved) -> Nodes:
+def choose_nodes(chart: Chart, draws: Draws, columns: Columns, centre: Candidate, solved: Solved) -> Nodes:
     """`solved` is that of the centre."""
     table = np.column_stack(draws)
     varies = np.ptp(table, axis=0) > 0
     standard = (table - table.mean(axis=0)) / np.where(varies, table.std(axis=0), 1)
-    shares = _calibrated(standard[:, varies])
+    sills = [columns[name] / columns[name].std() for name in columns if name in chart.parameters.in_unit("variance")]
+    shares = _calibrated(standard[:, varies], sills)
     rehearse = Rehearsal(chart.model.data, solved)
     estimates = (chart.estimates(draws.points[k], np.exp(draws.log_scales[k])) for k in range(len(shares)))
     means, variances = np.swapaxes(
@@ -126,12 +127,12 @@ def _own_axes(chart: Chart) -> list[int]:
     return [axis for axis, name in enumerate(chart.names) if name not in known]
 
 
-def _calibrated(standard: np.ndarray) -> np.ndarray:
-    """Weights for the first draws, with which they have the moments of all."""
+def _calibrated(standard: np.ndarray, more: list[np.ndarray]) -> np.ndarray:
+    """Weights for the first draws, with which they have the moments of all, and the means of some more columns."""
     first, second = np.triu_indices(standard.shape[1])
     is_kept = (first == second) | (_CANDIDATES_PER_TERM * len(first) < _CANDIDATES)
     terms = np.column_stack(
-        [np.ones(len(standard)), standard, (standard[:, first] * standard[:, second])[:, is_kept]]
+        [np.ones(len(standard)), *more, standard, (standard[:, first] * standard[:, second])[:, is_kept]]
     )
     count = max(_CANDIDATES, _CANDIDATES_PER_TERM * terms.shape[1])
     return np.linalg.lstsq(terms[:count].T, terms.mean(axis=0))[0]

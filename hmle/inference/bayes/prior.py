@@ -14,6 +14,7 @@ from hmle.models.priors import match_priors
 
 Columns = dict[str, np.ndarray]
 _STEP = 1e-6  # in a coordinate
+_UNSEEN_WAVE, _UNSEEN_SHARE = 2.0, 0.5  # a wave number times the gap, and of the power beyond that
 _NODES = 17  # along a shape's coordinate; they give a ratio of lengths to five digits
 
 
@@ -33,6 +34,7 @@ class Prior:
         self.names = [name for name in chart.estimated if name in chart.names or name in self._variances]
         chosen = match_priors(self._parameters, given, self.names)
         self.chosen = {name: chosen.get(name) or default_prior(chart, name) for name in self.names}
+        self._gap = np.median(chart.model.data.gaps)
         self._log_factors = cache(self._tabulate)
 
     def _decoded(self, draws: Draws) -> tuple[Columns, Columns]:
@@ -113,10 +115,23 @@ class Prior:
             if declared.unit == "length":
                 found[:, axis] += self._log_factor(name, "practical_range", points)
             elif name == "nugget":
-                found[:, axis] = np.log(np.expm1(points[:, axis]) + knee_share)
+                found[:, axis] = np.log(np.expm1(points[:, axis]) + knee_share + self._unseen(points))
             elif suffix in self._parameters.families and key == "nu":
                 found[:, axis] = -np.logaddexp(0, -points[:, axis])
         return found
+
+    def _unseen(self, points: np.ndarray) -> np.ndarray:
+        """About the variance of Matérn structures between neighbouring sites, in the unit of the knee.
+
+        It acts as a nugget, so the likelihood follows their sum.
+        """
+        chart, parameters, found = self._chart, self._parameters, np.zeros(len(points))
+        values = chart.fixed | {name: chart.decoded(name, points[:, k]) for k, name in enumerate(chart.names)}
+        for suffix in parameters.families:
+            if {"nu" + suffix, "length_scale" + suffix} <= values.keys():
+                wave = _UNSEEN_WAVE * values["length_scale" + suffix] / self._gap
+                found += values["variance" + suffix] * np.exp(-values["nu" + suffix] * np.log1p(wave**2))
+        return _UNSEEN_SHARE * found / chart.knee
 
     def columns(self, draws: Draws) -> Columns:
         """The parameters, the practical ranges, and any other length that has a prior."""
