@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from hmle.hmatrix import HMatrix
     from hmle.runtime.progress import show_progress
     from hmle.runtime.threads import num_threads
+    from hmle.selection import select_model
     from hmle.solvers import factorize, log_likelihood, simulate
 
 __version__ = "0.1.0"
@@ -60,6 +61,7 @@ __all__ = [
     "metrics",
     "num_threads",
     "plot",
+    "select_model",
     "show_progress",
     "simulate",
     "whittle",
@@ -86,6 +88,7 @@ _HOMES = {
     "load": "gp",
     "log_likelihood": "solvers",
     "num_threads": "runtime.threads",
+    "select_model": "selection",
     "show_progress": "runtime.progress",
     "simulate": "solvers",
 }

@@ -10,7 +10,7 @@ _SAME = (
     "delimiter encoding extent header_row include_noise layer like mask max_wavenumber memory_limit method "
     "metric min_wavenumber missing nodata noise north_up optimizer radius rank select sheet solver spacing "
     "taper time tol transform trend value variable varying censor_below exceeds exposure likelihood trials "
-    "limit qualifier variables_from where approximation formula"
+    "limit qualifier variables_from where approximation formula subsample budget targets"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "censored": "--censor-below",
@@ -21,10 +21,12 @@ _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "groups": "--leave-out",
     "n_simulations": "--simulations",
     "n_structures": "--structures",
+    "priors": "--prior",
     "random_state": "--seed",
 }
 _NAMES = {
     "varying=('variance', 'nugget')": "--varying variance,nugget",
+    "hmle.select_model": "hmle fit --auto",
     "hmle.whittle": "hmle whittle",
     "hmle.GaussianProcess": "hmle fit",
     "Grid.in_kilometres()": "--km",

@@ -13,6 +13,10 @@ _MOST_COLUMNS = 20  # of the trend, that are tested
 _UNLIKELY = 4.0  # standard deviations, which fewer than one sound fit in 500 passes in any of those
 _NOTABLE = 0.25  # of the residuals' spread
 _ROUNDING = 1e-9
+CONSEQUENCE = (
+    "The trend is set by close neighbours and by the edges of the survey, so predictions in wide gaps may be "
+    "biased. hmle.select_model judges other models at the distances of your targets."
+)
 
 
 def far_field_notes(data: Observations, checked: Checked) -> list[str]:
@@ -47,9 +51,4 @@ def far_field_notes(data: Observations, checked: Checked) -> list[str]:
         shares = sums[own, worst] / sums[own, worst].sum()
         fitted, mean = (values[rows] - residuals)[own] @ shares, values[rows][own] @ shares
         finding = f"On the Gaussian scale, the trend averages {fitted:.3g} where the data average {mean:.3g}"
-    return [
-        f"{finding}, which is far more than the model allows. The trend is set by close neighbours and by "
-        "the "
-        "edges of the survey, so predictions in wide gaps may be biased. hmle.select_model can judge other "
-        "models at the distances of your targets."
-    ]
+    return [f"{finding}, which is far more than the model allows. {CONSEQUENCE}"]

@@ -285,6 +285,11 @@ class Prediction:
             self._predictive.each(NewValue.log_density, y.ravel(), censored.ravel(), *self.latent())
         )
 
+    def draws_at(self, scores: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A row for each of a column of normal scores of η. The items are drawn each by itself."""
+        mean, variance = self.latent()
+        return self._predictive.draw(random, mean + scores * np.sqrt(variance))
+
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         eta = self._kriging.sample(self._layout.targets, count, random)
         if self._completion is not None:

@@ -46,7 +46,7 @@ def _variance_of_eta(posterior: Posterior, chosen: np.ndarray) -> np.ndarray:
     return variance.reshape(len(chosen), -1)[sites, data.variable[chosen]]
 
 
-def _as_new_values(posterior: Posterior) -> Mixed:
+def as_new_values(posterior: Posterior) -> Mixed:
     data = posterior.data
     nugget = posterior.variances(data.locations)[1]
     at = Circumstances(data.variable, nugget, posterior.candidate.dispersion, data.effort)
@@ -56,7 +56,7 @@ def _as_new_values(posterior: Posterior) -> Mixed:
 def left_out_values(posterior: Posterior, groups: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each value, given the others."""
     data = posterior.data
-    mean, variance = _as_new_values(posterior).moments(*cavities(posterior, groups))
+    mean, variance = as_new_values(posterior).moments(*cavities(posterior, groups))
     posterior.responses.check_means(mean, data.variable)
     return data.unsorted(mean), data.unsorted(np.sqrt(variance))
 
@@ -80,7 +80,7 @@ def normal_scores(posterior: Posterior) -> np.ndarray:
     data = posterior.data
     shares = np.random.default_rng(0).random(data.n)
     columns = data.values, data.censored, *cavities(posterior), shares
-    return data.unsorted(_as_new_values(posterior).each(NewValue.normal_scores, *columns))
+    return data.unsorted(as_new_values(posterior).each(NewValue.normal_scores, *columns))
 
 
 def residual_variogram(posterior: Posterior, edges: np.ndarray, max_lag: float | None) -> Any:

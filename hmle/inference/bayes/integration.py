@@ -19,7 +19,7 @@ from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import LARGE, SCORED_EXACTLY
 
 DRAWS = 8000  # that are kept; fewer would not give the upper limit of a range to a tenth of its spread
-_LAST_POINTS, _POINTS_PER_COORDINATE = 16_384, 256  # of the emulator: at the end, and in a round
+_LAST_POINTS, _POINTS_PER_COORDINATE = 32_768, 256  # of the emulator: at the end, and in a round
 _ADAPTATIONS = 12  # of the sampler in a round, at most
 _ADAPTED = 0.9  # of the last effective sample; with more, the sampler has stopped gaining
 _WELL_ADAPTED = 0.4  # of its points, as an effective sample
@@ -127,7 +127,9 @@ class Integration:
         count, last = _POINTS_PER_COORDINATE * (self._count + 1), np.inf
         for step in range(_ADAPTATIONS):
             sample = self._sampler.draw(self._log_density, count)
-            if sample.effective > _WELL_ADAPTED * count or (step and last > _ADAPTED * sample.effective > self._count * 10):
+            if sample.effective > _WELL_ADAPTED * count or (
+                step and last > _ADAPTED * sample.effective > self._count * 10
+            ):
                 break
             last = sample.effective
         return sample

@@ -106,7 +106,11 @@ def choose_nodes(chart: Chart, draws: Draws, columns: Columns, centre: Candidate
     table = np.column_stack(draws)
     varies = np.ptp(table, axis=0) > 0
     standard = (table - table.mean(axis=0)) / np.where(varies, table.std(axis=0), 1)
-    sills = [columns[name] / columns[name].std() for name in columns if name in chart.parameters.in_unit("variance")]
+    sills = [
+        columns[name] / columns[name].std()
+        for name in columns
+        if name in chart.parameters.in_unit("variance")
+    ]
     shares = _calibrated(standard[:, varies], sills)
     rehearse = Rehearsal(chart.model.data, solved)
     estimates = (chart.estimates(draws.points[k], np.exp(draws.log_scales[k])) for k in range(len(shares)))
@@ -128,7 +132,9 @@ def _own_axes(chart: Chart) -> list[int]:
 
 
 def _calibrated(standard: np.ndarray, more: list[np.ndarray]) -> np.ndarray:
-    """Weights for the first draws, with which they have the moments of all, and the means of some more columns."""
+    """Weights for the first draws, with which they have the moments of all, and the means of some more
+    columns.
+    """
     first, second = np.triu_indices(standard.shape[1])
     is_kept = (first == second) | (_CANDIDATES_PER_TERM * len(first) < _CANDIDATES)
     terms = np.column_stack(
