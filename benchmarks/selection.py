@@ -14,7 +14,7 @@ from benchmarks.common import data_dir, markdown_table, run_parts
 from benchmarks.measure import timed, warm_up
 from hmle.selection.search import describe
 
-_LEVELS = (np.arange(40) + 0.5) / 40
+_LEVELS = (np.arange(20) + 0.5) / 20
 _HEADER = (
     "data",
     "chosen",

@@ -40,7 +40,9 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
         ``practical_range``, or the Matérn's ``rho``, may stand in for ``length_scale``, as in `bounds`.
         ``{"variance": 0}`` gives the model without its field.
     trend : {"zero", "constant", "linear", "quadratic"}
-    method : {"ml", "reml"}
+    method : {"ml", "reml", "bayes"}
+        With "bayes", every prediction averages over the posterior of the parameters, and the estimates are
+        its medians.
     metric : {"euclidean", "sphere"}
         On the sphere, X is longitude and latitude in degrees, and lengths are chords.
     anisotropic : bool or "rotated"
@@ -72,6 +74,10 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
     formula : str, optional
         Terms that add to the trend, over the columns of the covariates, as in
         ``"C(year) + elev * strat + s(depth) + (1 | vessel) + field(depth)"``.
+    priors : dict, optional
+        For "bayes": distributions of `scipy.stats` by name, as in ``{"nu": scipy.stats.lognorm(0.5)}``.
+    subsample : int, optional
+        Use only so many rows, taken at random but always alike.
     tol, rank, memory_limit, client
         As for `hmle.factorize`. Without a `tol`, the fit tightens the default as far as it needs to.
     checkpoint : path, optional
@@ -91,6 +97,10 @@ class GaussianProcess(Process, RegressorMixin, BaseEstimator):
     coef_table_ : DataFrame
         By name: ``estimate``, ``std_error``, the 95% interval's ``lower`` and ``upper``, and ``p_value``.
     coef_covariance_ : array
+    group_effects_ : dict of DataFrame
+        For each of a formula's groups, the ``mean`` and the ``std`` at each level.
+    posterior_ : DataFrame
+        After "bayes": equally weighted draws, with a column for each estimated parameter.
     likelihood_parameters_ : dict
         Those of the likelihood, such as ``size``, ``df`` or ``power``; of several variables, ``df[zinc]``.
     variables_ : list of str

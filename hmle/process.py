@@ -21,11 +21,10 @@ from hmle.front.regions import Polygons, read_blocks, read_regions
 from hmle.front.row_inputs import read_censoring, read_effort
 from hmle.front.targets import ModelSites, read_checked_targets, read_sites, read_times
 from hmle.front.totals import holds_polygons, plots_of_regions, read_areas, read_labels, totals_table
-from hmle.front.training import FitArguments, read_training
+from hmle.front.training import FitArguments, Training, read_training
 from hmle.geometry import crs as systems
 from hmle.geometry.regions import Region
 from hmle.inference import driver
-from hmle.inference.problem import Problem
 from hmle.inference.profile import Profile
 from hmle.inference.summary import format_summary
 from hmle.kriging import self_checks, terms
@@ -931,10 +930,10 @@ def schema_of(gp: Process) -> ModelSchema:
     return ModelSchema(posterior_of(gp), gp._schema, gp.metadata_, gp)
 
 
-def pose(gp: Process, given: FitArguments) -> Problem:
+def pose(gp: Process, given: FitArguments) -> Training:
     """What a fit to these arguments would solve, if it would not be refused. The model stays as it is."""
     with serial_blas():
-        return read_training(type(gp)(**gp.get_params()), given).problem
+        return read_training(type(gp)(**gp.get_params()), given)
 
 
 def _returned(answers: Prediction | Averages | MixedMoments, return_std: bool, return_cov: bool) -> Any:

@@ -144,7 +144,7 @@ def poisson_posterior(X, y, exposure, new, priors, grids, draws=200):
 def parameter_error(gp, exact):
     """The largest of a median or a 95% limit, in the posterior's standard deviations."""
     errors = [
-        np.abs(gp.posterior_[name].quantile(LEVELS) - own[:3]).max() / own[3]
+        np.abs(np.quantile(gp.posterior_[name], LEVELS) - own[:3]).max() / own[3]
         for name, own in exact.parameters.items()
     ]
     return max(errors)

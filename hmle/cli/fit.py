@@ -2,9 +2,10 @@
 
 import argparse
 import sys
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hmle.cli import options, surveys
+from hmle.cli import auto, options, surveys
 from hmle.cli.results import write_beside, write_columns
 from hmle.errors import InputError
 
@@ -22,6 +23,7 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help="save the model, for hmle predict")
     surveys.add_column_options(parser)
     options.add_model_options(parser)
+    auto.add_options(parser)
     add = parser.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print JSON")
     add(
@@ -36,6 +38,12 @@ def add_parser(commands: Any) -> None:
     add("--leave-out", metavar="COLUMN", help="leave out the rows of each label together, as of a station")
     add("--variogram", metavar="TABLE", help="write the empirical variogram beside the model's")
     add("--plot", metavar="PICTURE", help="draw the variogram, the leave-one-out checks and any profiles")
+    add("--plot-terms", metavar="PICTURE", help="draw each term of the formula")
+    add(
+        "--plot-posterior",
+        metavar="PICTURE",
+        help="with --method bayes, draw the priors beside the posteriors",
+    )
     add("--checkpoint", metavar="FILE", help="record progress here, and resume from it")
     options.add_solver_options(parser)
     surveys.add_table_options(parser)
@@ -46,6 +54,11 @@ def run(args: argparse.Namespace) -> None:
     from hmle.process import Process
 
     _check_outputs(args)
+    auto.check_options(args)
+    if args.method == "bayes" and args.interval_method == "profile":
+        raise InputError(
+            "--method bayes gives credible intervals, so it cannot go with --interval-method profile"
+        )
     table = surveys.load_table(args.train, args)
     survey = surveys.load_survey(table, args)
     table = survey.stacked or table
@@ -55,18 +68,39 @@ def run(args: argparse.Namespace) -> None:
     kept = table if args.leave_one_out else None
     del table
     with options.solver_settings(args) as keywords:
-        gp = Process(**options.model_options(args, survey), checkpoint=args.checkpoint, **keywords)
-        if args.profile:
-            _check_profiles(gp, arguments, args.profile)
-        gp.fit(**arguments)
-        gp.metadata_.update(coords=[*survey.coords], value=survey.value, covariates=[*survey.covariate_names])
-        gp.crs_ = survey.crs
+        keywords |= options.model_options(args, survey) | {"checkpoint": args.checkpoint}
+        choice = auto.choose(keywords, arguments, partial(_label, survey), args) if args.auto else None
+        gp = choice.best_ if choice else _fit(Process(**keywords), arguments, args)
+        _label(survey, gp)
         # Saved first, so that nothing below can lose a long fit.
         if args.output:
             gp.save(args.output)
-        profiles = _report(gp, args)
-        _leave_out(gp, survey, kept, groups, args)
+        if choice and not args.json:
+            auto.print_choice(choice, args)
+        profiles = _report(gp, args, auto.facts(choice, args) if choice else {})
+        if kept is not None or groups is not None:
+            _leave_out(gp, survey, _used_rows(gp, arguments), kept, groups, args)
         _write_checks(gp, profiles, args)
+
+
+def _fit(gp: "Process", arguments: dict[str, Any], args: argparse.Namespace) -> "Process":
+    if args.profile:
+        _check_profiles(gp, arguments, args.profile)
+    return gp.fit(**arguments)
+
+
+def _label(survey: "Survey", gp: "Process") -> None:
+    """Give a model the names and the coordinate system of its table."""
+    gp.metadata_.update(coords=[*survey.coords], value=survey.value, covariates=[*survey.covariate_names])
+    gp.crs_ = survey.crs
+
+
+def _used_rows(gp: "Process", arguments: dict[str, Any]) -> Any:
+    """Among the survey's."""
+    from hmle.front.training import FitArguments
+    from hmle.process import pose
+
+    return slice(None) if gp.subsample is None else pose(gp, FitArguments(**arguments)).rows
 
 
 def _groups(table: "Table", survey: "Survey", column: str) -> Any:
@@ -80,7 +114,7 @@ def _check_profiles(gp: "Process", arguments: dict[str, Any], names: list[str]) 
     from hmle.front.training import FitArguments
     from hmle.process import pose
 
-    problem = pose(gp, FitArguments(**arguments))
+    problem = pose(gp, FitArguments(**arguments)).problem
     for name in names:
         try:
             problem.check_profile(name)
@@ -94,25 +128,36 @@ def _check_outputs(args: argparse.Namespace) -> None:
     from hmle.plot.figures import check_picture
 
     tables = [args.leave_one_out, args.variogram]
-    check_job([args.output, args.checkpoint, args.plot, *tables], [args.train, *surveys.grid_files(args)])
-    check_picture(args.plot)
+    pictures = [args.plot, args.plot_terms, args.plot_posterior]
+    check_job(
+        [args.output, args.checkpoint, *pictures, *tables],
+        [args.train, args.targets, *surveys.grid_files(args)],
+    )
+    for path in pictures:
+        check_picture(path)
+    if args.plot_terms and not args.formula:
+        raise InputError("--plot-terms needs --formula")
+    if args.plot_posterior and args.method != "bayes":
+        raise InputError("--plot-posterior needs --method bayes")
     for path in filter(None, tables):
         check_table_output(path)
 
 
-def _report(gp: "Process", args: argparse.Namespace) -> dict[str, Any]:
-    """Print the fit, and return the profiles that were asked for."""
+def _report(gp: "Process", args: argparse.Namespace, more: dict[str, Any]) -> dict[str, Any]:
+    """Print the fit, and return the profiles that were asked for. `more` goes into the JSON."""
     if not args.json:
         options.print_summary(gp.summary())
     intervals = gp.confidence_intervals(args.intervals, method=args.interval_method) if args.intervals else {}
     profiles = {name: gp.profile_likelihood(name) for name in args.profile}
     if args.json:
-        result = gp.to_dict() | {"columns": gp.metadata_}
+        result = gp.to_dict() | {"columns": gp.metadata_} | more
         curves = {name: profile._asdict() for name, profile in profiles.items()}
         options.print_json(result | options.given(intervals=intervals or None, profiles=curves or None))
         return profiles
     if intervals:
-        print(f"\n{100 * args.intervals:g}% confidence intervals")
+        print(
+            f"\n{100 * args.intervals:g}% {'credible' if args.method == 'bayes' else 'confidence'} intervals"
+        )
         for name, (low, high) in intervals.items():
             print(f"  {name:<{max(16, *map(len, intervals))}}{low:>12.5g}{high:>12.5g}")
     for name, profile in profiles.items():
@@ -141,18 +186,16 @@ def _variogram_columns(gp: "Process") -> dict[str, Any]:
 
 
 def _leave_out(
-    gp: "Process", survey: "Survey", table: "Table | None", groups: Any, args: argparse.Namespace
+    gp: "Process", survey: "Survey", used: Any, table: "Table | None", groups: Any, args: argparse.Namespace
 ) -> None:
     """Write the results beside the table, if that was kept; and with groups, tell their error."""
-    if table is None and groups is None:
-        return
     import numpy as np
 
     from hmle.cli.targets import model_sites
     from hmle.maps.columns import by_variable
     from hmle.process import schema_of
 
-    mean, std = gp.leave_one_out(groups=groups)
+    mean, std = gp.leave_one_out(groups=None if groups is None else groups[used])
     if groups is not None:
         errors = np.sqrt(np.nanmean(np.square(mean - gp.y_train_), axis=0))
         text = ", ".join(f"{error:.4g}" for error in np.ravel(errors))
@@ -161,22 +204,25 @@ def _leave_out(
         )
     if table is None:
         return
-    sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows)
+    sites = model_sites(gp, table, survey.coords)._replace(rows=survey.rows[used])
     results = by_variable(gp, {"mean": mean, "std": std})
     if survey.value_rows is not None:  # in a long table, each value has a row of its own
-        given = survey.value_rows >= 0
-        sites, results = (
-            sites._replace(rows=survey.value_rows[given]),
-            {"mean": mean[given], "std": std[given]},
-        )
+        rows = survey.value_rows[used]
+        sites = sites._replace(rows=rows[rows >= 0])
+        results = {"mean": mean[rows >= 0], "std": std[rows >= 0]}
     write_beside(sites, results, args.leave_one_out, schema_of(gp).working_crs)
 
 
 def _write_checks(gp: "Process", profiles: dict[str, Any], args: argparse.Namespace) -> None:
     if args.variogram:
         write_columns(_variogram_columns(gp), args.variogram)
-    if args.plot:
-        from hmle.plot.checks import checks_figure
-        from hmle.plot.figures import save
+    if not (args.plot or args.plot_terms or args.plot_posterior):
+        return
+    from hmle import plot
+    from hmle.plot.checks import checks_figure
 
-        save(checks_figure(gp, profiles), args.plot)
+    if args.plot:
+        plot.save(checks_figure(gp, profiles), args.plot)
+    for path, draw in ((args.plot_terms, plot.terms), (args.plot_posterior, plot.posterior)):
+        if path:
+            plot.save(draw(gp), path)

@@ -55,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _speak_utf8()
         parser = build_parser()
         args = parser.parse_args(argv)
+        args.words = list(sys.argv[1:] if argv is None else argv)
         if "run" not in args:
             parser.print_help(sys.stderr)
             return _BAD_INPUT

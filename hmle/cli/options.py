@@ -1,6 +1,7 @@
 """Flags that several commands share, and the objects that they describe."""
 
 import argparse
+import ast
 import json
 import math
 import re
@@ -69,6 +70,24 @@ def bounds(text: str) -> list[tuple[str, Any]]:
     return pairs
 
 
+def _prior(text: str) -> tuple[str, Any]:
+    """An argument such as ``nu=lognorm(0.5, scale=1)``. It is read, and never executed."""
+    from hmle.models.priors import prior_from
+
+    name, _, law = (part.strip() for part in text.partition("="))
+    try:
+        call: Any = ast.parse(law, mode="eval").body
+        values = [float(ast.literal_eval(value)) for value in call.args]
+        keywords = {one.arg: float(ast.literal_eval(one.value)) for one in call.keywords}
+        return name, prior_from(call.func.id, values, keywords)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    except (SyntaxError, ValueError, TypeError, AttributeError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be a name and a distribution, as in 'nu=lognorm(0.5, scale=1)'"
+        ) from None
+
+
 def add_family_option(add: Any) -> None:
     """The flag that names a covariance family."""
     add(
@@ -105,7 +124,21 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add_family_option(add)
     trends = ("zero", "constant", "linear", "quadratic")
     add("--trend", choices=trends, default="constant", help="the mean of the field (default: constant)")
-    add("--method", choices=("ml", "reml"), default="ml", help="the likelihood (default: ml)")
+    add(
+        "--method",
+        choices=("ml", "reml", "bayes"),
+        default="ml",
+        help="how parameters are found (default: ml)",
+    )
+    add(
+        "--prior",
+        type=_prior,
+        action="append",
+        default=[],
+        metavar="NAME=LAW",
+        help="as in 'nu=lognorm(0.5, scale=1)'; repeatable",
+    )
+    add("--subsample", type=count, metavar="N", help="use only so many rows, taken at random")
     add(
         "--anisotropic",
         action="store_true",
@@ -202,6 +235,8 @@ def model_options(args: argparse.Namespace, survey: Any) -> dict[str, Any]:
         metric=survey.metric,
         anisotropic="rotated" if args.rotated else args.anisotropic,
         formula=args.formula,
+        priors=dict(args.prior) or None,
+        subsample=args.subsample,
         n_structures=args.structures,
         transform=args.transform,
         optimizer=args.optimizer,

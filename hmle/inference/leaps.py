@@ -11,7 +11,7 @@ from hmle.inference.observations import Observations
 from hmle.inference.vecchia import Vecchia
 from hmle.models.parameters import Values
 
-_MOST_POINTS = 2000  # with more, the climbs cost too much
+MOST_POINTS = 2000  # with more, the climbs cost too much
 _ROUNDS = 2
 _BROAD, _NARROW = 0.35, 0.08  # ratios of the axes
 
@@ -19,7 +19,7 @@ _BROAD, _NARROW = 0.35, 0.08  # ratios of the axes
 def highest_nearby(guide: Vecchia, chart: Chart, data: Observations, summit: Summit) -> Summit:
     """Climb from starts that differ from a peak in one way, and again from any clearly higher peak."""
     several = chart.parameters.named("angle") or len(chart.parameters.families) > 1
-    for _ in range(_ROUNDS if several and data.n <= _MOST_POINTS and not data.variables else 0):
+    for _ in range(_ROUNDS if several and data.n <= MOST_POINTS and not data.variables else 0):
         before, starts = summit.cost, Leaps(guide, chart, summit.chart.values(summit.point)).starts(data)
         summit = min((summit, *(Ascent(guide, chart).run(one, 0.01) for one in starts)), key=lambda s: s.cost)
         if summit.cost > before - 0.1:

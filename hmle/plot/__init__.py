@@ -3,6 +3,7 @@
 from hmle.plot.checks import diagnostics, leave_one_out, profile_likelihood, variogram
 from hmle.plot.comparison import comparison
 from hmle.plot.figures import save
+from hmle.plot.posterior import posterior
 from hmle.plot.spatial import local_variance, maps
 from hmle.plot.structure import blocks
 from hmle.plot.terms import terms
@@ -15,6 +16,7 @@ __all__ = [
     "leave_one_out",
     "local_variance",
     "maps",
+    "posterior",
     "profile_likelihood",
     "save",
     "terms",

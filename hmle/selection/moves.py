@@ -7,9 +7,9 @@ import numpy as np
 
 from hmle.inference.advice import advised_options
 from hmle.inference.far_field import CONSEQUENCE
+from hmle.inference.leaps import MOST_POINTS
 from hmle.inference.observations import Sample
 from hmle.inference.report import Report
-from hmle.inference.scout import LARGE
 from hmle.selection.folds import MOST_IN_TURN
 
 Options = dict[str, Any]
@@ -19,7 +19,7 @@ _SOME_ZEROS = 0.02
 _LARGEST_COUNT = 30  # as a median; larger whole numbers are more likely rounded amounts
 _FEWEST_FOR_SHAPES = 60  # rows, below which anisotropy or a second structure is never told from chance
 _FEWEST_FOR_THREE = 5000
-_SUBSAMPLES = (10_000, 2000)
+_SUBSAMPLES = (10_000, 2500)  # both too many for the slow search of other peaks
 # The time of a fit with each option, over that without it, as is typical of surveys.
 _COSTS: dict[str, dict[Any, float]] = {
     "likelihood": {
@@ -72,7 +72,7 @@ def first_options(given: Mapping[str, Any], y: Any) -> Options:
 def relative_cost(options: Options, rows: int) -> float:
     """Of a fit with these options, over the plain one."""
     used = min(options.get("subsample", rows), rows)
-    costs = _COSTS if used > LARGE else _SMALL_COSTS
+    costs = _COSTS if used > MOST_POINTS else _SMALL_COSTS
     return (
         float(np.prod([costs.get(name, {}).get(value, 1.0) for name, value in options.items()])) * used / rows
     )

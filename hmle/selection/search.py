@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from hmle.errors import HmleError, HmleWarning, InputError, warn
 from hmle.front.targets import read_sites
 from hmle.front.training import FitArguments
 from hmle.gp import GaussianProcess
-from hmle.process import posterior_of, schema_of
+from hmle.inference.scout import SCORED_EXACTLY
+from hmle.process import Process, posterior_of, schema_of
 from hmle.runtime.progress import notify
 from hmle.runtime.threads import serial_blas
 from hmle.selection.folds import map_sites, matched_folds
@@ -23,6 +24,7 @@ from hmle.validation import as_positive
 
 _ALLOWANCE = 17.0  # times the first fit, by the typical costs; real ones scatter, and 20 is the aim
 _SCORING = 0.2  # of a fit's cost
+_PER_FACTORISATION = 0.8  # of a plain fit's time; the rest goes to its start and its check
 _DECISIVE_BIC = 10.0
 _COLUMNS = ["options", "bic", "crps", "crps_error", "rmse", "coverage", "seconds", "outcome"]
 
@@ -106,27 +108,41 @@ def select_model(
     inputs = {name: keywords.pop(name) for name in FitArguments._fields[2:] if name in keywords}
     if unknown := keywords.keys() - GaussianProcess().get_params().keys():
         raise InputError(f"{min(unknown)}= is neither an argument of fit nor an option of GaussianProcess")
-    for name in keywords.keys() & {"checkpoint", "subsample"}:
-        if keywords[name] is not None:
-            raise InputError(f"{name}= is for one model, so it cannot go with a search among several")
-    seconds = None if budget is None else as_positive(budget, "budget")
-    return Search({"X": X, "y": y, **inputs}, keywords, targets, seconds).run()
+
+    def locate(gp: Process) -> np.ndarray:
+        return sites_of_map(gp) if targets is None else read_sites(schema_of(gp), targets)
+
+    return Search({"X": X, "y": y, **inputs}, keywords, locate, budget).run()
+
+
+def sites_of_map(gp: Process) -> np.ndarray:
+    return map_sites(gp.X_train_)
 
 
 class Search:
-    """`held` are the user's own options."""
+    """`held` are the user's own options, and `locate` gives the targets as sites of the first fit."""
 
-    def __init__(self, arguments: dict[str, Any], held: Options, targets: Any, budget: float | None) -> None:
+    def __init__(
+        self,
+        arguments: dict[str, Any],
+        held: Options,
+        locate: Callable[[Process], np.ndarray],
+        budget: float | None,
+    ) -> None:
+        for name in ("checkpoint", "subsample"):
+            if held.get(name) is not None:
+                raise InputError(f"{name}= is for one model, so it cannot go with a search among several")
         self._arguments = arguments
         self._held = held
-        self._budget = budget
+        self._budget = None if budget is None else as_positive(budget, "budget")
         self._start = time.perf_counter()
         self._rows: list[dict[str, Any]] = []
         first = {} if "likelihood" in held else first_options(arguments, arguments["y"])
         gp, said = self._fit(first)
         self._sample = posterior_of(gp).problem.sample
         self._first_cost, self._spent = self._cost(first), 1 + _SCORING
-        sites = map_sites(self._sample.sites) if targets is None else read_sites(schema_of(gp), targets)
+        self._first_size = gp.n_evaluations_ * len(gp.y_train_)
+        sites = locate(gp)
         if not len(sites):
             raise InputError("targets holds no sites")
         places = posterior_of(gp).data.frame.places
@@ -167,10 +183,19 @@ class Search:
         notify(f"{describe(tried.options)}: CRPS {tried.scores.crps:.4g}, {outcome}")
 
     def _affords(self, options: Options) -> bool:
+        ratio = self._cost(options) / self._cost(self._best.options)
         if self._budget is None:
-            return self._spent + self._cost(options) / self._first_cost + _SCORING <= _ALLOWANCE
-        expected = self._best.seconds * self._cost(options) / self._cost(self._best.options)
-        return time.perf_counter() - self._start + expected <= self._budget
+            return self._spent + ratio * self._work(self._best) + _SCORING <= _ALLOWANCE
+        return time.perf_counter() - self._start + ratio * self._best.seconds <= self._budget
+
+    def _work(self, tried: Tried) -> float:
+        """That of a fit over the first's: as is typical, or by its factorisations if it had to have more."""
+        typical = self._cost(tried.options) / self._first_cost
+        if len(tried.gp.y_train_) <= SCORED_EXACTLY:  # whose counts are mostly those of cheap slopes
+            return typical
+        return max(
+            typical, _PER_FACTORISATION * tried.gp.n_evaluations_ * len(tried.gp.y_train_) / self._first_size
+        )
 
     def _try(self, options: Options) -> None:
         if any(row["options"] == options for row in self._rows):
@@ -184,7 +209,7 @@ class Search:
         except HmleError as error:
             self._rows.append({"options": options, "outcome": f"refused: {error}"})
             return
-        self._spent += self._cost(options) / self._first_cost + _SCORING
+        self._spent += self._work(tried) + _SCORING
         doubt = gain_error(tried.scores, self._best.scores, self._folds)
         outcome = _outcome(tried, self._best, doubt)
         self._record(tried, doubt, outcome)

@@ -54,3 +54,14 @@ def test_a_nugget_that_ends_on_0_is_held_for_the_other_errors(data_dir):
     assert free.covariance_.nugget == 0 < free.standard_errors_.pop("nugget")
     assert free.standard_errors_ == pytest.approx(held.standard_errors_, rel=0.01)
     assert free.standard_errors_["variance"] == pytest.approx(0.33, abs=0.015)
+
+
+@pytest.mark.parametrize(("likelihood", "theirs"), [("poisson", -456.676), ("negative_binomial", -454.684)])
+def test_an_interaction_on_moose_agrees_with_gpboost(data_dir, likelihood, theirs):
+    data = pd.read_csv(data_dir / "real/moose.csv")
+    gp = GaussianProcess(
+        formula="elev * strat", likelihood=likelihood, approximation="laplace", fixed={"nu": 0.5}
+    )
+    assert gp.fit(data[["x", "y"]], data["count"], covariates=data).log_likelihood_ == pytest.approx(
+        theirs, abs=0.002
+    )

@@ -97,7 +97,7 @@ def test_a_new_loading_is_fitted_and_kriged():
     dose = np.random.default_rng(1).uniform(-2, 2, (len(X), 1))
     y = hmle.simulate(X, FIELD.replace(nugget=0.05), 0) + dose[:, 0] * hmle.simulate(X, FIELD, 1)
     gp = GaussianProcess(n_structures=2, fixed={"nu": 1.5})
-    problem = pose(gp, FitArguments(X, y, dose))
+    problem = pose(gp, FitArguments(X, y, dose)).problem
     problem.model = LatentModel(problem.parameters, problem.data, Terms([Ones(), ByCovariate(), Ones()], 0))
     posterior = Posterior(problem, driver.fit(problem))
     level, slope = posterior.covariance.components

@@ -5,6 +5,7 @@ import io
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import hmle
 from hmle.cli.main import main
@@ -47,6 +48,20 @@ MODELS = {
         "fixed": {"nu": 1.5},
         "y": lambda table: table[["zinc"]].assign(found=(3 * table.zinc).round().where(table.east < 15)),
         "keywords": lambda table: {"censored": pd.DataFrame({"zinc": -1 * (table.east < 4), "found": 0})},
+    },
+    "formula": {
+        "columns": ["east", "north", "depth", "error"],
+        "covariate_columns": ["depth", "error"],
+        "named": True,
+        "formula": "s(depth) + scale(error) + field(error)",
+        "fixed": {"nu": 1.5},
+    },
+    "rotated": {"columns": ["east", "north", "depth"], "anisotropic": "rotated", "fixed": {"nu": 0.5}},
+    "bayes": {
+        "method": "bayes",
+        "fixed": {"nu": 1, "nugget": 0.1},
+        "priors": {"variance": stats.gamma(2)},
+        "subsample": 30,
     },
 }
 COMMAND = ["--coords", "east,north", "--value", "zinc", "--covariates", "depth", "--noise", "error"]

@@ -104,6 +104,15 @@ class Prior:
         spline = RegularGridInterpolator(grids, table, "cubic", bounds_error=False, fill_value=None)
         return lambda points: spline(points[:, axes])
 
+    def marginals(self) -> dict[str, Any]:
+        """Each prior, by the name of what it is for; None where one holds only for several together."""
+        joint = {name for names in self._chart.ellipsoids.values() for name in names}
+        found = {}
+        for name, (key, distribution) in self.chosen.items():
+            is_own = name not in joint and name in self._parameters.holdable
+            found[self._parameters.slots[name]._replace(key=key).forms[0]] = distribution if is_own else None
+        return found
+
     def straightened(self, points: np.ndarray, knee_share: float) -> np.ndarray:
         """With practical ranges for lengths, and ν on a scale that ends where it stops mattering.
 

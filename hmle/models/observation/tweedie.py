@@ -30,7 +30,10 @@ class Tweedie(LogLink, Continuous):
     dispersion = Parameter(1.0, (1e-12, 1e12))
     power = Parameter(
         1.5,
-        (1.01, 1.99),
+        (
+            1.1,
+            1.99,
+        ),  # below, the density has a spike at each number of lumps, which rounded values would seek
         domain=(1.001, 1.999),
         link="linear",
         advice="The values are as good as gamma: try likelihood='gamma'",
