@@ -25,6 +25,8 @@ from hmle.validation import as_positive
 _ALLOWANCE = 17.0  # times the first fit, by the typical costs; real ones scatter, and 20 is the aim
 _SCORING = 0.2  # of a fit's cost
 _PER_FACTORISATION = 0.8  # of a plain fit's time; the rest goes to its start and its check
+_PER_SWEEP = 2.5  # times that, where each has the diagonal of its inverse too
+_LEAST_GAIN = 0.003  # of a score; no map shows less
 _DECISIVE_BIC = 10.0
 _COLUMNS = ["options", "bic", "crps", "crps_error", "rmse", "coverage", "seconds", "outcome"]
 
@@ -141,7 +143,7 @@ class Search:
         gp, said = self._fit(first)
         self._sample = posterior_of(gp).problem.sample
         self._first_cost, self._spent = self._cost(first), 1 + _SCORING
-        self._first_size = gp.n_evaluations_ * len(gp.y_train_)
+        self._first_size = _sweeps(gp)
         sites = locate(gp)
         if not len(sites):
             raise InputError("targets holds no sites")
@@ -193,9 +195,7 @@ class Search:
         typical = self._cost(tried.options) / self._first_cost
         if len(tried.gp.y_train_) <= SCORED_EXACTLY:  # whose counts are mostly those of cheap slopes
             return typical
-        return max(
-            typical, _PER_FACTORISATION * tried.gp.n_evaluations_ * len(tried.gp.y_train_) / self._first_size
-        )
+        return max(typical, _PER_FACTORISATION * _sweeps(tried.gp) / self._first_size)
 
     def _try(self, options: Options) -> None:
         if any(row["options"] == options for row in self._rows):
@@ -229,13 +229,19 @@ class Search:
         return Choice(self._best.gp, self._best.options, pd.DataFrame(self._rows, columns=_COLUMNS))
 
 
+def _sweeps(gp: Process) -> float:
+    """A measure of a fit's work that does not depend on the machine."""
+    data = posterior_of(gp).data
+    return gp.n_evaluations_ * data.n * (1 if data.is_gaussian else _PER_SWEEP)
+
+
 def _outcome(tried: Tried, best: Tried, error: float) -> str:
     """A gain within its error is a tie, unless BIC leaves no doubt."""
     gain = best.fair_crps - tried.fair_crps
     if best.gp.converged_ and not tried.gp.converged_:
         return "not converged"
     is_decisive = tried.measure == best.measure and tried.gp.bic_ < best.gp.bic_ - _DECISIVE_BIC
-    if gain > (0 if is_decisive else error):
+    if gain > max(0 if is_decisive else error, _LEAST_GAIN * best.fair_crps):
         return "better"
     return "a tie" if gain >= -error else "worse"
 
