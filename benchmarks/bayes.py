@@ -81,8 +81,7 @@ def exact() -> str:
 
 
 def _one_field(job: tuple[int, int]) -> list[list[float]]:
-    n, seed = job
-    random = np.random.default_rng(job)
+    n, random = job[0], np.random.default_rng(job)
     nu, reach, share = np.exp(random.uniform(np.log([0.3, 0.05, 0.002]), np.log([4, 1.5, 1])))
     cov = Matern(1, reach / Matern(nu=nu).practical_range, nu, share)
     X = random.random((n + 100, 2))

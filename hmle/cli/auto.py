@@ -55,15 +55,15 @@ def choose(
 ) -> "Choice":
     """`keywords` are the model's options, of which those that differ from the defaults are held."""
     from hmle.process import Process
-    from hmle.selection.search import Search, sites_of_map
+    from hmle.selection.search import ModelSearch, sites_of_map
 
     usual = Process().get_params()
     held = {name: value for name, value in keywords.items() if value != usual[name]}
     if not args.targets:
-        return Search(arguments, held, sites_of_map, args.budget).run()
-    of_training = {"where": [], "sheet": None, "layer": None, "header_row": None}
+        return ModelSearch(arguments, held, sites_of_map, args.budget).run()
+    of_training: dict[str, Any] = {"where": [], "sheet": None, "layer": None, "header_row": None}
     table = surveys.load_table(args.targets, argparse.Namespace(**vars(args) | of_training))
-    return Search(arguments, held, partial(_sites, table, label), args.budget).run()
+    return ModelSearch(arguments, held, partial(_sites, table, label), args.budget).run()
 
 
 def _sites(table: "Table", label: Callable[["Process"], None], gp: "Process") -> Any:

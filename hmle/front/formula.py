@@ -12,13 +12,13 @@ from hmle.inference.observations import Sample
 from hmle.io.schema import Variable, has_levels, match_covariates
 from hmle.io.table import Table
 from hmle.kriging.terms import term_columns
-from hmle.models.formula import Column, Formula, learn_design
+from hmle.models.formula import Column, ModelFormula, learn_design
 from hmle.models.surfaces import as_kinds
 
 Source = tuple[Table, str]
 
 
-def formula_sources(formula: Formula, offered: Sequence[Source]) -> list[Source]:
+def formula_sources(formula: ModelFormula, offered: Sequence[Source]) -> list[Source]:
     """Those of the offered columns that the formula names, in its order."""
     found = []
     for name in formula.columns:
@@ -33,7 +33,7 @@ def formula_sources(formula: Formula, offered: Sequence[Source]) -> list[Source]
     return found
 
 
-def formula_variables(formula: Formula, sources: Sequence[Source]) -> tuple[Variable, ...]:
+def formula_variables(formula: ModelFormula, sources: Sequence[Source]) -> tuple[Variable, ...]:
     """Each category is one column of numbers. Only a group may have new levels later."""
     variables = []
     for number, (table, column) in enumerate(sources):
@@ -49,7 +49,7 @@ def formula_variables(formula: Formula, sources: Sequence[Source]) -> tuple[Vari
 
 def with_design(
     sample: Sample,
-    formula: Formula,
+    formula: ModelFormula,
     variables: Sequence[Variable],
     options: Mapping[str, Any],
     constant: bool,

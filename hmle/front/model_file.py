@@ -23,7 +23,7 @@ from hmle.inference.problem import Problem
 from hmle.inference.report import Report
 from hmle.io.schema import Schema
 from hmle.kriging.posterior import Posterior
-from hmle.models.formula import Design
+from hmle.models.formula import FormulaDesign
 from hmle.models.surfaces import Surfaces
 from hmle.runtime.files import PathLike
 from hmle.validation import (
@@ -168,7 +168,7 @@ def _rebuild(header: Header, arrays: Arrays) -> Saved:
     options = {name: restored(value) for name, value in header["options"].items()}
     sample = _sample(schema, arrays)
     if options["formula"] is not None:
-        sample = sample.designed(Design.from_dict(options["formula"], header["design"]))
+        sample = sample.designed(FormulaDesign.from_dict(options["formula"], header["design"]))
     problem = Problem(sample, options | _OF_ONE_MACHINE)
     fit = Fit(Report(**header["report"]), _solved(header, arrays, problem.data), _surfaces(arrays, problem))
     if options["method"] == "bayes" and header["ensemble"]:

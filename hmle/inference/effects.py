@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance import Covariance, Matern
-from hmle.models.formula import Design
+from hmle.models.formula import FormulaDesign
 from hmle.models.loadings import Locations
 from hmle.models.parameters import Values
 
 _POINT_LIKE = 1e-6  # of the least gap between sites: the range of an effect of the site itself
 
 
-class Block(NamedTuple):
+class EffectBlock(NamedTuple):
     """The columns of one effect for one variable."""
 
     label: str
@@ -26,20 +26,20 @@ class Effects:
 
     Attributes
     ----------
-    blocks : list of Block
+    blocks : list of EffectBlock
     size : int
         The number of their columns.
     """
 
-    def __init__(self, design: Design | None, variables: list[str]) -> None:
+    def __init__(self, design: FormulaDesign | None, variables: list[str]) -> None:
         self._design = design
         self._count = len(variables) or 1
-        self.blocks: list[Block] = []
+        self.blocks: list[EffectBlock] = []
         self.size = 0
         for effect in design.effects if design else ():
             for k, suffix in enumerate([f"[{name}]" for name in variables] or [""]):
                 own = slice(self.size, self.size + effect.size)
-                self.blocks.append(Block(effect.label, k, effect.parameter + suffix, own))
+                self.blocks.append(EffectBlock(effect.label, k, effect.parameter + suffix, own))
                 self.size = own.stop
 
     def columns(self, at: Locations) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -13,7 +13,7 @@ from hmle.covariance import embed
 from hmle.errors import InputError
 from hmle.inference.effects import Effects
 from hmle.inference.frame import Frame
-from hmle.models.formula import Design
+from hmle.models.formula import FormulaDesign
 from hmle.models.loadings import Locations
 from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
@@ -32,9 +32,9 @@ class Sample(NamedTuple):
     time: np.ndarray | None = None
     effort: np.ndarray | None = None  # the exposure or the trials
     censored: np.ndarray | None = None  # −1 for at most the value, +1 for at least, else 0
-    design: Design | None = None  # of a formula, which makes the trend's terms of the covariates
+    design: FormulaDesign | None = None  # of a formula, which makes the trend's terms of the covariates
 
-    def designed(self, design: Design) -> "Sample":
+    def designed(self, design: FormulaDesign) -> "Sample":
         return self._replace(
             design=design, terms=[name for _, name, _ in design.named_columns(self.covariates[:1])]
         )

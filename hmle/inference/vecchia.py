@@ -58,7 +58,7 @@ class Innovations(NamedTuple):
         return np.append(self.log_stds, self.of_effects[1])
 
 
-class Whitened(NamedTuple):
+class WhiteColumns(NamedTuple):
     """The weighted innovations of all the columns, which the variances of the effects do not change."""
 
     pivots: np.ndarray
@@ -186,7 +186,7 @@ class Vecchia:
         """None if a block is singular in double precision."""
         return self._recent(candidate)
 
-    def _whiten(self, candidate: Candidate) -> Whitened | None:
+    def _whiten(self, candidate: Candidate) -> WhiteColumns | None:
         columns, matrix = self._columns(candidate.transform)[0], self._matrix(candidate)
         pivots, white = np.empty(len(self.rows)), np.empty((len(self.rows), columns[0].shape[1]))
         first_effect = 1 + self._data.basis.shape[1]
@@ -201,7 +201,7 @@ class Vecchia:
             gram = np.sum(parallel_map(whiten, range(len(columns))), axis=0)
         except NotPositiveDefinite:
             return None
-        found = Whitened(pivots, white[:, :first_effect], white[:, first_effect:], gram)
+        found = WhiteColumns(pivots, white[:, :first_effect], white[:, first_effect:], gram)
         least = _ROUNDING * matrix.kernel.variances(candidate.marks[self.rows])
         is_sound = (pivots > least).all() and np.isfinite(found.white).all() and np.isfinite(gram).all()
         return found if is_sound else None
@@ -236,7 +236,7 @@ class Vecchia:
         )
 
 
-def _regress(whitened: Whitened, effects: Penalised | None) -> tuple[Regression, np.ndarray]:
+def _regress(whitened: WhiteColumns, effects: Penalised | None) -> tuple[Regression, np.ndarray]:
     """With the innovations of any effects."""
     if effects is None:
         return regress(whitened.white), _NONE

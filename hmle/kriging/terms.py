@@ -9,7 +9,7 @@ from hmle.kriging.mixture import mixed_moments
 from hmle.kriging.posterior import Posterior
 from hmle.kriging.predictive import Moments
 from hmle.kriging.universal import Targets
-from hmle.models.formula import Design
+from hmle.models.formula import FormulaDesign
 from hmle.models.formula.parsing import Factor
 from hmle.models.loadings import Locations
 
@@ -73,7 +73,9 @@ def _term_at(posterior: Posterior, label: str, points: np.ndarray, covariates: n
     return known @ posterior.fit.solved.coef, posterior.kriging.trend_variance(np.hstack([known, *new]))
 
 
-def _coefficient(posterior: Posterior, design: Design, field: int, points: Points, at: Locations) -> Moments:
+def _coefficient(
+    posterior: Posterior, design: FormulaDesign, field: int, points: Points, at: Locations
+) -> Moments:
     """The field, plus the slope of the same covariate if the formula has one."""
     data, terms = posterior.data, posterior.model.terms
     loads = terms.loads(at._replace(covariates=at.covariates[:, :0]))

@@ -24,10 +24,9 @@ def check_priors(priors: Any) -> None:
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a dict such as {{'nu': scipy.stats.lognorm(0.5)}}, not {priors!r}")
     for name, prior in priors.items():
-        family = getattr(prior, "dist", None)
-        if not isinstance(family, stats.rv_continuous) or type(getattr(stats, family.name, 0)) is not type(
-            family
-        ):
+        family: Any = getattr(prior, "dist", None)
+        is_continuous = isinstance(family, stats.rv_continuous)
+        if not is_continuous or type(getattr(stats, family.name, None)) is not type(family):
             raise InputError(
                 f"the prior of {name} must be a continuous distribution of scipy.stats with its arguments, "
                 "such as scipy.stats.lognorm(1, scale=500)"
@@ -58,7 +57,7 @@ def prior_limits(priors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
 
 def match_priors(parameters: Parameters, priors: Mapping[str, Any], free: Sequence[str]) -> dict[str, Chosen]:
     """For those of the free names that have one. The most specific key holds."""
-    found = {}
+    found: dict[str, Chosen] = {}
     for key in sorted(priors, key=lambda key: len(str(key))):
         own = {}
         for name in free:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from hmle.errors import InputError
 from hmle.kriging.terms import term_at, term_factors
-from hmle.models.formula import Design
+from hmle.models.formula import FormulaDesign
 from hmle.models.formula.parsing import Factor
 from hmle.plot.figures import literal, new_figure
 from hmle.process import Process, posterior_of, schema_of
@@ -72,7 +72,12 @@ def terms(gp: Process) -> "Figure":
 
 
 def _draw_term(
-    ax: Any, design: Design, factors: list[Factor], covariates: np.ndarray, mean: np.ndarray, std: np.ndarray
+    ax: Any,
+    design: FormulaDesign,
+    factors: list[Factor],
+    covariates: np.ndarray,
+    mean: np.ndarray,
+    std: np.ndarray,
 ) -> None:
     """Along its first number, with a line for each combination of its categories."""
     numbers = [factor for factor in factors if not design.is_category(factor)]
@@ -93,7 +98,7 @@ def _draw_term(
         ax.legend()
 
 
-def _level_names(design: Design, factor: Factor, covariates: np.ndarray) -> list[str]:
+def _level_names(design: FormulaDesign, factor: Factor, covariates: np.ndarray) -> list[str]:
     levels = design.categories[factor.label]
     return [levels.labels[k] for k in levels.find(design.values(factor, covariates)[:, None])]
 

@@ -1,4 +1,7 @@
-"""Rows to hold out, as far from the others as the targets are from the data (Linnenbrink and others, 2024)."""
+"""Rows to hold out, as far from the others as the targets are from the data.
+
+See Linnenbrink, Milà, Ludwig and Meyer (2024).
+"""
 
 from typing import NamedTuple
 

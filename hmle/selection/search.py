@@ -62,7 +62,7 @@ class Tried(NamedTuple):
 
     @property
     def fair_crps(self) -> float:
-        """Its parameters have seen the folds, which flatters a score by about their number over the values'."""
+        """Its parameters have seen the folds, which flatters it by about their number over the values'."""
         posterior = posterior_of(self.gp)
         return self.scores.crps * (1 + posterior.report.n_parameters / posterior.data.n)
 
@@ -114,14 +114,14 @@ def select_model(
     def locate(gp: Process) -> np.ndarray:
         return sites_of_map(gp) if targets is None else read_sites(schema_of(gp), targets)
 
-    return Search({"X": X, "y": y, **inputs}, keywords, locate, budget).run()
+    return ModelSearch({"X": X, "y": y, **inputs}, keywords, locate, budget).run()
 
 
 def sites_of_map(gp: Process) -> np.ndarray:
     return map_sites(gp.X_train_)
 
 
-class Search:
+class ModelSearch:
     """`held` are the user's own options, and `locate` gives the targets as sites of the first fit."""
 
     def __init__(

@@ -43,7 +43,7 @@ def test_a_formulas_column_may_be_a_raster(run, table):
     axis = np.linspace(-0.05, 1.05, 23)
     hmle.io.write_grid("h.tif", {"h": np.add.outer(axis, 2 * axis)}, {"y": axis, "x": axis})
     run("fit train.csv --value z --formula s(h)+(1|vessel) --covariate-grid h=h.tif --fix nu=1 -o m.hmle")
-    run("predict m.hmle --grid 4x4 --covariate-grid h=h.tif -o map.csv")
+    run("predict m.hmle --like h.tif --covariate-grid h=h.tif -o map.csv")
     cells = pd.read_csv("map.csv")
     wanted = hmle.load("m.hmle").predict(
         cells[["x", "y"]].to_numpy(), covariates={"h": cells.y + 2 * cells.x}

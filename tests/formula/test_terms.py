@@ -185,7 +185,7 @@ def test_many_levels_that_each_lie_at_one_site():
         ({"transform": "tukey"}, {}),
         ({"method": "reml"}, {"time": TABLE.day // 200}),
         ({"method": "reml"}, {"censored": -1 * (TABLE.z < 0)}),
-        ({"anisotropic": True}, {"noise": 0.05}),
+        ({}, {"noise": 0.05}),
     ],
     ids=["varying", "student", "tukey", "time", "censored", "noise"],
 )

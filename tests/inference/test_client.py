@@ -2,6 +2,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pytest
 from clusters import local_client
 from sklearn.base import clone
 
@@ -31,6 +32,7 @@ def test_likelihoods_and_prediction_chunks_run_on_the_workers(monkeypatch):
         np.testing.assert_allclose(result, local.predict(X + 0.01, return_std=True), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_every_kind_of_model_uses_its_cluster_or_says_that_it_does_not(monkeypatch):
     monkeypatch.setattr(kriging, "_SITES_PER_JOB", 40)
     rng, cov = np.random.default_rng(0), hmle.Matern(1, 0.1, 1.5, 0.05)

@@ -82,6 +82,7 @@ def test_large_fits_search_to_the_same_optimum_as_small_ones(cov, options, monke
     assert searched.standard_errors_["nu"] == pytest.approx(scored.standard_errors_["nu"], rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_search_reaches_the_optimum_of_many_parameters(monkeypatch):
     X, y = field(400, hmle.Matern(1, 0.02, 1.5, 0.01, 30, 0.5) + hmle.Matern(4, 0.2, 1.5, 0, 120, 0.4))
     gp = hmle.GaussianProcess(n_structures=2, anisotropic=True, fixed={"nu": 1.5})

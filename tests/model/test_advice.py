@@ -48,7 +48,12 @@ CASES = {
     "smooth, with bounds": ({"bounds": {"nu": (1, 20)}}, SMOOTH, {}, set()),
     "even counts": ({"fixed": HELD, "likelihood": "negative_binomial"}, EVEN_COUNTS, {}, {"likelihood"}),
     "normal noise": ({"fixed": HELD, "likelihood": "student_t"}, PLAIN, {}, {"likelihood"}),
-    "no lumps": ({"fixed": HELD, "likelihood": "tweedie"}, np.exp(FIELD + 3 * NOISE), {}, {"likelihood"}),
+    "no lumps": (
+        {"fixed": HELD, "likelihood": "tweedie"},
+        np.exp(FIELD) * RANDOM.gamma(0.2, size=240),
+        {},
+        {"likelihood"},
+    ),
     "lasting": ({"fixed": HELD}, PLAIN, STATIONS, {"fixed"}),
 }
 

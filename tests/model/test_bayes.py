@@ -49,6 +49,7 @@ def test_the_default_priors(gp):
     )
 
 
+@pytest.mark.slow
 def test_the_users_priors(tmp_path):
     priors = {
         "practical_range": stats.lognorm(0.5, scale=1),

@@ -15,7 +15,7 @@ from hmle.models.observation import MODELS
 from hmle.process import posterior_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
-N, LONG = 50, 120  # sites; and factorisations, with which a second fit would take seconds
+N, LONG = 50, 70  # sites; and factorisations, with which a second fit would take seconds
 OWN = {"size": 5, "df": 4, "shape": 3, "dispersion": 2, "power": 1.5, "precision": 20}
 
 

@@ -86,10 +86,12 @@ def test_other_numbers_of_workers(workers):
 
 
 @pytest.mark.parametrize("layout", ["clusters", "1-D", "globe", "3-D"])
+@pytest.mark.slow
 def test_layouts(client, layout):
     assert_like_local(sites(layout, 3000), client)
 
 
+@pytest.mark.slow
 def test_the_factors_stay_on_the_workers(client):
     remote = assert_like_local(sites("uniform", 15_000), client)
     sizes, places = client.nbytes(summary=False), client.who_has()
@@ -243,6 +245,7 @@ def test_a_worker_that_joins_during_the_work_is_checked(monkeypatch):
             gather(client, [stuck])
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_named():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

@@ -93,6 +93,7 @@ def test_the_correction_removes_the_error_and_its_bound_holds(cov):
     assert np.mean(raw_errors) > 5 * np.mean(errors)
 
 
+@pytest.mark.slow
 def test_the_bound_holds_over_many_layouts():
     ratios = []
     for seed in range(12):
@@ -288,6 +289,7 @@ def test_a_sparse_fit_hands_what_it_cannot_settle_to_the_hierarchical_solver():
     np.testing.assert_allclose(*(one.predict(new, return_cov=True)[1] for one in (gp, exact)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_auto_leaves_the_sparse_solver_when_its_check_finds_too_much(caplog):
     points, cov = layouts.sites("clusters", 12_000), Matern(1.0, 0.5, 0.3)
     y = hmle.simulate(points, cov, 0)

@@ -122,6 +122,7 @@ def test_threads_do_not_change_a_bit():
     assert found[0] == found[1]
 
 
+@pytest.mark.slow
 def test_only_regular_series_that_pay_go_to_it():
     points, hours = network(100, 200), pd.date_range("2024-01-01", periods=202, freq="h")
     days = (hours - pd.Timestamp("1970-01-01")).total_seconds().to_numpy() / 86_400

@@ -51,6 +51,7 @@ def test_a_fit_reports_the_predicted_covariance_at_its_estimates():
     assert np.log([cov.nu / low, high / cov.nu]) == pytest.approx(fit.standard_errors["nu"] / cov.nu)
 
 
+@pytest.mark.slow
 def test_errors_follow_the_spread_where_leakage_makes_the_first_order_too_wide():
     cov = Matern(1, 2, 2.5)
     table = whittle.simulation_study((48, 48), cov, n_fields=150, standard_errors=False, test=False)
@@ -61,6 +62,7 @@ def test_errors_follow_the_spread_where_leakage_makes_the_first_order_too_wide()
     assert first_order[2, 2] > 1.3 * default[2, 2]
 
 
+@pytest.mark.slow
 def test_p_values_of_a_true_model_are_uniform():
     mask = np.hypot(*(np.indices((24, 24)) - 11.5)) < 12
     options = {"mask": mask, "fixed": {"nu": 1}, "n_simulations": 39, "standard_errors": False}

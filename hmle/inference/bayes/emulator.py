@@ -20,7 +20,7 @@ _STEP = 1e-4  # in a coordinate
 _ROWS = 1024  # at a time
 
 
-class Parabola(NamedTuple):
+class Paraboloid(NamedTuple):
     centre: np.ndarray
     height: float
     slope: np.ndarray
@@ -30,18 +30,18 @@ class Parabola(NamedTuple):
         steps = points - self.centre
         return self.height + steps @ self.slope + ((steps @ self.bend) * steps).sum(axis=1) / 2
 
-    def along(self, centre: np.ndarray, root: np.ndarray) -> "Parabola":
+    def along(self, centre: np.ndarray, root: np.ndarray) -> "Paraboloid":
         """As a function of x, at the point centre + root·x."""
         slope = self.slope + self.bend @ (centre - self.centre)
-        return Parabola(0 * centre, float(self(centre[None])[0]), root.T @ slope, root.T @ self.bend @ root)
+        return Paraboloid(0 * centre, float(self(centre[None])[0]), root.T @ slope, root.T @ self.bend @ root)
 
-    def warped(self, warp: Callable[[np.ndarray], np.ndarray]) -> "Parabola":
+    def warped(self, warp: Callable[[np.ndarray], np.ndarray]) -> "Paraboloid":
         """As a function of other coordinates, with the same slope and bend at its centre."""
         centre = warp(self.centre[None])[0]
         back = np.linalg.inv((warp(self.centre + _STEP * np.eye(len(centre))) - centre).T / _STEP)
         return self.along(self.centre, back)._replace(centre=centre)
 
-    def improved(self, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> "Parabola":
+    def improved(self, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> "Paraboloid":
         """By least squares, with its own coefficients as the prior."""
         pairs = np.triu_indices(x.shape[1])
         terms = np.column_stack([np.ones(len(x)), x, x[:, pairs[0]] * x[:, pairs[1]] / 2])
@@ -53,28 +53,31 @@ class Parabola(NamedTuple):
         height, slope, entries = np.split(change * doubts, [1, 1 + x.shape[1]])
         bend = np.zeros_like(self.bend)
         bend[pairs] = entries
-        return Parabola(
+        return Paraboloid(
             self.centre, self.height + height[0], self.slope + slope, self.bend + (bend + bend.T) / 2
         )
 
-    def concave(self) -> "Parabola":
+    def concave(self) -> "Paraboloid":
         sizes, axes = np.linalg.eigh(self.bend)
         return self._replace(bend=axes * np.minimum(sizes, 0) @ axes.T)
 
 
-class Design(NamedTuple):
+class Evaluated(NamedTuple):
     """Exact values, each in a unit that matters to the posterior."""
 
     points: np.ndarray
     heights: np.ndarray  # log-likelihoods, of which some may be −∞
     scales: np.ndarray  # the logs of the best scales, in their standard errors
 
-    def joined(self, other: "Design") -> "Design":
-        return Design(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Estimate(NamedTuple):
-    """As in a `Design`. The heights are lowered by their doubt, so that no peak arises out of ignorance."""
+    """As in a `Evaluated`.
+
+    The heights are lowered by their doubt, so that no peak arises out of ignorance.
+    """
 
     heights: np.ndarray
     scales: np.ndarray
@@ -95,7 +98,9 @@ class Emulator:
     `warp` gives coordinates in which the ridges of the likelihood are straighter.
     """
 
-    def __init__(self, height: Parabola, scale: Parabola, warp: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(
+        self, height: Paraboloid, scale: Paraboloid, warp: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
         self._warp = warp
         self._first = self._parabolas = height.warped(warp), scale.warped(warp)
         self._centre, self._whitening = np.zeros(len(height.centre)), np.eye(len(height.centre))
@@ -111,7 +116,7 @@ class Emulator:
         heights = self._level + np.maximum(soft, 0) - _KNEE * np.expm1(np.clip(-soft / _KNEE, 0, 100))
         return np.minimum(heights, self._best + _ABOVE_BEST)
 
-    def learn(self, design: Design, focus: Focus, noise: float) -> None:
+    def learn(self, design: Evaluated, focus: Focus, noise: float) -> None:
         """`noise` is that of an exact log-likelihood."""
         root = np.linalg.cholesky(focus.covariance)
         self._centre, self._whitening = focus.centre, np.linalg.inv(root).T

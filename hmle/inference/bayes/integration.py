@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import softmax
 
 from hmle.errors import NumericalError
-from hmle.inference.bayes.emulator import Design, Emulator, Estimate, Focus, Parabola
+from hmle.inference.bayes.emulator import Emulator, Estimate, Evaluated, Focus, Paraboloid
 from hmle.inference.bayes.prior import Columns, Draws, Prior
-from hmle.inference.bayes.sampling import Sampler, Weighted, tempered
+from hmle.inference.bayes.sampling import ImportanceSampler, Weighted, tempered
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Objective, Optimum
 from hmle.inference.scout import LARGE, SCORED_EXACTLY
@@ -79,14 +79,14 @@ class Integration:
         slope, information, scale_slope = _local_shape(top)
         (height,), (scale,) = self._design[1:]
         self._emulator = Emulator(
-            Parabola(top.point, height, slope, -information),
-            Parabola(top.point, scale, scale_slope / self._scale_error, 0 * information),
+            Paraboloid(top.point, height, slope, -information),
+            Paraboloid(top.point, scale, scale_slope / self._scale_error, 0 * information),
             self._straightened,
         )
         # A steep slope at a limit keeps the posterior near it.
         self._sampler = self._first_sampler(top, information + np.diag(slope**2 + _VAGUEST**-2))
 
-    def _first_sampler(self, top: Optimum, precision: np.ndarray) -> Sampler:
+    def _first_sampler(self, top: Optimum, precision: np.ndarray) -> ImportanceSampler:
         """Its last coordinate is any common scale, in standard errors from the best for the others."""
         chart = self._objective.chart
         centre, (low, high) = top.point, (np.array(ends) for ends in chart.box)
@@ -97,13 +97,13 @@ class Integration:
             centre, low, high = np.append(centre, 0), np.append(low, -reach), np.append(high, reach)
             precision = np.pad(precision, (0, 1))
             precision[-1, -1] = 1
-        return Sampler((low, high), centre, np.linalg.inv(precision))
+        return ImportanceSampler((low, high), centre, np.linalg.inv(precision))
 
-    def _evaluate(self, points: np.ndarray) -> Design:
+    def _evaluate(self, points: np.ndarray) -> Evaluated:
         costs, scales = np.transpose(self._objective.evaluate(list(points)))
-        return Design(points, -costs, np.log(scales) / self._scale_error)
+        return Evaluated(points, -costs, np.log(scales) / self._scale_error)
 
-    def _meaning(self, points: np.ndarray, found: Design | Estimate) -> Draws:
+    def _meaning(self, points: np.ndarray, found: Evaluated | Estimate) -> Draws:
         """Of the sampler's points."""
         if not self._objective.chart.profiled:
             return Draws(points, np.zeros(len(points)))
@@ -117,7 +117,7 @@ class Integration:
             self._last = points, self._emulator(points[:, : self._count])
         return self._last[1]
 
-    def _log_density(self, points: np.ndarray, found: Design | Estimate | None = None) -> np.ndarray:
+    def _log_density(self, points: np.ndarray, found: Evaluated | Estimate | None = None) -> np.ndarray:
         found = found or self._emulated(points)
         beyond = points[:, self._count :].sum(axis=1) * self._scale_error
         loss = (beyond + np.expm1(-beyond)) / self._scale_error**2

@@ -83,8 +83,8 @@ def _fitted_mixture(sample: Weighted) -> Mixture:
     )
 
 
-class Sampler:
-    """Its proposal is a mixture in the logits of the box, and starts from a normal distribution in the box."""
+class ImportanceSampler:
+    """Its proposal is a mixture in the logits of the box, and starts from a normal distribution."""
 
     def __init__(self, box: Box, centre: np.ndarray, covariance: np.ndarray) -> None:
         self._low, self._widths = box[0], box[1] - box[0]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hmle.models.formula.expressions import Scalings, evaluate
-from hmle.models.formula.parsing import Factor, Formula, GroupTerm, alias, parse_formula
+from hmle.models.formula.parsing import Factor, GroupTerm, ModelFormula, alias, parse_formula
 from hmle.models.formula.splines import Spline
 
 
@@ -48,10 +48,10 @@ class EffectColumns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class FormulaDesign:
     """Its covariates are a matrix with the formula's `columns`, in which a category is a number."""
 
-    formula: Formula
+    formula: ModelFormula
     categories: dict[str, Levels]  # by a factor's label
     first_levels: list[list[int]]  # for each factor of each fixed term: 1 where the first level has no column
     groups: dict[str, Levels]  # by a term's label

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.models.formula.design import Design, Levels
-from hmle.models.formula.parsing import Factor, Formula, GroupTerm
+from hmle.models.formula.design import FormulaDesign, Levels
+from hmle.models.formula.parsing import Factor, GroupTerm, ModelFormula
 from hmle.models.formula.splines import learn_spline
 
 MOST_COEFFICIENTS = 2000  # of a formula; each costs a solve in every likelihood
@@ -23,8 +23,8 @@ class Column(NamedTuple):
 
 
 def learn_design(
-    formula: Formula, columns: Sequence[Column], places: np.ndarray | None, constant: bool
-) -> Design:
+    formula: ModelFormula, columns: Sequence[Column], places: np.ndarray | None, constant: bool
+) -> FormulaDesign:
     """`places` numbers the rows' sites, if the covariance may hold a group.
 
     `constant` is whether the trend has one.
@@ -33,13 +33,13 @@ def learn_design(
 
 
 class _Learner:
-    def __init__(self, formula: Formula, columns: Sequence[Column]) -> None:
+    def __init__(self, formula: ModelFormula, columns: Sequence[Column]) -> None:
         self._formula = formula
         self._columns = columns
         self._covariates = np.array([column.values for column in columns]).T
-        self._design = Design(formula, {}, [], {}, {}, {}, [])
+        self._design = FormulaDesign(formula, {}, [], {}, {}, {}, [])
 
-    def learn(self, places: np.ndarray | None, constant: bool) -> Design:
+    def learn(self, places: np.ndarray | None, constant: bool) -> FormulaDesign:
         formula, design = self._formula, self._design
         for factor in (factor for term in formula.fixed for factor in term):
             if factor.is_category or (factor.code.isidentifier() and self._is_of_text(factor)):

@@ -37,7 +37,7 @@ class GroupTerm(NamedTuple):
     slope: Factor | None
 
 
-class Formula(NamedTuple):
+class ModelFormula(NamedTuple):
     text: str
     columns: tuple[str, ...]
     fixed: tuple[tuple[Factor, ...], ...] = ()
@@ -73,14 +73,14 @@ def alias(column: int) -> str:
     return f"_column_{column}_"
 
 
-def parse_formula(text: Any) -> Formula:
+def parse_formula(text: Any) -> ModelFormula:
     if not isinstance(text, str) or not text.strip(" ~\n") or len(text) > _LONGEST:
         raise InputError(f"formula must be text such as 'depth + (1 | vessel)', not {text!r:.60}")
     return _parsed(" ".join(text.split()))
 
 
 @lru_cache(16)
-def _parsed(text: str) -> Formula:
+def _parsed(text: str) -> ModelFormula:
     columns: list[str] = []
 
     def renamed(found: re.Match[str]) -> str:
@@ -89,19 +89,19 @@ def _parsed(text: str) -> Formula:
         return alias(columns.index(name))
 
     code = _NAME.sub(renamed, text.removeprefix("~")).replace("^", "**")
-    reader = _Reader(Formula(text, tuple(columns)))
+    reader = _Reader(ModelFormula(text, tuple(columns)))
     return reader.read(code)
 
 
 class _Reader:
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, formula: ModelFormula) -> None:
         self._formula = formula
         self._error = formula.error
 
     def _label(self, code: str) -> str:
         return _ALIAS.sub(lambda found: self._formula.columns[int(found[1])], code.strip())
 
-    def read(self, code: str) -> Formula:
+    def read(self, code: str) -> ModelFormula:
         self._check_signs(code)
         groups = [group for found in _GROUP.finditer(code) for group in self._groups(*found.groups())]
         terms = self._terms(_GROUP.sub("_group_", code))
@@ -123,7 +123,7 @@ class _Reader:
             else:
                 fields.append(self._field(special))
         found = tuple(fixed), tuple(smooths), tuple(dict.fromkeys(groups)), tuple(fields)
-        return Formula(self._formula.text, self._formula.columns, *found)
+        return ModelFormula(self._formula.text, self._formula.columns, *found)
 
     def _check_signs(self, code: str) -> None:
         if "~" in code:
