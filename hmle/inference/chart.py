@@ -182,7 +182,8 @@ class Chart:
         high = origin + high * size
         if declared.unit == "variance" and not any(model.has_noise for model in self._data.models):
             high = min(high, _MOST_BEHIND_LINK * self.model.scales.get(name, 1.0))
-        return self.parameters.limits(name, origin + low * size, high)
+        low, high = self.parameters.limits(name, origin + low * size, high)
+        return low, min(high, declared.domain[1])
 
     @cached_property
     def _least_pivot(self) -> float:

@@ -204,7 +204,7 @@ class Parameters:
             low = own_low
         if np.isfinite(own_high):
             return low if low == own_low else min(low, own_high - abs(own_high) / 2), own_high
-        return low, max(high, low + abs(low))
+        return low, max(high, low + abs(low)) if low == own_low or low >= high else high
 
     def rugged(self, names: Sequence[str]) -> list[int]:
         """The places among some names of kinked families' lengths, in which a likelihood has many peaks."""

@@ -50,7 +50,7 @@ CASES = {
     "normal noise": ({"fixed": HELD, "likelihood": "student_t"}, PLAIN, {}, {"likelihood"}),
     "no lumps": (
         {"fixed": HELD, "likelihood": "tweedie"},
-        np.exp(FIELD) * RANDOM.gamma(0.2, size=240),
+        np.exp(FIELD + 2 * NOISE),
         {},
         {"likelihood"},
     ),
