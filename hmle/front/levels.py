@@ -36,7 +36,6 @@ def _check(data: Observations, covariate: Variable, name: str, levels: np.ndarra
                 with naming(data.variables[variable] if data.variables else ""):
                     raise InputError(
                         f"the covariate {name} separates the values: all {counts[stuck].sum():,} with the "
-                        "level "
-                        f"{listed} are {word}, so that level's effect has no finite estimate. Merge it with "
-                        "another level, or leave its rows out"
+                        f"level {listed} are {word}, so that level's effect has no finite estimate. Merge it "
+                        "with another level, or leave its rows out"
                     )

@@ -87,10 +87,8 @@ def _warn_of_averaged(model: ModelSchema, names: Sequence[str]) -> None:
     if numbers and (model.posterior.data.design or not model.posterior.responses.is_linear):
         warn(
             f"One value of {' and '.join(numbers)} stands for each region. After a transform, a link or a "
-            "formula, "
-            "that is "
-            "right only if it is the same all over the region. Otherwise give its raster, or a row for "
-            "each site."
+            "formula, that is right only if it is the same all over the region. Otherwise give its raster, "
+            "or a row for each site."
         )
 
 

@@ -18,10 +18,8 @@ _FIRST_KNEE = 1e-3  # of the data's variance: a smaller nugget is searched on a 
 LEAST_NUGGET = 1e-12  # of that variance, where sites repeat: enough to keep the covariance regular
 LEAST_DISPERSION = 1e-6  # where an observation model needs noise of its own, whose inverse is W
 _MOST_BEHIND_LINK = 1e4  # a variance of η, with which every presence is as good as certain
-_ENTRIES = (
-    (0, 1, 2, 1, 2, 2),
-    (0, 1, 2, 0, 0, 1),
-)  # of a symmetric matrix in 3-D: the diagonal, then those below
+# Of a symmetric matrix in 3-D: the diagonal, then those below.
+_ENTRIES = ((0, 1, 2, 1, 2, 2), (0, 1, 2, 0, 0, 1))
 _ON_LIMIT = 1e-9  # in a coordinate
 
 

@@ -132,7 +132,6 @@ def _check_separation(data: Observations) -> None:
             raise InputError(
                 f"the trend's term '{data.trend.names[sizes.argmax()]}' separates the values: on one side of "
                 "it they are all 0, all successes or all censored, so its coefficient has no finite "
-                "estimate. "
-                "Drop it, or merge its levels"
+                "estimate. Drop it, or merge its levels"
             )
         coef = coef + step / max(change / _LONGEST_STEP, 1)

@@ -16,9 +16,8 @@ from hmle.inference.penalty import Penalty
 from hmle.inference.vecchia import Vecchia
 from hmle.models.parameters import Values
 
-_FARTHEST_TREND = (
-    1e3  # units from the rough coefficients; a trend that separates the values is refused earlier
-)
+# In units from the rough coefficients; a trend that separates the values is refused earlier.
+_FARTHEST_TREND = 1e3
 
 
 class Objective:

@@ -66,9 +66,8 @@ class Problem:
         self.model = LatentModel(self.parameters, self.data)
         self.approximation = approximation_name(self.data, options)
         self.method = options["method"]
-        if (
-            self.method == "bayes"
-        ):  # which starts from the top of REML's likelihood, where that is sure to have one
+        if self.method == "bayes":
+            # It starts from the top of REML's likelihood, where that is sure to have one.
             self.method = "ml" if why_not_propagation(self.data, "reml") else "reml"
 
     def check(self) -> None:
@@ -194,8 +193,7 @@ def _count_structures(cov: Any, plain: int, fields: int) -> int:
     if len(cov.components) <= fields:
         raise InputError(
             f"the formula has {fields} field(), so covariance must be a sum of at least {fields + 1} "
-            "structures, "
-            "with those of the fields last"
+            "structures, with those of the fields last"
         )
     return plain if plain == 1 else plain + fields
 

@@ -102,10 +102,10 @@ def with_caveats(report: Report, problem: Problem, optimum: Optimum) -> Report:
     lost = data.basis.shape[1] * bool(count) * (problem.method == "ml")
     widening = (_WIDENING_PER_PARAMETER * count + _WIDENING_PER_COEFFICIENT * lost) / data.n
     if widening > _NOTABLE_WIDENING:
+        advice = Adviser(problem, 0).first("Try method='bayes'.")
         notes.append(
             "Intervals take the parameters as known. With so few values, their uncertainty would widen "
-            "those "
-            f"of predictions by roughly {widening:.0%}." + Adviser(problem, 0).first("Try method='bayes'.")
+            f"those of predictions by roughly {widening:.0%}.{advice}"
         )
     return replace(report, warnings=report.warnings + _bound_warnings(problem, optimum), notes=notes)
 

@@ -25,9 +25,8 @@ from hmle.runtime.threads import parallel_map
 from hmle.solvers.effects import Penalised
 
 SET_SIZE = 96
-SHARP_SET_SIZE = (
-    300  # It misses a twentieth of a noisy field's information, where the usual misses a quarter.
-)
+# It misses a twentieth of a noisy field's information, where the usual misses a quarter.
+SHARP_SET_SIZE = 300
 _SET_PER_BLOCK = 3  # larger blocks than the solver's, as they are cheaper for each point
 _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4

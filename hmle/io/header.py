@@ -180,9 +180,8 @@ def _without_remarks(body: list[Row], header: Row | None, source: str, remark: R
         )
     body = [row for row in body if row.line not in dropped and not (header and row.cells == header.cells)]
     while len(body) > 1 and looks_like_remark(body[-1].cells, body[0].cells):
-        if body[-1].vouched and not (
-            body[0].vouched and (header or body[0]).vouched
-        ):  # some programs quote every cell
+        quotes_every_cell = body[0].vouched and (header or body[0]).vouched
+        if body[-1].vouched and not quotes_every_cell:
             break
         remark(f"{source}: line {body.pop().line} was skipped as a footnote or a total.")
     return body

@@ -150,8 +150,7 @@ class Posterior:
             if (moved := (levels < len(labels)) & (homes[levels] != at.places).any(axis=1)).any():
                 raise InputError(
                     f"each level of {group.label} had a site of its own in the fit, so "
-                    f"{labels[levels[moved][0]]} "
-                    "can be predicted only there"
+                    f"{labels[levels[moved][0]]} can be predicted only there"
                 )
 
     def lay_out(self, points: Points, covariates: np.ndarray) -> Layout:

@@ -32,9 +32,8 @@ _SHARE, _MAP_SHARE = 1e-7, 1e-5
 _MAP = 200_000  # sites
 _COLUMNS = 64
 _BLOCK_ROWS = 128  # of small groups that are left out, at a time
-_KNOWN = (
-    1e-9  # of a precision: with less left, the values alone determine a coefficient, and cannot be predicted
-)
+# Of a precision: with less left, the values alone determine a coefficient, and cannot be predicted.
+_KNOWN = 1e-9
 _LARGE = 3000  # points of one average, above which a multipole sum is faster than a direct one
 _ENTRIES = 30_000_000  # of a batch of simulated fields
 

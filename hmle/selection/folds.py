@@ -17,10 +17,8 @@ _FEWEST_CLUSTERS = 8
 _SHARE, _SHARE_OF_LARGE = 0.1, 0.3  # that is held out; large clusters are few, and differ much
 _LARGE_CLUSTER = 0.002  # of the rows
 _LEVELS = (np.arange(20) + 0.5) / 20
-_BINS, _MOST_WEIGHT = (
-    5,
-    2.5,
-)  # of distance, whose rows are weighted to stand for an equal share of the targets
+_BINS = 5  # of distance, whose rows are weighted to stand for an equal share of the targets
+_MOST_WEIGHT = 2.5  # so that a few far rows do not decide alone
 
 
 class Folds(NamedTuple):

@@ -36,10 +36,11 @@ _COSTS: dict[str, dict[Any, float]] = {
     "n_structures": {2: 2.5, 3: 4.5},
     "varying": {"variance": 2.5, ("variance", "nugget"): 3.0},
 }
+# Small fits seek other peaks.
 _SMALL_COSTS: dict[str, dict[Any, float]] = _COSTS | {
     "anisotropic": {True: 5.0},
     "n_structures": {2: 11.0, 3: 30.0},
-}  # they seek other peaks
+}
 _MIXED_SCALES = 0.45  # a lower ν is mostly one structure standing for several
 
 

@@ -151,8 +151,7 @@ class ModelSearch:
         self._folds, wanted = matched_folds(places(self._sample.sites), places(sites))
         notify(
             f"Half the targets lie within {np.median(wanted):.3g} of the data, and half the rows that are "
-            "held "
-            f"out within {np.median(self._folds.distances):.3g}."
+            f"held out within {np.median(self._folds.distances):.3g}."
         )
         self._best = self._scored(first, gp, said, self._start)
         self._record(self._best, 0.0, "the start")

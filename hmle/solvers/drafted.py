@@ -29,10 +29,8 @@ _ENTRY_SHARE = 1e-7  # of a typical pivot: the error allowed in each covariance 
 _PRODUCT_ERROR = 2e-3  # what that does to a log-likelihood, for each point and pivot; 4 times the measured
 _ROUNDING = 2e-13  # of the variance: no smaller error in a covariance can be had
 _SOLVED = 1e-6  # of a kriging standard deviation
-_LARGE, _SLACK = (
-    20_000,
-    100,
-)  # Beyond so many points, both are that much looser, as products take most of the time.
+# Beyond so many points, both are that much looser, as products take most of the time.
+_LARGE, _SLACK = 20_000, 100
 _LEAST_RESIDUAL = 1e-10  # as a share: rounding leaves about this much
 _STANDARD_ERRORS = 4  # of the probes' mean; Student's t exceeds that once in 400 times
 _SETTLED = 0.1  # of the probes' standard error: a product that moves their mean by less is the last

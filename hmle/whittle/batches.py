@@ -125,9 +125,8 @@ def simulation_study(
 
 def _fitter(errors: bool, test: bool, options: dict[str, Any]) -> Callable[..., Row]:
     inspect.signature(fit).bind(None, **options)
-    if (
-        "random_state" in options
-    ):  # a generator shared by threads would make the results depend on their order
+    if "random_state" in options:
+        # A generator shared by threads would make the results depend on their order.
         options = options | {"random_state": as_seed(options["random_state"])}
     return partial(_row, errors, test, options)
 

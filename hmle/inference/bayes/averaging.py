@@ -87,8 +87,7 @@ def _note(problem: Problem, found: Integrated, nodes: Nodes) -> str:
     held = " The surfaces of variance are held at their estimates." if problem.kinds else ""
     return (
         f"The posterior is interpolated between {found.likelihoods} exact likelihoods, of which the last "
-        "moved "
-        f"{found.misplaced:.0%} of its weight. {averaged}{held}"
+        f"moved {found.misplaced:.0%} of its weight. {averaged}{held}"
     )
 
 

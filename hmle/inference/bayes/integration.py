@@ -38,9 +38,8 @@ class Effort(NamedTuple):
     misplaced: float  # of the posterior's weight, at which they stop
     doubted: float  # likewise, for the weight that the emulator may yet have missed
     noise: float  # of a log-likelihood
-    knee_share: float = (
-        1.0  # a wide posterior holds smoother fields than the top, which feel a smaller nugget
-    )
+    # A wide posterior holds smoother fields than the top, which feel a smaller nugget.
+    knee_share: float = 1.0
 
 
 def _effort(n: int) -> Effort:

@@ -66,9 +66,8 @@ def inverse_sums(
         _complete(panel, root, solved, step.interpolation)
         _widen(front, links, step.near, step.starts, step.order, panel)
         by_point[0, step.rows[: len(panel)]] += panel.diagonal()
-        for totals, part in zip(
-            by_point[1:], parts, strict=True
-        ):  # the schedule orders cells that share a neighbour
+        # The schedule orders cells that share a neighbour.
+        for totals, part in zip(by_point[1:], parts, strict=True):
             products = panel * block(part, step.points, points[:, step.rows])
             totals[step.rows] += np.append(products.sum(axis=1), products[:, len(panel) :].sum(axis=0))
         _contract_panel(slopes, points, step.rows, panel, sums[cell])

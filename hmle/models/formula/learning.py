@@ -120,9 +120,8 @@ class _Learner:
             largest = max(sizes, key=sizes.__getitem__)
             raise self._formula.error(
                 f"{largest} has {sizes[largest]:,} levels, but the limit for all the terms is "
-                f"{MOST_COEFFICIENTS:,}. "
-                "Only a group whose levels each have one site of their own may have more, in a model of one "
-                "variable without field() or varying=",
+                f"{MOST_COEFFICIENTS:,}. Only a group whose levels each have one site of their own may have "
+                "more, in a model of one variable without field() or varying=",
                 largest,
             )
 

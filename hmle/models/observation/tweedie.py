@@ -28,12 +28,10 @@ class Tweedie(LogLink, Continuous):
     has_zeros = True
     # Its unit is that of the values to a power, hence the wide limits.
     dispersion = Parameter(1.0, (1e-12, 1e12))
+    # Below 1.1, the density has a spike at each number of lumps, which rounded values would seek.
     power = Parameter(
         1.5,
-        (
-            1.1,
-            1.99,
-        ),  # below, the density has a spike at each number of lumps, which rounded values would seek
+        (1.1, 1.99),
         domain=(1.001, 1.999),
         link="linear",
         advice="The values are as good as gamma: try likelihood='gamma'",
