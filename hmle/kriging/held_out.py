@@ -15,7 +15,8 @@ def without(posterior: Posterior, held: np.ndarray) -> Posterior:
     muted = posterior.working_noise + held * _MUTED * sum(posterior.variances(data.locations))
     rough, rest = data.detrend(posterior.working_values)
     blank = solved._replace(working_values=posterior.working_values, working_noise=muted)
-    base = Posterior(posterior.problem, Fit(posterior.report, blank, posterior.fit.surfaces)).kriging.factor
+    unsolved = Posterior(posterior.problem, Fit(posterior.report, blank, posterior.fit.surfaces))
+    base = unsolved.kriging.factor_for_solves()
     factor = PenalisedFactorization(base, candidate.effects) if candidate.effects else base
     solutions = factor.solve(np.column_stack([rest, data.basis]))
     covariance = np.linalg.pinv(data.basis.T @ solutions[:, 1:], hermitian=True)

@@ -19,8 +19,9 @@ from hmle.runtime.memory import require_memory
 from hmle.runtime.progress import progress
 from hmle.runtime.room import attainable, make_room, reserve
 from hmle.runtime.threads import parallel_map, spans
-from hmle.solvers import Factorization
+from hmle.solvers import Factorization, Solver
 from hmle.solvers.draws import FieldSampler
+from hmle.solvers.factorization import System
 from hmle.solvers.solver import spread_jitter
 from hmle.solvers.workspace import product_bytes
 
@@ -88,10 +89,18 @@ class Kriging:
     @property
     def factor(self) -> Factorization:
         if self._factor is None:
-            solution, solver = self.solution, self.engine.solver_for(self.data.points)
-            system = solver.system(solution.cov, self._noise, solution.tol, solution.marks)
-            self._factor = solver.as_chosen(solution.solver, system).draft(system).corrected()
+            solver, system = self._problem()
+            self._factor = solver.as_chosen(self.solution.solver, system).draft(system).corrected()
         return self._factor
+
+    def factor_for_solves(self) -> Factorization:
+        """A new one, by the solver that fills wide gaps soonest. That need not be the fit's."""
+        solver, system = self._problem()
+        return solver.for_solves(system).draft(system).corrected()
+
+    def _problem(self) -> tuple[Solver, System]:
+        solution, solver = self.solution, self.engine.solver_for(self.data.points)
+        return solver, solver.system(solution.cov, self._noise, solution.tol, solution.marks)
 
     @property
     def points(self) -> Points:

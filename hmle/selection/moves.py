@@ -10,6 +10,7 @@ from hmle.inference.far_field import CONSEQUENCE
 from hmle.inference.leaps import MOST_POINTS
 from hmle.inference.observations import Sample
 from hmle.inference.report import Report
+from hmle.inference.scout import LARGE
 from hmle.selection.folds import MOST_IN_TURN
 
 Options = dict[str, Any]
@@ -143,6 +144,12 @@ def _three_structures(leader: Leader) -> Iterator[Options]:
         yield {"n_structures": 3}
 
 
+def _structures_of_many(leader: Leader) -> Iterator[Options]:
+    """Many rows fit one structure to the finest detail alone, and it then says little about a gap."""
+    if len(leader.sample.sites) > LARGE:
+        yield from _two_structures(leader)
+
+
 def _uneven_errors(leader: Leader) -> Iterator[Options]:
     yield from ({"varying": kinds} for kinds in leader.advised("varying")[:1])
 
@@ -154,6 +161,8 @@ STAGES: tuple[Callable[[Leader], Iterator[Options]], ...] = (
     _linear_trend,
     _evident_structures,
     _anisotropy,
+    _structures_of_many,
+    _three_structures,
     _uneven_errors,
     _tails,
     _two_structures,

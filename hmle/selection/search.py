@@ -28,6 +28,7 @@ _PER_FACTORISATION = 0.8  # of a plain fit's time; the rest goes to its start an
 _PER_SWEEP = 2.5  # times that, where each has the diagonal of its inverse too
 _LEAST_GAIN = 0.003  # of a score; no map shows less
 _DECISIVE_BIC = 10.0
+_PLAIN_TO_SEE = 0.05  # of BIC for each value: errors at close range are then smaller by a fortieth
 _COLUMNS = ["options", "bic", "crps", "crps_error", "rmse", "coverage", "seconds", "outcome"]
 
 
@@ -239,10 +240,15 @@ def _outcome(tried: Tried, best: Tried, error: float) -> str:
     gain = best.fair_crps - tried.fair_crps
     if best.gp.converged_ and not tried.gp.converged_:
         return "not converged"
-    is_decisive = tried.measure == best.measure and tried.gp.bic_ < best.gp.bic_ - _DECISIVE_BIC
+    evidence = best.gp.bic_ - tried.gp.bic_ if tried.measure == best.measure else 0.0
+    is_decisive = evidence > _DECISIVE_BIC
     if gain > max(0 if is_decisive else error, _LEAST_GAIN * best.fair_crps):
         return "better"
-    return "a tie" if gain >= -error else "worse"
+    if gain < -error:
+        return "worse"
+    is_no_worse = gain > -_LEAST_GAIN * best.fair_crps
+    is_plain_to_see = is_decisive and evidence > _PLAIN_TO_SEE * posterior_of(best.gp).data.n
+    return "better" if is_no_worse and is_plain_to_see else "a tie"
 
 
 def describe(options: Mapping[str, Any]) -> str:
