@@ -24,15 +24,15 @@ def check_priors(priors: Any) -> None:
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a dict such as {{'nu': scipy.stats.lognorm(0.5)}}, not {priors!r}")
     for name, prior in priors.items():
-        family: Any = getattr(prior, "dist", None)
-        is_continuous = isinstance(family, stats.rv_continuous)
-        if not is_continuous or type(getattr(stats, family.name, None)) is not type(family):
+        family = getattr(prior, "dist", None)
+        namesake = getattr(stats, str(getattr(family, "name", "")), None)
+        if not isinstance(family, stats.rv_continuous) or type(namesake) is not type(family):
             raise InputError(
                 f"the prior of {name} must be a continuous distribution of scipy.stats with its arguments, "
                 "such as scipy.stats.lognorm(1, scale=500)"
             )
         if np.ndim(prior.support()[0]) or np.isnan(prior.support()).any():
-            raise InputError(f"the arguments of the prior of {name} are not valid for {family.name}")
+            raise InputError(f"the arguments of the prior of {name} are not valid for {prior.dist.name}")
 
 
 def prior_from(family: str, args: Sequence[float], keywords: Mapping[str, float]) -> Any:

@@ -11,6 +11,8 @@ from hmle.kriging.held_out import without
 from hmle.kriging.posterior import Query
 from hmle.process import posterior_of
 from hmle.selection.folds import matched_folds
+from hmle.selection.scores import Scores
+from hmle.selection.search import Tried, _outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
 RANDOM = np.random.default_rng(0)
@@ -34,6 +36,16 @@ def test_it_finds_the_model_and_its_options_give_the_same_fit(y, keywords, wante
     assert choice.options_ == wanted
     again = GaussianProcess(**QUICK, **wanted).fit(X, y, **keywords)
     assert choice.table_.query("outcome == 'chosen'").bic.item() == again.bic_ == choice.best_.bic_
+
+
+@pytest.mark.parametrize(("ratio", "outcome"), [(1.0, "a tie"), (0.1, "better")])
+def test_equal_scores_keep_the_simpler_model_unless_the_other_fits_far_better(ratio, outcome):
+    y = hmle.simulate(X, Matern(1, 0.3, 1.5, 0.01, ratio=ratio), 0)
+    scores, fixed = Scores(np.ones(len(y)), 1.0, 1.0, 0.95), {"nu": 1.5, "angle": 0, "ratio": ratio}
+    simple = GaussianProcess(fixed={"nu": 1.5}).fit(X, y)
+    other = GaussianProcess(anisotropic=True, fixed=fixed).fit(X, y)
+    tried, best = (Tried({}, gp, scores, 0.0, [], 0) for gp in (other, simple))
+    assert _outcome(tried, best, 0.01) == outcome
 
 
 def test_at_the_datas_own_sites_the_score_is_that_of_single_rows_left_out():
