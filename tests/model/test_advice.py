@@ -50,7 +50,7 @@ CASES = {
     "normal noise": ({"fixed": HELD, "likelihood": "student_t"}, PLAIN, {}, {"likelihood"}),
     "no lumps": (
         {"fixed": HELD, "likelihood": "tweedie"},
-        np.exp(FIELD + 2 * NOISE),
+        np.random.default_rng(0).gamma(3, np.exp(FIELD)),
         {},
         {"likelihood"},
     ),
