@@ -28,6 +28,10 @@ _FARTHEST_SCALE = 12.0  # standard errors of the log scale, or that much in it, 
 _FOCUSED = 0.4  # of the design, at least, that sets where the emulator is at its best
 _MOST_HOPE = 25.0  # of a log-likelihood above the emulator's, so that one wild guess does not take a round
 _ANYWHERE = 0.002  # the doubt of any value, so that the bulk is tested too
+# The sampler's choices amplify any difference in its start, such as other units leave in the search's last
+# digits. So the start is rounded, far more finely than any posterior can tell.
+_POINT_GRAIN = 2.0**-12
+_SHAPE_DECIMALS = 2
 
 
 class Effort(NamedTuple):
@@ -68,27 +72,28 @@ class Integration:
         self._effort = _effort(objective.data.n)
         self._straightened = partial(prior.straightened, knee_share=self._effort.knee_share)
         self._scale_error = np.sqrt(2 / objective.likelihood.criterion.dof)
-        self._design = self._evaluate(top.point[None])
+        centre = _rounded_point(top)
+        self._design = self._evaluate(centre[None])
         if not np.isfinite(self._design.heights[0]):
             raise NumericalError(
                 "the likelihood with the trend integrated out cannot be evaluated at its top"
             )
         self._log_posteriors = np.array([-np.inf])  # of the design, whose first point may be on a limit
         self._last: tuple[np.ndarray, Estimate] | None = None
-        slope, information, scale_slope = _local_shape(top)
+        slope, information, scale_slope = _local_shape(top, self._scale_error)
         (height,), (scale,) = self._design[1:]
         self._emulator = Emulator(
-            Paraboloid(top.point, height, slope, -information),
-            Paraboloid(top.point, scale, scale_slope / self._scale_error, 0 * information),
+            Paraboloid(centre, height, slope, -information),
+            Paraboloid(centre, scale, scale_slope, 0 * information),
             self._straightened,
         )
         # A steep slope at a limit keeps the posterior near it.
-        self._sampler = self._first_sampler(top, information + np.diag(slope**2 + _VAGUEST**-2))
+        self._sampler = self._first_sampler(centre, information + np.diag(slope**2 + _VAGUEST**-2))
 
-    def _first_sampler(self, top: Optimum, precision: np.ndarray) -> ImportanceSampler:
+    def _first_sampler(self, centre: np.ndarray, precision: np.ndarray) -> ImportanceSampler:
         """Its last coordinate is any common scale, in standard errors from the best for the others."""
         chart = self._objective.chart
-        centre, (low, high) = top.point, (np.array(ends) for ends in chart.box)
+        low, high = (np.array(ends) for ends in chart.box)
         for axis in chart.periodic_axes:
             low[axis], high[axis] = centre[axis] - np.pi / 2, centre[axis] + np.pi / 2
         if chart.profiled:
@@ -189,15 +194,25 @@ class Integration:
         )
 
 
-def _local_shape(top: Optimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The slope of the log-likelihood, its information, and the slope of the log scale."""
+def _rounded_point(top: Optimum) -> np.ndarray:
+    """In steps from the lower limits, which change with the units as the point does."""
+    low, high = top.chart.box
+    origin = np.where(np.isfinite(low), low, 0)
+    steps = np.round((top.point - origin) / _POINT_GRAIN)
+    return np.clip(origin + _POINT_GRAIN * steps, low, high)
+
+
+def _local_shape(top: Optimum, scale_error: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The slope of the log-likelihood, its information, and the slope of the log scale in its errors."""
     count = len(top.point)
     if not count:
         return np.empty(0), np.empty((0, 0)), np.empty(0)
     guide = linearise(top.objective.guide(top.evaluated), top.chart, top.evaluated[:count])
-    sizes, axes = np.linalg.eigh(top.information[:count, :count])
+    sizes, axes = np.linalg.eigh(top.information[:count, :count].round(_SHAPE_DECIMALS))
+    information = axes * np.maximum(sizes, 0) @ axes.T
     slope = np.where(top.chart.is_inside(top.point), 0, -guide.gradient)
-    return slope, axes * np.maximum(sizes, 0) @ axes.T, guide.log_scale
+    scale_slope = guide.log_scale / scale_error
+    return slope.round(_SHAPE_DECIMALS), information, scale_slope.round(_SHAPE_DECIMALS)
 
 
 def _by_tails(draws: Draws) -> np.ndarray:
