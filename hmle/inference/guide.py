@@ -14,6 +14,7 @@ from hmle.optimize.tangent import REMEMBERED, Guide
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
 _LEAST_PIVOT, _JITTER = 1e-11, 1e-10
+_BESIDE_LIMIT = 0.5  # in a coordinate; from farther off, the slope is above the rounding
 
 
 class Slope(NamedTuple):
@@ -88,6 +89,18 @@ class Ascent(Surface):
         rugged = self._chart.parameters.rugged(self._chart.names)
         climbed = explore(self, self._enter(self._chart, start), enough, rugged)
         return climbed.place._replace(gain_left=climbed.gain_left)
+
+    def onto_limits(self, here: Summit) -> Summit:
+        """Where the cost levels off towards a limit, rounding can end a climb just short of it."""
+        for axis, limits in enumerate(zip(*here.chart.box, strict=True)):
+            for limit in limits:
+                if 0 < abs(limit - here.point[axis]) < _BESIDE_LIMIT:
+                    point = here.point.copy()
+                    point[axis] = limit
+                    terms = self._likelihood(here.chart.candidate(point))
+                    if terms and terms.cost < here.cost:
+                        here = here._replace(point=point, cost=terms.cost, terms=terms)
+        return here
 
     def suited_chart(self, values: Values) -> Chart:
         """The chart with the knee and the jitter that a climb would have at these values."""

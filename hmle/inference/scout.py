@@ -89,7 +89,8 @@ class Scout:
         """At the top of the best guide, for a search whose every likelihood is dear."""
         if self._is_small:
             self._guide = Vecchia(self._data, self._criterion, one_block(self._data.n))
-            return Scouted(self._climb_again(summit, _AT_EXACT_TOP), self._guide, True)
+            summit = self._climb_again(summit, _AT_EXACT_TOP)
+            return Scouted(Ascent(self._guide, summit.chart).onto_limits(summit), self._guide, True)
         self._sample_again(summit, self._last_blocks())
         return Scouted(
             self._climb_again(summit, _AT_TOP if self._guide.is_whole else _AT_SAMPLED_TOP),
