@@ -104,7 +104,10 @@ class SurfacePrior(Penalty):
         self._spreads = np.maximum(self._spreads, _REVIVED_SPREAD)
         for _ in range(_TUNING_STEPS):
             curvature = own + np.diag(self.precisions + 1e-9 * own.diagonal())
-            inverse = linalg.cho_solve(linalg.cho_factor(curvature), np.eye(len(own)))
+            try:
+                inverse = linalg.cho_solve(linalg.cho_factor(curvature), np.eye(len(own)))
+            except linalg.LinAlgError:  # rounding, near a singular covariance; the last spreads serve
+                break
             used = np.bincount(self._groups, 1 - inverse.diagonal() * self.precisions)
             squares = np.bincount(self._groups, np.square(inverse @ pull))
             spreads = np.sqrt(squares / np.maximum(excess * used, 1e-12)).clip(_LEAST_SPREAD, _MOST_SPREAD)

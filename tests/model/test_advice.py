@@ -27,6 +27,7 @@ WILD = np.where(np.arange(240) == 7, 80, PLAIN + 9)
 SMOOTH = np.sin(3 * X[:, 0]) * np.cos(2 * X[:, 1]) + 0.02 * NOISE
 EVEN_COUNTS = RANDOM.binomial(12, 1 / (1 + np.exp(-FIELD / 2))).astype(float)
 WILD_COUNTS = np.where(np.arange(240) == 7, 9000, EVEN_COUNTS + 20)
+SECOND = FIELD + 0.3 * RANDOM.standard_normal(240)
 STATIONS = {"time": np.arange(240) % 2}
 HELD = {"nu": 1.5}
 
@@ -35,7 +36,7 @@ CASES = {
     "uneven": ({"fixed": HELD}, UNEVEN, {}, {"varying"}),
     "uneven, no nugget": ({"fixed": {"nu": 0.5, "nugget": 0}}, UNEVEN, {}, {"varying"}),
     "uneven, on the H-matrix": ({"fixed": HELD, "solver": "hmatrix"}, UNEVEN, {}, set()),
-    "uneven, two variables": ({"fixed": HELD}, np.column_stack([UNEVEN, PLAIN]), {}, {"varying"}),
+    "uneven, two variables": ({"fixed": HELD}, np.column_stack([UNEVEN, SECOND]), {}, {"varying"}),
     "uneven and censored": ({"fixed": HELD}, UNEVEN.clip(-1), {"censored": -1 * (UNEVEN < -1)}, {"varying"}),
     "heavy": ({"fixed": HELD, "method": "reml"}, HEAVY, {}, {"likelihood"}),
     "heavy, with surfaces": ({"fixed": HELD, "varying": "variance"}, HEAVY, {}, {"likelihood"}),
@@ -73,6 +74,13 @@ def test_each_piece_of_advice_is_followed_and_not_refused(name):
     for changes in given.values():
         changes["fixed"] = options.get("fixed", {}) | changes.get("fixed", {})
         assert np.isfinite(GaussianProcess(**options | changes).fit(X, y, **keywords).log_likelihood_)
+
+
+def test_surfaces_that_can_make_two_variables_one_end_at_a_peak_or_in_a_warning():
+    """Both have the same field and the same noise, so the information may be singular."""
+    gp = GaussianProcess(fixed=HELD, varying=("variance", "nugget")).fit(X, np.column_stack([UNEVEN, PLAIN]))
+    assert np.isfinite(gp.log_likelihood_)
+    assert gp.converged_ or "did not converge" in gp.summary()
 
 
 def test_the_cases_cover_all_the_advice_that_parameters_declare():
