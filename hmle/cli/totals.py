@@ -15,6 +15,7 @@ from hmle.io.numerals import parse_number
 from hmle.maps.axes import grid_sites
 from hmle.maps.cells import check_cells, open_cells
 from hmle.process import schema_of
+from hmle.runtime.progress import progress, show_progress
 
 if TYPE_CHECKING:
     from hmle.io import Table
@@ -26,8 +27,7 @@ def write_totals(gp: "Process", args: argparse.Namespace) -> None:
     if targets.is_grid(args):
         found = _on_grid(gp, args)
     elif args.times and len(args.times) > 1:
-        each = (argparse.Namespace(**vars(args) | {"times": [time]}) for time in args.times)
-        found = pd.concat([_on_rows(gp, one) for one in each], keys=args.times, names=[_time_name(gp)])
+        found = _series_on_rows(gp, args)
     else:
         found = _on_rows(gp, args)
     labels = [name for name in found.index.names if name]
@@ -38,6 +38,17 @@ def write_totals(gp: "Process", args: argparse.Namespace) -> None:
 def _time_name(gp: "Process") -> str:
     time = schema_of(gp).columns.time
     return time.name if time and time.name else "time"
+
+
+def _series_on_rows(gp: "Process", args: argparse.Namespace) -> pd.DataFrame:
+    """The rows are matched anew at each time, as their covariates may come from rasters with times."""
+    first, *later = (argparse.Namespace(**vars(args) | {"times": [time]}) for time in args.times)
+    totals = [_on_rows(gp, first)]
+    with progress("Totals", len(later)) as advance, show_progress(False):  # the notices would repeat
+        for one in later:
+            totals.append(_on_rows(gp, one))
+            advance()
+    return pd.concat(totals, keys=args.times, names=[_time_name(gp)])
 
 
 def _on_rows(gp: "Process", args: argparse.Namespace) -> pd.DataFrame:

@@ -60,7 +60,9 @@ def test_a_grid_a_table_and_zones_give_one_series(run, survey):
     on_grid = table(run(f"predict m {given}"))
     assert list(on_grid.columns) == ["year", "mean", "std", "lower", "upper"]
     np.testing.assert_allclose(on_grid["mean"], survey.mean(axis=1), rtol=1e-6)
-    by_side = table(run(f"predict m cells.csv {given} --area size --by side")).set_index(["year", "side"])
+    on_rows = run(f"predict m cells.csv {given} --area size --by side")
+    assert on_rows.err.count("sites; coordinates") == 1
+    by_side = table(on_rows).set_index(["year", "side"])
     np.testing.assert_allclose(by_side["mean"].groupby("year").sum(), on_grid["mean"], rtol=1e-6)
     halves = [shapely.box(0.5, 0, 1, 1), shapely.box(0, 0, 0.5, 1)]
     pd.DataFrame({"side": ["east", "west"], "shape": shapely.to_wkt(halves)}).to_csv("zones.csv", index=False)
