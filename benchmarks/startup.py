@@ -9,12 +9,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 from benchmarks.common import markdown_table
 
 
 def run(command: str, folder: str) -> tuple[float, float]:
     """The seconds and peak GB of one hmle command, with its compiled code cached in the folder."""
+    # A command inherits the peak of the process that starts it, so a fresh one does.
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(_run, command, folder).result()
+
+
+def _run(command: str, folder: str) -> tuple[float, float]:
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "hmle", *command.split()],
