@@ -94,12 +94,17 @@ class Ascent(Surface):
         """Where the cost levels off towards a limit, rounding can end a climb just short of it."""
         for axis, limits in enumerate(zip(*here.chart.box, strict=True)):
             for limit in limits:
-                if 0 < abs(limit - here.point[axis]) < _BESIDE_LIMIT:
-                    point = here.point.copy()
-                    point[axis] = limit
-                    terms = self._likelihood(here.chart.candidate(point))
-                    if terms and terms.cost < here.cost:
-                        here = here._replace(point=point, cost=terms.cost, terms=terms)
+                here = self._onto_limit(here, axis, limit)
+        return here
+
+    def _onto_limit(self, here: Summit, axis: int, limit: float) -> Summit:
+        if not 0 < abs(limit - here.point[axis]) < _BESIDE_LIMIT:
+            return here
+        point = here.point.copy()
+        point[axis] = limit
+        there = self.at(point)
+        if there and there.cost < here.cost:
+            return there._replace(gain_left=here.gain_left)
         return here
 
     def suited_chart(self, values: Values) -> Chart:
