@@ -38,10 +38,15 @@ def _measure(function: Callable[..., Any], arguments: tuple, options: dict) -> t
     return *timed(function, *arguments, **options), peak_gb()
 
 
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """One that does not inherit this process's peak memory."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def isolated(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float, float]:
     """The result, the seconds, and the peak gigabytes of the whole process."""
-    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        return pool.submit(_measure, function, arguments, options).result()
+    return in_fresh_process(_measure, function, arguments, options)
 
 
 def _simulate(model: str, n: int) -> np.ndarray:

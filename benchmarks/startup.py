@@ -9,17 +9,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 from benchmarks.common import markdown_table
+from benchmarks.measure import in_fresh_process
 
 
 def run(command: str, folder: str) -> tuple[float, float]:
     """The seconds and peak GB of one hmle command, with its compiled code cached in the folder."""
     # A command inherits the peak of the process that starts it, so a fresh one does.
-    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        return pool.submit(_run, command, folder).result()
+    return in_fresh_process(_run, command, folder)
 
 
 def _run(command: str, folder: str) -> tuple[float, float]:
