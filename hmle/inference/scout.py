@@ -19,6 +19,7 @@ from hmle.runtime.room import attainable
 LARGE = 20_000  # points, beyond which factorisations take most of a fit's time
 SCORED_EXACTLY = 1000  # points up to which derivatives of the exact likelihood are cheap
 FEWEST_FOR_GRADIENTS = 5  # coordinates; with fewer, a value for each costs less than one gradient
+_TINY = 192  # points, up to which several starts take next to no time
 _FIRST_BLOCKS = 160  # enough to tell the starts apart
 _MANY_COORDINATES, _FEWER_FIRST_BLOCKS = 12, 80  # the climbs from the starts would take most of the fit
 _BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
@@ -61,7 +62,7 @@ class Scout:
 
     def _number_of_starts(self) -> int:
         """As many as are cheap. Sums of structures have more peaks, and several variables long climbs."""
-        count = 5 if self._guide.exact else 2 if self._is_small else 1
+        count = 5 if self._data.n <= _TINY else 2 if self._is_small else 1
         if len(self._chart.parameters.families) > 1:
             count += 2
         return min(count, 2) if self._data.variables else count

@@ -17,17 +17,19 @@ from hmle.inference.latent import Candidate
 from hmle.inference.observations import Observations
 from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.low_rank import LowRank
-from hmle.linalg.sparse.ordering import FIRST_LEVEL, order_points
+from hmle.linalg.sparse.ordering import order_points
 from hmle.linalg.sparse.panel import whiten_part
 from hmle.linalg.sparse.pattern import KernelMatrix, PatternPart, make_parts, whole
 from hmle.models.transforms import Transform
-from hmle.runtime.threads import parallel_map
+from hmle.runtime.threads import num_threads, parallel_map, thread_count
 from hmle.solvers.effects import Penalised
 
 SET_SIZE = 96
 # It misses a twentieth of a noisy field's information, where the usual misses a quarter.
 SHARP_SET_SIZE = 300
 _SET_PER_BLOCK = 3  # larger blocks than the solver's, as they are cheaper for each point
+_ONE_BLOCK = 400  # points, up to which the exact likelihood is as cheap as any blocks
+_WORTH_THREADS = 40  # blocks; fewer take about as long as starting a thread
 _FEWEST_BLOCKS = 8  # of a level
 _TRANSFORMS_KEPT = 4
 _EVALUATIONS_KEPT = 8  # the search asks again for those of the last slope
@@ -94,7 +96,7 @@ class BlockSampler:
 
     def __init__(self, points: np.ndarray, kinds: np.ndarray | None = None) -> None:
         self._n = len(points)
-        self._ordering = order_points(points, kinds) if self._n > FIRST_LEVEL else None
+        self._ordering = order_points(points, kinds) if self._n > _ONE_BLOCK else None
 
     def sample(self, budget: int, set_size: int = SET_SIZE) -> Blocks:
         """About this many blocks."""
@@ -127,6 +129,9 @@ class Vecchia:
         self.exact = len(blocks.parts) == 1
         self.is_sharp = any(
             (part.runs.first_own - part.runs.start).max() >= SHARP_SET_SIZE for part in blocks.parts
+        )
+        self._threads = (
+            1 if sum(len(part.clusters) for part in blocks.parts) < _WORTH_THREADS else thread_count()
         )
         self.is_whole = len(self.rows) == data.n
         self._stand_for(Working())
@@ -197,7 +202,8 @@ class Vecchia:
             return white[own, first_effect:].T @ white[own, first_effect:]
 
         try:
-            gram = np.sum(parallel_map(whiten, range(len(columns))), axis=0)
+            with num_threads(self._threads):
+                gram = np.sum(parallel_map(whiten, range(len(columns))), axis=0)
         except NotPositiveDefinite:
             return None
         found = WhiteColumns(pivots, white[:, :first_effect], white[:, first_effect:], gram)
