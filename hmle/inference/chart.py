@@ -298,15 +298,36 @@ class Chart:
         low, high = self.box
         return (point > low + _ON_LIMIT) & (point < high - _ON_LIMIT)
 
+    def limited_name(self, axis: int, point: np.ndarray) -> str:
+        """The parameter that a coordinate on its limit holds back. Turned axes mix theirs."""
+        name = self.names[axis]
+        for suffix in self.polar:
+            if name == "angle" + suffix:
+                return "ratio" + suffix
+        for names in self.ellipsoids.values():
+            if name in names:
+                return names[self._most_stretched(names, axis, point)]
+        return name
+
+    def _most_stretched(self, names: list[str], axis: int, point: np.ndarray) -> int:
+        """The principal axis of an ellipsoid that an entry of its logarithm would change most."""
+        values = self.values(point)
+        axes = principal_axes(*(values[name] for name in names[3:]))
+        row, column = (indices[names.index(self.names[axis])] for indices in _ENTRIES)
+        slopes = axes[:, row] * axes[:, column]
+        if row != column:  # it lengthens one axis as it shortens another; the long one is the vague one
+            slopes *= np.sign(point[axis])
+        return int(slopes.argmax())
+
     def on_bounds(self, point: np.ndarray) -> list[str]:
         """The names on a limit, but for valid answers: no nugget, no effect, no tail, isotropy."""
         found = []
-        for name, u, low, high in zip(self.names, point, *self.box, strict=True):
+        for axis, (name, u, low, high) in enumerate(zip(self.names, point, *self.box, strict=True)):
             declared, key, *_ = self.parameters.slots[name]
             least, most = self.limits[name]
             valid_low = declared.link == "linear" and least == declared.domain[0]
             valid_low |= name in self.parameters.effects and name not in self.parameters.bounds
             valid_high = abs(u) < _ON_LIMIT if key == "ratio" else most == declared.domain[1] <= 1
             if (u <= low + _ON_LIMIT and not valid_low) or (u >= high - _ON_LIMIT and not valid_high):
-                found.append(name)
-        return found
+                found.append(self.limited_name(axis, point))
+        return list(dict.fromkeys(found))

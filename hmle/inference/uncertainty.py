@@ -53,7 +53,7 @@ def standard_errors(optimum: Optimum) -> StandardErrors:
     errors = delta.errors(held, inside)
     if not inside.all():
         unheld = delta.errors(whole, np.ones(len(inside), bool))
-        on_limit = {name for name, is_inside in zip(chart.names, inside, strict=True) if not is_inside}
+        on_limit = {chart.limited_name(axis, optimum.point) for axis in np.flatnonzero(~inside).tolist()}
         errors |= {name: unheld[name] for name in errors if name in on_limit or delta.is_still(name, errors)}
     for name in chart.on_bounds(optimum.point):
         declared, _, axis, suffix = parameters.slots[name]

@@ -1,5 +1,7 @@
 """Ellipsoids in 3-D that lie any way."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import hmle
 from hmle.geometry.rotation import angles_of, principal_axes
+from hmle.inference.chart import Chart
+from hmle.process import posterior_of
 
 LENGTHS, TURNED = (0.5, 0.2, 0.06), (40.0, 25.0, -30.0)
 ANGLES = st.tuples(st.floats(1, 179), st.floats(-89, 89), st.floats(-89, 89))
@@ -62,6 +66,29 @@ def test_a_fit_finds_the_angles(tmp_path):
     assert gp.log_likelihood_ > stats.multivariate_normal(cov=exponential(X, TURNED)).logpdf(y)
     gp.save(tmp_path / "model.hmle")
     assert hmle.load(tmp_path / "model.hmle").covariance_ == gp.covariance_
+
+
+def test_the_axis_that_ends_on_a_bound_is_the_one_named():
+    """The values do not change with z, so the longest axis points along it."""
+    places = np.random.default_rng(0).random((50, 2))
+    X = np.column_stack([np.tile(places, (3, 1)), np.repeat([0, 0.1, 0.2], 50)])
+    y = np.tile(hmle.simulate(places, hmle.Matern(1, 0.2, 1.5), 0), 3)
+    gp = hmle.GaussianProcess(anisotropic="rotated", fixed={"nu": 1.5, "variance": 1, "nugget": 0.01})
+    with pytest.warns(hmle.HmleWarning, match="length_scale_x ended on a bound"):
+        gp.fit(X, y)
+    assert abs(gp.covariance_.rotation[1]) > 85
+    assert np.isnan(gp.standard_errors_["length_scale_x"])
+    assert 0 < gp.standard_errors_["length_scale_z"] < 0.1
+
+
+@pytest.mark.parametrize("angle", [0, 45, 90, 135])
+def test_a_thin_ellipse_is_held_by_its_ratio_and_never_by_its_angle(angle):
+    X = np.random.default_rng(0).random((20, 2))
+    gp = hmle.GaussianProcess(anisotropic=True, fixed={"nu": 0.5})
+    with warnings.catch_warnings(action="ignore"):
+        chart = Chart(posterior_of(gp.fit(X, X[:, 0])).model)
+    point = chart.coordinates({"length_scale": 1.0, "nugget": 0.1, "angle": angle, "ratio": 1e-4})
+    assert chart.on_bounds(point) == ["ratio"]
 
 
 def test_refusals():
