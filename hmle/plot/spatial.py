@@ -109,7 +109,7 @@ def grid_figure(gp: Process, layers: Arrays, canvas: Canvas) -> "Figure":
     figure, panels = _panels(gp, layers, np.ptp(x), np.ptp(y))
     for name, ax, style in panels:
         _draw_image(ax, layers[name][level], x, y, title=style["title"] + note, cmap=style["cmap"])
-        _label_axes(ax, list(axes)[::-1])
+        label_axes(ax, list(axes)[::-1])
     model = schema_of(gp)
     sites = reproject(model.sites[:, model.map_order], canvas.crs and model.working_crs, canvas.crs)
     if len(sites) <= _MOST_MARKED and len(axes) == 2:
@@ -133,8 +133,8 @@ def sites_figure(gp: Process, columns: Arrays, X: np.ndarray) -> "Figure":
     names = [model.coordinate_names[k] for k in model.map_order]
     figure, panels = _panels(gp, columns, *np.ptp(X[:, :2], axis=0))
     for name, ax, style in panels:
-        _draw_points(ax, X, columns[name], **style)
-        _label_axes(ax, names)
+        draw_points(ax, X, columns[name], **style)
+        label_axes(ax, names)
     return figure
 
 
@@ -148,7 +148,7 @@ def terrain_figure(layers: Arrays, axes: Arrays, X: np.ndarray, heights: np.ndar
     samples, kriged, doubt, truth = panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
     land = ListedColormap(colormaps["gist_earth"](np.linspace(0.25, 0.98, 256)))
     colours: dict[str, Any] = {"cmap": land, "norm": Normalize(layers["truth"].min(), layers["truth"].max())}
-    _draw_points(samples, X, heights, title=f"{len(X):,} scattered heights (m)", **colours)
+    draw_points(samples, X, heights, title=f"{len(X):,} scattered heights (m)", **colours)
     steps: dict[str, Any] = {"dx": 1000 * (x[1] - x[0]), "dy": 1000 * (y[0] - y[1])}
     for ax, name, title in ((kriged, "mean", "Kriged by hmle (m)"), (truth, "truth", "True terrain (m)")):
         relief = LightSource().shade(layers[name], blend_mode="soft", vert_exag=2, **steps, **colours)
@@ -172,13 +172,13 @@ def _draw_image(
     _finish(ax, ax.imshow(thinned, origin="lower", extent=edges, **style), title)
 
 
-def _draw_points(ax: Any, X: np.ndarray, values: np.ndarray, *, title: str, **style: Any) -> None:
+def draw_points(ax: Any, X: np.ndarray, values: np.ndarray, *, title: str, **style: Any) -> None:
     """Values as coloured dots, with their colour bar."""
     size = np.clip(30_000 / len(X), 0.6, 40)
     _finish(ax, ax.scatter(X[:, 0], X[:, 1], size, values, linewidths=0, rasterized=True, **style), title)
 
 
-def _label_axes(ax: Any, names: Sequence[str]) -> None:
+def label_axes(ax: Any, names: Sequence[str]) -> None:
     ax.set(**dict(zip(("xlabel", "ylabel"), map(literal, names), strict=False)))
 
 
@@ -187,7 +187,8 @@ def _finish(ax: Any, artist: Any, title: str) -> None:
     shape = abs(np.diff(ax.get_ylim()) / np.diff(ax.get_xlim())).item()
     ax.set(title=title, aspect="equal" if 0.2 < shape < 5 else "auto")
     ax.locator_params(nbins=5)
-    ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+    bar = ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0, 0.04, 1]))
+    bar.formatter.set_useOffset(False)
 
 
 def _styles(gp: Process, results: Arrays) -> list[dict[str, dict[str, str]]]:
@@ -234,6 +235,6 @@ def _curve(gp: Process, results: Arrays, x: np.ndarray) -> "Figure":
         ax.plot(x, mean, label="prediction")
         ax.plot(model.sites[:, 0], data, "k.", markersize=3, label="data", scalex=False, rasterized=True)
         ax.set(ylabel=literal(name))
-        _label_axes(ax, model.coordinate_names)
+        label_axes(ax, model.coordinate_names)
         ax.legend()
     return figure

@@ -10,6 +10,7 @@ from hmle.kriging.terms import term_at, term_factors
 from hmle.models.formula import FormulaDesign
 from hmle.models.formula.parsing import Factor
 from hmle.plot.figures import literal, new_figure
+from hmle.plot.spatial import draw_points, label_axes
 from hmle.process import Process, posterior_of, schema_of
 from hmle.runtime.threads import serial_blas
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _ROWS = 3000  # of the data, at which the terms are drawn
 _REACH = float(ndtri(0.975))
 _MOST_LABELS = 25
+_X_TICKS = 2  # of a map, which may be narrow and have six digits in each
 _ACROSS, _PANEL = 3, (4.2, 3.2)
 
 
@@ -64,8 +66,7 @@ def terms(gp: Process) -> "Figure":
                 one[:: len(data.models)] for one in term_at(posterior, label, data.points[rows], covariates)
             )
         if label.startswith("field("):
-            model = schema_of(gp)
-            _draw_field(ax, model.sites[data.order[rows]][:, model.map_order], mean)
+            _draw_field(ax, gp, data.order[rows], mean, np.sqrt(variance))
         else:
             _draw_term(ax, design, list(labels[label]), covariates, mean, np.sqrt(variance))
     return figure
@@ -111,8 +112,15 @@ def _draw_levels(ax: Any, labels: list[str], mean: np.ndarray, std: np.ndarray) 
         ax.set_xlabel("levels")
 
 
-def _draw_field(ax: Any, sites: np.ndarray, mean: np.ndarray) -> None:
+def _draw_field(ax: Any, gp: Process, rows: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
+    """The colours span at least a typical interval, so that a change far below that looks like none."""
+    model = schema_of(gp)
+    sites = model.sites[rows][:, model.map_order]
     if sites.shape[1] == 1:
         ax.plot(sites[:, 0], mean, ".")
-    else:
-        ax.figure.colorbar(ax.scatter(*sites.T[:2], 10, mean), ax=ax)
+        return
+    centre, reach = np.median(mean), _REACH * np.median(std)
+    low, high = min(mean.min(), centre - reach), max(mean.max(), centre + reach)
+    draw_points(ax, sites, mean, title=ax.get_title(), vmin=low, vmax=high)
+    label_axes(ax, [model.coordinate_names[k] for k in model.map_order])
+    ax.locator_params(axis="x", nbins=_X_TICKS)
