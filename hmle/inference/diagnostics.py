@@ -1,5 +1,7 @@
 """What is wrong with the data, and in which rows."""
 
+from itertools import permutations
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -104,6 +106,25 @@ def ties_at_limit(data: Observations, adviser: Adviser) -> list[str]:
                 f"this model cannot describe.{cure}"
             )
     return notes
+
+
+def derived_presences(data: Observations) -> list[str]:
+    """Presences that only say whether another variable passes a limit, as where a count is above 0."""
+    if not data.variables:
+        return []
+    table, found = data.by_row(data.values), []
+    for presence, other in permutations(range(len(data.variables)), 2):
+        flags, amounts = table[~np.isnan(table[:, [presence, other]]).any(axis=1)].T[[presence, other]]
+        absent, present = amounts[flags == 0], amounts[flags == 1]
+        if len(absent) + len(present) < len(flags) or min(len(absent), len(present)) < _FEWEST_TIES:
+            continue
+        if absent.max() < present.min() or present.max() < absent.min():
+            found.append(
+                f"{data.variables[presence]} follows from {data.variables[other]} in all the {len(flags):,} "
+                "rows that they share. The model takes it for a second measurement, which inflates the "
+                "variances and distorts the map. Leave one out."
+            )
+    return found
 
 
 def far_sites(data: Observations, cov: Covariance, points: np.ndarray) -> bool:

@@ -57,12 +57,14 @@ def make_report(problem: Problem, optimum: Optimum, checked: Checked) -> Report:
     check_collapse(problem, optimum, checked, residuals)
     errors = standard_errors(optimum)
     effective = effective_coefficients(optimum)
-    warnings, notes = [], _approximation_notes(optimum)
+    derived = diagnostics.derived_presences(data)
+    warnings, notes = list(derived), _approximation_notes(optimum)
     for variable, own in enumerate(residuals):
         faults, remarks = _about_variable(problem, optimum, variable, own)
         label = _label(problem, variable)
         warnings += [label + text for text in faults]
-        notes += [label + text for text in remarks]
+        if not derived:  # the errors would show that fault, and be given another cause
+            notes += [label + text for text in remarks]
     for variable, (faults, remarks) in enumerate(mismatches(data, checked)):
         warnings += [_label(problem, variable) + text for text in faults]
         notes += [_label(problem, variable) + text for text in remarks]

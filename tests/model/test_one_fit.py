@@ -1,6 +1,7 @@
 """What the one driver gives to every model."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from laplace import laplace
 from oracle import dense_covariance
@@ -158,6 +159,22 @@ def test_every_model_is_told_of_faults_and_of_a_lack_of_structure():
     rows = [*range(120), 17]
     robust = GaussianProcess(likelihood="student_t", fixed=HELD).fit(X[rows], VALUES[rows])
     assert "rows 17 and 120. A copied row" in robust.summary()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_presence_that_follows_from_a_count_is_named():
+    X, counts, _ = survey(60)
+    is_high = counts > np.median(counts)
+    field = hmle.Coregional(np.eye(2), FIELD, np.zeros((2, 2)))
+    gp = GaussianProcess(field, fixed="all", likelihood=["poisson", "binomial"])
+
+    def is_warned(presence):
+        gp.fit(X, pd.DataFrame({"count": counts, "seen": 1.0 * presence}))
+        return any("seen follows from count" in text for text in gp.to_dict()["warnings"])
+
+    assert is_warned(is_high)
+    assert is_warned(~is_high)
+    assert not is_warned(is_high ^ (np.arange(60) < 4))
 
 
 def test_a_new_value_of_students_t_under_a_log_has_quantiles_but_no_mean():

@@ -122,6 +122,7 @@ class Propagation(Approximation):
         data = self._data
         z = data.gaussian(candidate.transform)[0]
         sites = self._sites(state, Evidence(data, candidate, z), z, self._limits(solver, candidate))
-        offsets = np.maximum(np.abs(sites.values - sites.mean), 1e-300)
-        sites = sites.with_noise_up_to(np.square(np.minimum(_FARTHEST * sites.noise / offsets, 1e100)))
+        with np.errstate(over="ignore"):  # a value on its mean needs no limit
+            reach = _FARTHEST * sites.noise / np.maximum(np.abs(sites.values - sites.mean), 1e-300)
+        sites = sites.with_noise_up_to(np.square(np.minimum(reach, 1e100)))
         return Working(sites.values - z, following_noise(data, candidate, z, sites.mean, sites.noise))
