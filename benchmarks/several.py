@@ -111,6 +111,7 @@ def censored() -> str:
     surveys = {
         "censored, with nickel and zinc": (X, at_limit, flags),
         "half the limit, with nickel and zinc": (X, at_half, None),
+        "every value known, with nickel and zinc": (X, Y, None),
         "censored, alone": (X[~test], at_limit.Cd[~test], flags.Cd[~test]),
     }
     for name, (sites, values, marks) in surveys.items():
