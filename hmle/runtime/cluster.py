@@ -29,6 +29,28 @@ def worker_addresses(client: Any) -> list[str]:
     return ready_workers(client)
 
 
+class Opaque:
+    """Values that Dask must not search for tasks, as it would a tuple. Calling it gives them back."""
+
+    def __init__(self, *values: Any) -> None:
+        self._values = values
+
+    def __call__(self) -> tuple[Any, ...]:
+        return self._values
+
+
+def submit_large(client: Any, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
+    """A task with its data. Unlike scattered data, the scheduler can restore it when a worker dies."""
+    # Dask's warning on a large task advises just that scattering.
+    with require("dask", "dask").config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return client.submit(function, *arguments, pure=False, **placement)
+
+
+def send(client: Any, *values: Any) -> Any:
+    """The future of a tuple."""
+    return submit_large(client, Opaque(*values))
+
+
 def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
     """The futures' results. Workers that join in the meantime are checked too."""
     from hmle.runtime.workers import checked_workers

@@ -6,6 +6,7 @@ results agree to the last bit.
 
 import heapq
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
@@ -54,11 +55,20 @@ def thread_count() -> int:
     """The number of threads to use here."""
     if requested := _requested.get():
         return requested
-    for name in ("HMLE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+    names = ["HMLE_NUM_THREADS", "NUMBA_NUM_THREADS"]
+    if not _has_started_dask_workers():
+        names.append("OMP_NUM_THREADS")
+    for name in names:
         text = os.environ.get(name, "")
         if text.isdigit() and int(text) > 0:
             return int(text)
     return cores()
+
+
+def _has_started_dask_workers() -> bool:
+    """Dask then sets OMP_NUM_THREADS=1 in this process, for them to inherit."""
+    nanny = getattr(sys.modules.get("distributed"), "Nanny", None)
+    return os.environ.get("OMP_NUM_THREADS") == "1" and bool(getattr(nanny, "_instances", None))
 
 
 class _Queue:

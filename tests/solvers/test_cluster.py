@@ -17,7 +17,7 @@ from hmle.kriging import universal
 from hmle.linalg.ldl import distributed as factors
 from hmle.linalg.sparse.crews import Threads
 from hmle.runtime import cluster as jobs
-from hmle.runtime import workers
+from hmle.runtime import threads, workers
 from hmle.runtime.cluster import connect, gather, map_jobs
 
 COV = hmle.Matern(1, 0.1, 1.2, 0.01)
@@ -51,10 +51,10 @@ def test_a_sparse_fit_runs_on_the_workers_with_its_gradients(client, monkeypatch
 def test_each_worker_holds_the_sparse_factor_of_one_region(client):
     X = np.random.default_rng(0).random((30_000, 2))
     factor = hmle.factorize(X, COV, "sparse", tol=0.01, client=client)._draft.sparse
-    holders = client.who_has(factor._panels)
+    holders = client.who_has([panel.bundle for panel in factor._panels])
     rows = {}
     for panel, part in zip(factor._panels, factor.pattern.parts, strict=True):
-        rows.setdefault(holders[panel.key][0], set()).update(part.rows.tolist())
+        rows.setdefault(holders[panel.bundle.key][0], set()).update(part.rows.tolist())
     assert len(rows) == 2 and max(map(len, rows.values())) < 0.7 * len(X)
     y = X[:, 0]
     found, wanted = (
@@ -62,6 +62,15 @@ def test_each_worker_holds_the_sparse_factor_of_one_region(client):
         for one in (client, None)
     )
     assert found == wanted
+
+
+def test_the_client_keeps_its_threads_beside_local_workers(client, monkeypatch):
+    monkeypatch.delenv("HMLE_NUM_THREADS", raising=False)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(threads, "cores", lambda: 5)
+    assert threads.thread_count() == 5
+    assert set(client.run(threads.thread_count).values()) == {1}
 
 
 def assert_like_local(X, client):

@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 
 from hmle.linalg.ldl.elimination import Eliminated, Elimination
@@ -21,7 +20,7 @@ from hmle.linalg.ldl.parcel import Parcel, unwrap, wrap
 from hmle.linalg.ldl.step import Step, apply_step
 from hmle.linalg.ldl.store import StepStore
 from hmle.linalg.ldl.tiling import TileTask
-from hmle.runtime.cluster import gather, on_one_thread, worker_addresses
+from hmle.runtime.cluster import Opaque, gather, on_one_thread, send, worker_addresses
 from hmle.runtime.threads import spans
 
 _COLUMNS = 16  # of a right-hand side, sent out at a time
@@ -80,7 +79,7 @@ class DistributedFactor:
         """Futures of the reducing tasks' summaries and steps, and of the parcels for the top."""
         client, tree = self._client, elimination.tree
         workers = worker_addresses(client)
-        shared = self._send(elimination._replace(tree=tree.without_points()))
+        shared = send(self._client, elimination._replace(tree=tree.without_points()))
         summaries, steps = {}, {}
         parcels: dict[tuple[int, Any], Any] = {}
         for number, task in enumerate(tasks[:-1]):
@@ -88,7 +87,7 @@ class DistributedFactor:
             first, last = tree.entry_start[[task.cells[0], task.cells[-1] + 1]]
             entering = table[:, first : first if task.reduces else last].copy()
             received = [parcels.pop((source, number)) for source in task.sources]
-            job = _Opaque(task, entering, keep)
+            job = Opaque(task, entering, keep)
             result = client.submit(
                 _run_tile, job, shared, *received, key=_key("tile", shared, number), **home
             )
@@ -121,7 +120,9 @@ class DistributedFactor:
 
     def sweeper(self, sweep: Sweep, room: float) -> Callable[[Sequence[Batch]], list[np.ndarray]]:
         """A function for `Sweep.squared_norms` of each of some batches. Dask governs the workers' room."""
-        return partial(self._squared_norms, sweep, self._send(sweep, {int(self._top.near[0]): self._top}))
+        return partial(
+            self._squared_norms, sweep, send(self._client, sweep, {int(self._top.near[0]): self._top})
+        )
 
     def _squared_norms(self, sweep: Sweep, shared: Any, batches: Sequence[Batch]) -> list[np.ndarray]:
         """Each worker borrows the steps around its batches."""
@@ -131,27 +132,11 @@ class DistributedFactor:
             wanted = np.unique(np.concatenate([sweep.window(batch)[0] for batch in batches[part]]))
             shares = ((tile, np.intersect1d(tile.cells, wanted)) for tile in self._tiles)
             steps = [self._run(_select, tile.steps, cells) for tile, cells in shares if cells.size]
-            futures.append(self._run(_sweep_batches, _Opaque(*batches[part]), shared, *steps))
+            futures.append(self._run(_sweep_batches, Opaque(*batches[part]), shared, *steps))
         return list(itertools.chain.from_iterable(gather(client, futures)))
-
-    def _send(self, *values: Any) -> Any:
-        """The future of a tuple. Unlike scattered data, the scheduler can restore it when a worker dies."""
-        # Dask's warning on a large task advises just that scattering.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return self._client.submit(_Opaque(*values), pure=False)
 
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(on_one_thread, function, *arguments, pure=False)
-
-
-class _Opaque:
-    """Values that Dask must not search for tasks, as it would a tuple. Calling it gives them back."""
-
-    def __init__(self, *values: Any) -> None:
-        self._values = values
-
-    def __call__(self) -> tuple[Any, ...]:
-        return self._values
 
 
 def _key(kind: str, run: Any, *place: object) -> tuple[Any, ...]:
@@ -165,7 +150,7 @@ def _unpack(elimination: Elimination, task: TileTask, parcels: Sequence[Parcel])
     return front
 
 
-def _run_tile(job: _Opaque, shared: tuple[Elimination], *parcels: Parcel) -> dict[Any, Any]:
+def _run_tile(job: Opaque, shared: tuple[Elimination], *parcels: Parcel) -> dict[Any, Any]:
     return on_one_thread(_eliminate_tile, *job(), *shared, parcels)
 
 
@@ -205,7 +190,7 @@ def _select(steps: dict[int, Step], cells: np.ndarray) -> dict[int, Step]:
 
 
 def _sweep_batches(
-    batches: _Opaque, shared: tuple[Sweep, dict[int, Step]], *parts: dict[int, Step]
+    batches: Opaque, shared: tuple[Sweep, dict[int, Step]], *parts: dict[int, Step]
 ) -> list[np.ndarray]:
     sweep, top = shared
     steps = {cell: _writable(step) for part in (top, *parts) for cell, step in part.items()}
