@@ -1,6 +1,6 @@
 """The sparse factor made exact, by a few products with the matrix in each use."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -25,8 +25,7 @@ from hmle.validation import as_values
 
 _VALUES_AT_ONCE = 10_000_000  # in the columns of one product
 _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 512
-_SCREENS = 64, 256, 1024  # nearest data; the last costs more than another solver's sweep does
-_SITES_PER_DATUM = 2  # of a map whose nodes are worth another solver's factorisation
+_WIDEST_SCREEN = 1024  # nearest data; twice as many leave a fifth of the points, at four times the cost
 _FEW = 100  # columns, whose solves take about as long as another solver's factorisation
 
 
@@ -98,8 +97,8 @@ class CorrectedFactorization(ScreenedFactorization):
             lanczos.advance(self._draft.defect_times(lanczos.vectors))
         return lanczos.times(function)
 
-    def _screens(self) -> Iterator[int]:
-        yield from _SCREENS
+    def _next_screen(self, last: int, left: int) -> int:
+        return 2 * last if last < _WIDEST_SCREEN else 0
 
     def _scaling(self) -> np.ndarray:
         return neighbour_scaling(self._system.points, self._system.cov, self._system.marks)
@@ -142,15 +141,15 @@ class Tandem(CorrectedFactorization):
     def _other(self) -> Factorization:
         return self._other_solver.draft(self._system) if self._other_solver else self._alone
 
-    def _screens(self) -> Iterator[int]:
-        yield from _SCREENS[:-1]
-        if not self._other_solver:
-            yield _SCREENS[-1]
+    def _next_screen(self, last: int, left: int) -> int:
+        """For many points, a wide one costs more than another solver's factor and sweep."""
+        count = super()._next_screen(last, left)
+        is_dear = left * count**3 > _FEW * _WIDEST_SCREEN**3
+        return 0 if is_dear and self._other_solver else count
 
-    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
-        if count < _SITES_PER_DATUM * self._n or not self._other_solver:
-            return self._explained
-        return self._other._for_nodes(count)
+    def _at_nodes(self, points: Points) -> np.ndarray:
+        has_other = "_other" in vars(self)
+        return self._other._at_nodes(points) if has_other else self._explained(points)
 
     def solve(self, b: ArrayLike) -> np.ndarray:
         return (self._alone if np.size(b) <= _FEW * self._n else self._other).solve(b)

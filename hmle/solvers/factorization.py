@@ -1,7 +1,7 @@
 """The interface of a factorised covariance matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,16 +145,14 @@ class Factorization(ABC):
         """kᵀC⁻¹k for each of some Cartesian points, with k its covariances with the data."""
         if not isinstance(points, Points):
             points = every_variable(Points.plain(points), self._system.cov.n_variables)
-        if not is_worth_tiling(points, self._operations_per_variance):
+        if not is_worth_tiling(points, self._n, self._operations_per_variance):
             return self._explained(points)
         with serial_blas():
-            return Tiling(
-                self._system, points, self._for_nodes(len(points)), self._operations_per_variance
-            ).explained()
+            return Tiling(self._system, points, self._at_nodes, self._operations_per_variance).explained()
 
-    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
-        """`_explained`, for the nodes of the tiles of so many sites."""
-        return self._explained
+    def _at_nodes(self, points: Points) -> np.ndarray:
+        """`_explained`, for the nodes of tiles."""
+        return self._explained(points)
 
     @property
     def _operations_per_variance(self) -> float:

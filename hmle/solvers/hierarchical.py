@@ -2,8 +2,8 @@
 
 import logging
 import shutil
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,9 +96,9 @@ class HierarchicalFactorization(ScreenedFactorization):
         data, entries = self._system.data, np.argsort(self._elimination.tree.entries)
         return self._sweeper()([Batch(data[rows], entries[rows], gram=True) for rows in groups])
 
-    def _for_nodes(self, count: int) -> Callable[[Points], np.ndarray]:
-        """The tiles have tried the nearby data already."""
-        return partial(self._exact_norms, rows=None)
+    def _at_nodes(self, points: Points) -> np.ndarray:
+        """The tiles try the nearby data anyway."""
+        return self._exact_norms(points, None)
 
     def selected_diagonal(self) -> np.ndarray:
         if isinstance(self._factor, ThreadedFactor):

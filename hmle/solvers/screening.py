@@ -47,9 +47,9 @@ class ScreenedFactorization(Factorization):
     def _is_worth_screening(self, count: int, need: float) -> bool:
         """For this many points, where the screen needs this many bytes."""
 
-    def _screens(self) -> Iterator[int]:
-        """The numbers of nearest data to try in turn."""
-        yield _NEAREST
+    def _next_screen(self, last: int, left: int) -> int:
+        """The number of nearest data to try on the points that the `last` number has left; 0 for none."""
+        return 0
 
     @property
     def _operations_per_variance(self) -> float:
@@ -80,12 +80,12 @@ class ScreenedFactorization(Factorization):
             screen, weights = self._probes
             with serial_blas():
                 exact = self._krige(points, weights) if rows is None else weights
-                for count in self._screens():
+                count = _NEAREST
+                while count and left.size:
                     own_rows = None if rows is None else rows[left]
                     norms[left] = screen.squared_norms(points[left], own_rows, exact[left], count)
                     left = left[np.isnan(norms[left])]
-                    if not left.size:
-                        break
+                    count = self._next_screen(count, len(left))
         _log.debug("nearby data leave %d of %d variances", len(left), len(norms))
         if left.size:
             norms[left] = self._exact_norms(points[left], None if rows is None else rows[left])

@@ -9,8 +9,6 @@ end is solved exactly.
 import logging
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations_with_replacement
-from math import comb
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,9 +19,16 @@ from hmle.covariance.marks import variable_numbers
 from hmle.covariance.points import Points
 from hmle.geometry.groups import by_label, equal_groups
 from hmle.linalg.cholesky import NotPositiveDefinite, cholesky_here, solve_triangle
-from hmle.runtime.jit import jit
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans
+from hmle.solvers.polynomials import (
+    chebyshev_like,
+    interpolate_logs,
+    monomials,
+    own_axes,
+    spread_out,
+    term_counts,
+)
 from hmle.solvers.scaling import neighbour_scaling
 
 if TYPE_CHECKING:
@@ -32,6 +37,7 @@ if TYPE_CHECKING:
 _WORTH_TILING = 5e10  # operations of the exact way; with fewer, it takes about a second
 _FEW_NODES, _NODES = 10, 40  # of a tile; the first do where far data take next to nothing off
 _FEWEST_SITES = 5 * _NODES
+_SITES_PER_DATUM = 0.25  # with fewer, a tile would span too many data
 _MOST_SITES = 16_384
 _MOST_TERMS = 21  # of the polynomial, so that half of the nodes are left to check it
 _MOST_DEGREE = 5
@@ -46,7 +52,8 @@ _HOPELESS = 100  # times that: twice the margin takes off less
 _SWAYED = 300  # times that: where far data take off so much, only a wide margin leaves a smooth share
 _ALIKE = 1e-4  # terms that the nodes tell apart by less are not fitted
 _TINY = 0.02  # of a tile's usual variance: at a site with less, the exact one has too few digits for a share
-_THIN = 0.03  # of a tile's length: across less than this, as through the globe's bulge, nothing is fitted
+_SMOOTH_NODES = 100  # spread over a tile, where its local variances are interpolated
+_SMOOTH = 30  # a misfit of the log variances at the nodes; with more, no higher degree does either
 _STRIP = 256  # sites at a time, whose covariances then stay in the cache
 _log = logging.getLogger(__name__)
 
@@ -58,9 +65,11 @@ class Tile(NamedTuple):
     margins: tuple[int, ...] = _MARGINS[:2]  # to try
 
 
-def is_worth_tiling(points: Points, operations: float) -> bool:
-    """`operations` are those of one exact variance."""
-    return points.starts is None and len(points) >= _FEWEST_SITES and len(points) * operations > _WORTH_TILING
+def is_worth_tiling(points: Points, n: int, operations: float) -> bool:
+    """`operations` are those of one exact variance, given the n data."""
+    if points.starts is not None or len(points) < max(_FEWEST_SITES, _SITES_PER_DATUM * n):
+        return False
+    return len(points) * operations > _WORTH_TILING
 
 
 class Tiling:
@@ -75,7 +84,7 @@ class Tiling:
         self._points = points
         self._exact = exact
         self._operations = operations
-        scaling = neighbour_scaling(system.points, system.cov, system.marks)
+        self._scaling = scaling = neighbour_scaling(system.points, system.cov, system.marks)
         self._scaled = points.coordinates @ scaling.T
         self._data = [
             (rows, KDTree(system.points[rows] @ scaling.T, balanced_tree=False))
@@ -121,14 +130,14 @@ class Tiling:
         return [sites[own] for own in equal_groups(self._scaled[sites], (len(sites) + 1) // 2)]
 
     def _tile(self, sites: np.ndarray) -> Tile:
-        return Tile(sites, sites[_spread_out(self._scaled[sites], _NODES)])
+        return Tile(sites, sites[chebyshev_like(self._scaled[sites], _NODES)])
 
     def _cheapest_tiles(self, sites: np.ndarray) -> list[Tile]:
         """Smaller ones have fewer data around them, but more nodes in all."""
         if len(sites) < _FEWEST_SITES:
             return []
         some = sites[:: len(sites) // _FEWEST_SITES]
-        count = len(self._data_around(some[_spread_out(self._scaled[some], _FEW_NODES)], _MARGINS[2]))
+        count = len(self._data_around(some[spread_out(self._scaled[some], _FEW_NODES)], _MARGINS[2]))
         is_large = count > _MOST_DATA or _HALVING_SAVES * len(sites) * count**2 > _NODES * self._operations
         if is_large and (halves := self._halves(sites)):
             return [tile for half in halves for tile in self._cheapest_tiles(half)]
@@ -169,32 +178,44 @@ class Tiling:
         return [half._replace(wanted=_NODES, margins=tile.margins) for half in halves]
 
     def _fill(self, sites: np.ndarray, known: np.ndarray, solve: "LocalSolve") -> float:
-        """Returns the misfit at the known sites over what is allowed, and does nothing unless that is below
-        1.
-        """
-
-        def local_variances(some: np.ndarray) -> np.ndarray:
-            return np.maximum(self._priors[some] - solve.explained(self._points[some]), 0)
-
-        local, exact = local_variances(known), self._variances[known]
+        """Returns the misfit at the known sites over what is allowed. It fills only if that is below 1."""
+        local, exact = self._local_variances(known, solve), self._variances[known]
         shares = (exact - local) / np.maximum(local, _TINY * np.median(local) + 1e-300)
-        onto_axes = _own_axes(self._scaled[known])
+        onto_axes = own_axes(self._scaled[known])
         if len(known) < _NODES:
             misfit, degree, coefficients = np.abs(shares).max() / _NEGLIGIBLE, 0, shares.mean(keepdims=True)
         else:
             misfit, degree, coefficients = _best_polynomial(onto_axes(self._scaled[known]), shares)
         if not misfit < 1:
             return float(misfit)
-        factors = 1 + coefficients @ _monomials(onto_axes(self._scaled[sites]), degree)
-        self._variances[sites] = local_variances(sites) * factors
+        places = onto_axes(self._scaled[sites])
+        found = np.full(len(sites), np.nan)
+        if len(known) >= _NODES and _is_smooth(onto_axes(self._scaled[known]), local):
+            found = self._interpolated(sites, places, solve)
+        found[np.isnan(found)] = self._local_variances(sites[np.isnan(found)], solve)
+        self._variances[sites] = found * (1 + coefficients @ monomials(places, degree))
         self._variances[known] = exact
         return float(misfit)
+
+    def _local_variances(self, sites: np.ndarray, solve: "LocalSolve") -> np.ndarray:
+        return np.maximum(self._priors[sites] - solve.explained(self._points[sites]), 0)
+
+    def _interpolated(self, sites: np.ndarray, places: np.ndarray, solve: "LocalSolve") -> np.ndarray:
+        """Local variances, or NaN. Any dip lies at a datum, so the site nearest to each is a node."""
+        data = self._system.points[solve.rows] @ self._scaling.T
+        dips = KDTree(self._scaled[sites], balanced_tree=False).query(data)[1]
+        nodes = np.union1d(dips, spread_out(places, _SMOOTH_NODES))
+        variances = self._local_variances(sites[nodes], solve)
+        if not variances.all():
+            return np.full(len(sites), np.nan)
+        return np.exp(interpolate_logs(places, nodes, np.log(variances)))
 
 
 class LocalSolve:
     """Kriging from some of the data alone."""
 
     def __init__(self, system: "System", kernel: Kernel, packed: np.ndarray, near: np.ndarray) -> None:
+        self.rows = near
         self._kernel = kernel
         self._data = np.ascontiguousarray(packed[:, near])
         self._lower = block(kernel, self._data, self._data)
@@ -210,50 +231,15 @@ class LocalSolve:
         return explained
 
 
-@jit
-def _spread_out(places: np.ndarray, count: int) -> np.ndarray:
-    """Some rows, each the farthest from those before it. The first lies on the rim."""
-    chosen, gaps = np.empty(count, np.int64), np.full(len(places), np.inf)
-    last = len(places) // 2
-    for k in range(-1, count):
-        farthest = 0
-        for i in range(len(places)):
-            distance = 0.0
-            for axis in range(places.shape[1]):
-                distance += (places[i, axis] - places[last, axis]) ** 2
-            gaps[i] = distance if k == 0 else min(gaps[i], distance)
-            if gaps[i] > gaps[farthest]:
-                farthest = i
-        if k >= 0:
-            chosen[k] = last
-        last = farthest
-    return chosen
-
-
-def _own_axes(places: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The map to coordinates of about −1 to 1, along the directions in which some places spread."""
-    centre = places.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(places - centre, full_matrices=False)
-    kept = axes[sizes > _THIN * sizes[0]].T
-    kept = kept / np.abs((places - centre) @ kept).max(axis=0)
-    return lambda others: (others - centre) @ kept
-
-
-def _monomials(places: np.ndarray, degree: int) -> np.ndarray:
-    """A row for each, the lowest degrees first."""
-    axes = np.ascontiguousarray(places.T)
-    found: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(places))}
-    for power in range(1, degree + 1):
-        for term in combinations_with_replacement(range(len(axes)), power):
-            found[term] = found[term[:-1]] * axes[term[-1]]
-    return np.array(list(found.values()))
+def _is_smooth(places: np.ndarray, variances: np.ndarray) -> bool:
+    """As where the data are dense and noisy."""
+    return bool(variances.all()) and _best_polynomial(places, np.log(variances))[0] < _SMOOTH
 
 
 def _best_polynomial(places: np.ndarray, shares: np.ndarray) -> tuple[float, int, np.ndarray]:
     """Its misfit over what is allowed, by generalised cross-validation; its degree; and its coefficients."""
-    counts = [comb(degree + places.shape[1], degree) for degree in range(_MOST_DEGREE + 1)]
-    counts = [count for count in counts if count <= _MOST_TERMS]
-    terms, fits = _monomials(places, len(counts) - 1).T, []
+    counts = term_counts(places.shape[1], _MOST_DEGREE, _MOST_TERMS)
+    terms, fits = monomials(places, len(counts) - 1).T, []
     for degree, count in enumerate(counts):
         coefficients = np.linalg.lstsq(terms[:, :count], shares, rcond=_ALIKE)[0]
         errors = (shares - terms[:, :count] @ coefficients) / (1 - count / len(shares))

@@ -12,6 +12,7 @@ from hmle.covariance.kernel import block, pack
 from hmle.linalg.multipole import crowded
 from hmle.linalg.multipole.product import kernel_product
 from hmle.solvers import tiles
+from hmle.solvers.polynomials import interpolate_logs
 
 CELLS = np.indices((150, 150)).reshape(2, -1).T / 125 - 0.1
 SOME = np.random.default_rng(0).choice(len(CELLS), 1500, replace=False)
@@ -102,3 +103,23 @@ def test_sums_at_crowded_targets_are_the_direct_ones(cov, place, monkeypatch):
     found = kernel_product(targets, sources, cov, weights, atol=1e-8)
     wanted = block(cov.kernel(sources.shape[1]), pack(targets), pack(sources)) @ weights
     np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("detail", [0, 0.02], ids=["smooth", "with a dip at each datum"])
+def test_local_variances_are_interpolated_only_where_they_are_smooth(detail, interpolated, monkeypatch):
+    spared = []
+
+    def counted(places, nodes, logs):
+        found = interpolate_logs(places, nodes, logs)
+        spared.append(np.isfinite(found).sum() - len(nodes))
+        return found
+
+    monkeypatch.setattr(tiles, "interpolate_logs", counted)
+    X, cov = np.random.default_rng(1).random((1200, 2)), Matern(1.0, 0.2, 2.5, 1.0)
+    cov = cov + Matern(detail, 0.001, 0.5) if detail else cov
+    gp = GaussianProcess(cov, fixed="all", trend="zero").fit(X, X[:, 0])
+    std = gp.predict(CELLS, True)[1]
+    cross = block(cov.kernel(2), pack(X), pack(CELLS))
+    white = linalg.solve_triangular(linalg.cholesky(dense_covariance(cov, X), lower=True), cross, lower=True)
+    np.testing.assert_allclose(std, np.sqrt(cov.variance - np.square(white).sum(axis=0)), rtol=0.002)
+    assert detail or sum(spared) > len(CELLS) / 10

@@ -23,6 +23,7 @@ _NEAR = 2.6  # half-widths of a tile from its centre; each further order then ga
 _FEWEST_TARGETS = 50_000  # with fewer, any way is quick
 _FEWEST_IN_TILE, _MOST_IN_TILE = 5 * _ORDER**2, 16_384
 _TILE_FOR_EQUAL_COUNTS = 800  # targets; the near sums and the nodes then cost about the same
+_OBLONG, _FEWEST_TO_HALVE = 1.6, 8 * _ORDER**2  # a ratio of sides; and targets
 _ROUNDING = 1e-13  # of the sums at the nodes
 
 Sums = Callable[[np.ndarray, np.ndarray], np.ndarray]  # at some targets, of some weights
@@ -82,7 +83,15 @@ class CrowdedSum:
         self._tree = KDTree((sources[:, :d] - self._origin) @ self._scaling.T, balanced_tree=False)
         layers = by_label(targets[:, -1]) if part.timed else [np.arange(len(targets))]
         tiles = (rows[own] for rows in layers for own in equal_groups(self._places[rows], size))
-        self._patches = parallel_map(self._patch, tiles)
+        self._patches = [patch for some in parallel_map(self._square_patches, tiles) for patch in some]
+
+    def _square_patches(self, rows: np.ndarray) -> list[TileBox]:
+        """The longer side sets how many sources are near, so each half of an oblong has a quarter as many."""
+        patch = self._patch(rows)
+        short, long = np.sort(patch.half_widths[patch.axes])
+        if long < _OBLONG * short or len(rows) < _FEWEST_TO_HALVE:
+            return [patch]
+        return [self._patch(rows[own]) for own in equal_groups(self._places[rows], (len(rows) + 1) // 2)]
 
     def _patch(self, rows: np.ndarray) -> TileBox:
         places = np.ascontiguousarray(self._places[rows].T)
