@@ -116,10 +116,13 @@ class Driver:
             )
             _log.info("the log-likelihood may be off by %.3g; tightening tol to %.3g", error, tol)
             self.optimum = self.optimum._replace(objective=self.optimum.objective.at_tolerance(tol))
-            was_misled = max(abs(self.checked.correction), error / _BOUND_OVER_ERROR) > max(
-                limit, aim(self.optimum.objective)
-            )
-            if was_misled and self.optimum.vector.size:
+            if self._was_misled(limit) and self.optimum.vector.size:
                 self._search_again()
             else:
                 self._check_again()
+
+    def _was_misled(self, limit: float) -> bool:
+        """Whether the search's own errors mattered. One on drafts has allowed for their correction."""
+        objective = self.optimum.objective
+        surprise = 0.0 if objective.likelihood.solver.can.drafts else abs(self.checked.correction)
+        return max(surprise, self.checked.error / _BOUND_OVER_ERROR) > max(limit, aim(objective))

@@ -12,12 +12,13 @@ import numpy as np
 from hmle.inference.objective import Optimum
 from hmle.linalg.sparse.order import SMALLEST_SET
 from hmle.solvers import DEFAULT_TOL
-from hmle.solvers.sparse import HeldSolver, Shortfall, has_cheap_products
+from hmle.solvers.drafted import has_cheap_products
+from hmle.solvers.sparse import HeldSolver, Shortfall
 
 # Multiples of the tolerance. With its larger sets, a rung misses about a fifteenth of what the last did.
 _FIRST_RUNG, _LATER_RUNGS = 60.0, (4.0, 1.0)
 _LEAST_GROWTH = 2  # of the sets. Data that suit the model badly need more than its tolerance tells.
-_STEERED_RUNG = 20.0  # where products are cheap; a lower order would need too many of them
+_STEERED_RUNG = 6.0  # where products are cheap; at a lower order the simulated fields leave too much noise
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.7  # of what the last rung missed, however the two gains compare
 _DEVIATIONS = 3  # by which a gain may exceed its expectation by chance
 _HIDDEN_BY_SURPRISE = 0.02  # for each unit beyond that; canopy heights along flight lines show more

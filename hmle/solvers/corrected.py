@@ -41,7 +41,7 @@ class CorrectedFactorization(ScreenedFactorization):
 
     @property
     def logdet(self) -> float:
-        return self._draft.logdet + self._draft.excess().value
+        return self._draft.logdet + self._draft.excess.value
 
     @property
     def nbytes(self) -> int:

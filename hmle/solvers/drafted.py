@@ -12,16 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hmle.covariance import Covariance
 from hmle.covariance.marks import link_product
 from hmle.linalg.lanczos import Lanczos
 from hmle.linalg.sparse.factor import SparseFactor
+from hmle.linalg.state_space.lags import series_to_convolve
 from hmle.runtime.memory import headroom
 from hmle.runtime.room import make_room
 from hmle.solvers.capabilities import SPARSE
 from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.factorization import Accuracy, Factorization, Refined, System
 from hmle.solvers.solver import Solver
-from hmle.solvers.workspace import CORRECTING_PROBES, correction_bytes
+from hmle.solvers.workspace import CORRECTING_PROBES, correction_bytes, product_bytes
 from hmle.validation import as_values
 
 MOST_PRODUCTS = 60  # for one solve; two or three are usual
@@ -35,7 +37,9 @@ _LEAST_RESIDUAL = 1e-10  # as a share: rounding leaves about this much
 _STANDARD_ERRORS = 4  # of the probes' mean; Student's t exceeds that once in 400 times
 _SETTLED = 0.1  # of the probes' standard error: a product that moves their mean by less is the last
 _NEGLIGIBLE = 1e-4  # of a log-determinant
-_SKELETON_SHARE = 0.5  # of the memory that is left
+_SKELETON_SHARE, _PROBES_SHARE = 0.5, 0.2  # of the memory that is left
+_MANY_PROBES = 63
+_WANTED_ERROR, _MOST_BATCHES = 0.19, 4  # of a log-determinant; a likelihood then errs by under 0.1
 _log = logging.getLogger(__name__)
 
 StandBy = Callable[[System], Solver | None]  # the solver that does many solves sooner, if any does
@@ -50,6 +54,11 @@ def product_error(n: int, pivot: float) -> float:
     return _PRODUCT_ERROR * n * max(_ENTRY_SHARE * _slack(n), _ROUNDING / pivot)
 
 
+def has_cheap_products(points: np.ndarray, cov: Covariance) -> bool:
+    """Whether an exact one costs less than a draft does."""
+    return cov.timed and not cov.n_variables and series_to_convolve(points) is not None
+
+
 class Excess(NamedTuple):
     """How far log|C| lies above that of the factor."""
 
@@ -60,20 +69,16 @@ class Excess(NamedTuple):
 class Probes:
     """Estimates log|I + E|. Taking off tr E, which is 0, takes off nearly all of the estimate's noise too."""
 
-    def __init__(self, n: int, count: int = CORRECTING_PROBES) -> None:
-        self.lanczos = Lanczos(np.random.default_rng(0).choice([-1.0, 1.0], (n, count)))
-        self._means = [0.0]
-        self._standard_error = 0.0
+    def __init__(self, n: int, count: int, seed: int = 0) -> None:
+        self.lanczos = Lanczos(np.random.default_rng(seed).choice([-1.0, 1.0], (n, count)))
+        self.estimates = np.zeros(count)
+        self.change = 0.0  # of their mean, by the last product
 
     def advance(self, product: np.ndarray) -> None:
         self.lanczos.advance(product)
         found = self.lanczos.forms(lambda x: np.log(x) - (x - 1))
-        self._means.append(float(found.mean()))
-        self._standard_error = float(found.std(ddof=1) / np.sqrt(len(found)))
-
-    @property
-    def _change(self) -> float:
-        return abs(self._means[-1] - self._means[-2])
+        self.change = abs(float(found.mean() - self.estimates.mean()))
+        self.estimates = found
 
     @property
     def is_settled(self) -> bool:
@@ -81,10 +86,18 @@ class Probes:
         steps = self.lanczos.steps
         if not 0 < steps < MOST_PRODUCTS:
             return bool(steps)
-        return self._change < max(self._standard_error * (1 if steps == 2 else _SETTLED), _NEGLIGIBLE)
+        share = 1 if steps == 2 else _SETTLED
+        return self.change < max(share * _standard_error(self.estimates), _NEGLIGIBLE)
 
-    def excess(self) -> Excess:
-        return Excess(self._means[-1], _STANDARD_ERRORS * self._standard_error + self._change)
+
+def _standard_error(estimates: np.ndarray) -> float:
+    return float(estimates.std(ddof=1) / np.sqrt(len(estimates)))
+
+
+def _pooled(batches: list[Probes]) -> Excess:
+    estimates = np.concatenate([probes.estimates for probes in batches])
+    change = max(probes.change for probes in batches)
+    return Excess(float(estimates.mean()), _STANDARD_ERRORS * _standard_error(estimates) + change)
 
 
 class DraftFactorization(Factorization):
@@ -103,7 +116,6 @@ class DraftFactorization(Factorization):
         self.sparse = factor
         self.limit = limit
         self._stand_by = stand_by
-        self._probes: Probes | None = None
 
     @property
     def nbytes(self) -> int:
@@ -137,6 +149,13 @@ class DraftFactorization(Factorization):
         share = self._entry_tolerance(_ENTRY_SHARE * _slack(self._n))
         return plan(system.data, system.data, system.cov, 1 + CORRECTING_PROBES, share, room)
 
+    def probe_count(self, usual: int) -> int:
+        """Where products are cheap, more probes are the quickest way to a smaller error."""
+        if not has_cheap_products(self._system.points, self._system.cov):
+            return usual
+        has_room = product_bytes(self._n, _MANY_PROBES) < _PROBES_SHARE * headroom(self.limit)
+        return _MANY_PROBES if has_room else usual
+
     def covariance_times(self, weights: np.ndarray) -> np.ndarray:
         """C·weights, accurately."""
         system, product = self._system, self._product(weights)
@@ -155,12 +174,24 @@ class DraftFactorization(Factorization):
         """By a solve, as a share. A kriging mean errs by that of the field's whole spread."""
         return max(_SOLVED * _slack(self._n) * np.sqrt(self._typical_pivot), _LEAST_RESIDUAL)
 
+    @cached_property
+    def _probes(self) -> Probes:
+        return Probes(self._n, self.probe_count(CORRECTING_PROBES))
+
+    def _settled(self, probes: Probes) -> Probes:
+        while not probes.is_settled:
+            probes.advance(self.defect_times(probes.lanczos.vectors))
+            probes.lanczos.forget()
+        return probes
+
+    @cached_property
     def excess(self) -> Excess:
-        self._probes = self._probes or Probes(self._n)
-        while not self._probes.is_settled:
-            self._probes.advance(self.defect_times(self._probes.lanczos.vectors))
-            self._probes.lanczos.forget()
-        return self._probes.excess()
+        """Further batches of probes cost far less than the larger sets of a tighter tolerance."""
+        batches = [self._settled(self._probes)]
+        count = len(self._probes.estimates)
+        while _pooled(batches).error > _WANTED_ERROR and len(batches) < _MOST_BATCHES:
+            batches.append(self._settled(Probes(self._n, count, seed=len(batches))))
+        return _pooled(batches)
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         return self.refine(as_values(residual, self._n, "residual"), np.empty((self._n, 0))).accuracy
@@ -169,7 +200,7 @@ class DraftFactorization(Factorization):
         """Conjugate gradients on what the basis leaves, with the probes in the same products."""
         white, trend = self.whiten(residual[:, None]), np.linalg.qr(white_basis)[0]
         lanczos, drifts = Lanczos(white), []
-        probes = self._probes = self._probes or Probes(self._n)
+        probes = self._probes
         while lanczos.residuals()[0] > self.residual_left and lanczos.steps < MOST_PRODUCTS:
             if probes.is_settled:
                 product = self.defect_times(lanczos.vectors)
@@ -180,7 +211,7 @@ class DraftFactorization(Factorization):
                 product = both[:, :1]
             drifts.append(trend.T @ product)
             lanczos.advance(product - trend @ drifts[-1])
-        excess, squares = self.excess(), float(np.square(white).sum())
+        excess, squares = self.excess, float(np.square(white).sum())
         correction = (squares - lanczos.forms(np.reciprocal)[0] - excess.value) / 2
         unsolved = squares * float(lanczos.residuals()[0]) ** 2
         error = (

@@ -18,7 +18,7 @@ from hmle.linalg.sparse.stretch import order_events
 from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
 from hmle.runtime.room import attainable, reserve
 from hmle.solvers.capabilities import SPARSE
-from hmle.solvers.drafted import DraftFactorization, StandBy, product_error
+from hmle.solvers.drafted import DraftFactorization, StandBy, has_cheap_products, product_error
 from hmle.solvers.factorization import Factorization, System
 from hmle.solvers.scaling import neighbour_scaling
 from hmle.solvers.solver import DEFAULT_TOL, Solver
@@ -225,11 +225,6 @@ class SteeringSolver(Solver):
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("it serves a search by gradients, which keeps its factors")
-
-
-def has_cheap_products(points: np.ndarray, cov: Covariance) -> bool:
-    """Whether an exact one costs less than a draft does."""
-    return cov.timed and not cov.n_variables and series_to_convolve(points) is not None
 
 
 def _wanted_gain(system: System) -> float:

@@ -15,6 +15,7 @@ from hmle.solvers.drafted import MOST_PRODUCTS, DraftFactorization, Probes
 
 _FIELDS = 31  # the draft's error in a gradient falls by their root
 _RESIDUAL_LEFT = 1e-4  # by a solve, as a share; a gradient needs far less than a kriging mean does
+_FIELDS_LEFT = 1e-3  # likewise; the fields measure only a small difference
 
 
 class SteeringFactorization(CorrectedFactorization):
@@ -45,17 +46,18 @@ class SimulatingFactorization(SteeringFactorization):
     @cached_property
     def _simulation(self) -> Probes:
         """One recurrence serves the log-determinant and the fields."""
-        probes = Probes(self._n, _FIELDS)
-        while probes.lanczos.residuals().max() > _RESIDUAL_LEFT and probes.lanczos.steps < MOST_PRODUCTS:
+        probes = Probes(self._n, self._draft.probe_count(_FIELDS))
+        while probes.lanczos.residuals().max() > _FIELDS_LEFT and probes.lanczos.steps < MOST_PRODUCTS:
             probes.advance(self._draft.defect_times(probes.lanczos.vectors))
         return probes
 
     @property
     def logdet(self) -> float:
-        return self._draft.logdet + self._simulation.excess().value
+        return self._draft.logdet + float(self._simulation.estimates.mean())
 
     def _fields(self) -> Forms:
-        white = self._simulation.lanczos.times(inverse_root) / np.sqrt(_FIELDS)
+        white = self._simulation.lanczos.times(inverse_root)
+        white /= np.sqrt(white.shape[1])
         weights = self._draft.whiten(white, transpose=True)
         return Forms(self._draft.covariance_times(weights), weights)
 

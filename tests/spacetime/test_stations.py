@@ -11,6 +11,7 @@ from scipy import linalg
 import hmle
 from hmle import GaussianProcess, Gneiting, Matern, SquaredExponential
 from hmle.geometry.series import find_series
+from hmle.linalg.state_space.lags import plan_lagged_product
 from hmle.linalg.state_space.recurrence import recurrence
 from hmle.solvers import make_solver, stations
 from hmle.solvers.dense import DenseFactorization, DenseSolver
@@ -198,3 +199,14 @@ def test_it_refuses_data_that_are_no_series():
         GaussianProcess(solver="stations").fit(X, y)
     with pytest.raises(hmle.InputError, match="whole number of steps apart"):
         GaussianProcess(solver="stations").fit(X, y, time=np.sqrt(y))
+
+
+@pytest.mark.parametrize("room", [0, 1e9])
+def test_a_planned_product_is_the_dense_one_with_gaps_and_repeats(room):
+    random = np.random.default_rng(0)
+    events = np.column_stack([np.tile(random.random((12, 2)), (30, 1)), np.arange(30.0).repeat(12)])
+    events = events[random.integers(len(events), size=400)]
+    multiply = plan_lagged_product(find_series(events), GNEITING.kernel(3), room)
+    for columns in random.normal(size=(2, 400, 3)):
+        wanted = dense_space_time(GNEITING, events[:, :2], events[:, 2]) @ columns
+        np.testing.assert_allclose(multiply(columns), wanted, atol=1e-11)

@@ -13,7 +13,7 @@ from hmle.linalg.multipole.bases import NestedBasis, interactions, typical_rank
 from hmle.linalg.multipole.crowded import CrowdedSum, tile_size
 from hmle.linalg.multipole.direct import add_interactions, can_mirror, direct_product, seconds_per_entry
 from hmle.linalg.multipole.skeleton import Skeletonizer
-from hmle.linalg.state_space.lags import lagged_product, series_to_convolve
+from hmle.linalg.state_space.lags import plan_lagged_product, series_to_convolve
 
 _LEAST_SECONDS_PER_POINT = 8e-6  # of the fast method, in the units of `seconds_per_entry`
 _LEAF_SIZE = 512
@@ -86,7 +86,7 @@ def _scattered(
     ):
         return partial(_direct, targets, sources, cov)
     if cov.timed and targets is sources and (series := series_to_convolve(sources)):
-        return partial(lagged_product, series, cov.kernel(sources.shape[1]))
+        return plan_lagged_product(series, cov.kernel(sources.shape[1]), room)
     distinct, source_of = _distinct(sources)
     wanted, target_of = (distinct, source_of) if targets is sources else _distinct(targets)
     terms = by_shape(cov, sources.shape[1])
