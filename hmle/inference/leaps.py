@@ -37,11 +37,17 @@ class Leaps:
     def starts(self, data: Observations) -> Iterator[Values]:
         for suffix, part in self._parts.items():
             changes = [self._changed(suffix, smooth) for smooth in (False, True) if part.shape_parameters]
+            if part.shape_parameters and "nugget" in self._chart.names:
+                changes.append(self._detail_as_noise(suffix))
             if "angle" + suffix in self._chart.names:
                 changes += self._turns(suffix)
             if len(self._parts) > 1:
                 changes += self._ranges(suffix, np.geomspace(np.median(data.gaps) / 2, data.extent / 5, 4))
             yield from (self._peak | change for change in changes)
+
+    def _detail_as_noise(self, suffix: str) -> Values:
+        """A rough structure can pass for a smooth one under noise."""
+        return self._changed(suffix, True) | {"nugget": self._peak["nugget"] + self._parts[suffix].variance}
 
     def _turns(self, suffix: str) -> list[Values]:
         part = self._parts[suffix]
