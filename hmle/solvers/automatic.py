@@ -17,6 +17,8 @@ from hmle.solvers.sparse import SparseSolver
 # The corrections that a job costs a sparse factor beyond any other. Every fit ends with products anyway.
 _IN_FIT, _IN_LIKELIHOOD, _IN_SOLVES = 0, 1, 4
 _IN_TIMED_FIT = 2  # the search corrects its gradients too
+# With time, a search's gradients cost the other solvers several factors each, and mostly use small drafts.
+_DRAFTS_IN_TIMED_FIT = 1 / 3
 _CHEAP = 1.2e6  # operations for each point, which no other solver beats by much
 _MULTIPOLE = 1.6e6  # operations for each point, of a correction in a plane
 _PER_COVARIANCE = 340  # operations, of its three products
@@ -61,12 +63,19 @@ class AutomaticSolver(Solver):
 
     def for_fit(self, system: System) -> Solver:
         if system.cov.timed:
-            return self._cheapest(system, _IN_TIMED_FIT)
+            return self._for_timed_fit(system)
         if self._sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(
             system, np.inf
         ):
             return self._sparse
         return self._cheapest(system, _IN_FIT)
+
+    def _for_timed_fit(self, system: System) -> Solver:
+        """A rough far field leaves the hierarchical solver no chance, and counting its work takes seconds."""
+        candidates = self._candidates(system)
+        if not system.cov.has_smooth_far_field:
+            candidates = [solver for solver in candidates if solver is not self._hierarchical]
+        return self._cheapest_of(candidates, system, _IN_TIMED_FIT, _DRAFTS_IN_TIMED_FIT)
 
     def for_likelihood(self, system: System) -> Solver:
         return self._cheapest(system, _IN_LIKELIHOOD)
@@ -79,12 +88,18 @@ class AutomaticSolver(Solver):
         return None if chosen is self._sparse else chosen
 
     def _cheapest(self, system: System, corrections: int) -> Solver:
+        return self._cheapest_of(self._candidates(system), system, corrections, 1.0)
+
+    def _cheapest_of(
+        self, candidates: list[Solver], system: System, corrections: int, weight_of_drafts: float
+    ) -> Solver:
         """Each stops counting once it is dearer than the best. If none has room, the last resort says why."""
         best = self._dense if system.cov.kinked else self._hierarchical
         least = np.inf
-        for solver in self._candidates(system):
+        for solver in candidates:
             extra = corrections * self._correction(system) if solver.can.drafts else 0.0
-            operations = extra + solver.operations(system, least - extra)
+            weight = weight_of_drafts if solver.can.drafts else 1.0
+            operations = weight * (extra + solver.operations(system, least / weight - extra))
             _log.debug("the %s solver would take %.3g operations", solver.name, operations)
             if operations < least:
                 best, least = solver, operations
