@@ -48,6 +48,7 @@ def _routine(name: str, library: str = "blas") -> Any:
 _dgemm, _dsyrk, _dtrsm, _dtrmm = (_routine(name) for name in ("dgemm", "dsyrk", "dtrsm", "dtrmm"))
 _sgemm = _routine("sgemm")
 _dpotrf, _dpstrf, _dtrtri = (_routine(name, "lapack") for name in ("dpotrf", "dpstrf", "dtrtri"))
+_dgetrf = _routine("dgetrf", "lapack")
 
 
 @register_jitable
@@ -114,3 +115,16 @@ def pstrf(a: np.ndarray, smallest: float) -> tuple[int, np.ndarray]:
 def trtri(lower: np.ndarray) -> None:
     """Overwrite a regular lower triangle with its inverse."""
     _dtrtri((_U, _N, lower.shape[0], lower, _lead(lower), np.zeros(1, np.int32)))
+
+
+@register_jitable
+def getrf(a: np.ndarray) -> np.ndarray:
+    """Overwrite a with L and U, which has a unit diagonal: a[:, order] = LU. Returns that order."""
+    rows, columns = a.shape
+    swaps = np.zeros(min(rows, columns), np.int32)
+    _dgetrf((columns, rows, a, _lead(a), swaps, np.zeros(1, np.int32)))
+    order = np.arange(columns)
+    for i in range(len(swaps)):
+        other = swaps[i] - 1
+        order[i], order[other] = order[other], order[i]
+    return order

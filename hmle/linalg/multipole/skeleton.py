@@ -1,6 +1,6 @@
 """Skeletons: a few of a cluster's points that stand for all of them, as seen from outside a ball.
 
-The skeleton comes from LU with row pivoting, which is cross approximation at the speed of matrix products.
+The skeleton comes from pivoted LU, which is cross approximation at the speed of matrix products.
 It is applied to random mixtures of the covariances with proxy points that fill the space outside the ball.
 """
 
@@ -9,12 +9,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import lapack
 
 from hmle.covariance import Covariance
 from hmle.covariance.isotropy import Geometry
 from hmle.covariance.kernel import Kernel, block, pack
+from hmle.linalg.blas import getrf
+from hmle.linalg.strips import solve_upper
+from hmle.runtime.jit import jit
 
 _SPARE = 8  # mixtures beyond the rank, all of which must be reproduced
 _PROXIES_PER_MIXTURE = 3
@@ -72,16 +73,15 @@ class Skeletonizer:
             # The mixtures are random, so another kernel at the proxies in another order is another draw.
             for k, other in enumerate(self._others, 1):
                 values += block(other, points, pack(np.roll(proxies, 4 * k + 1, axis=0)))
-            factors, swaps, _ = lapack.dgetrf((_mixtures(width) @ values.T).T, overwrite_a=True)
-            pivots = np.pad(np.abs(factors.diagonal()), (0, max(0, width - n)))
-            errors = sliding_window_view(pivots, _SPARE).max(axis=1)  # by rank
+            factors = _mixtures(width) @ values.T
+            order, errors = _eliminate(factors)
             # The pivots level off at the rounding error, and no rank does better than that.
             floor = errors[: max(1, n - _SPARE)].min()
             at_floor = floor < _ROUNDING * np.abs(values[:: 1 + n // 16]).max()
             enough = errors <= max(self._threshold, 2 * floor * at_floor)
             if enough.any():
                 rank = int(enough.argmax())
-                return _read_skeleton(factors, swaps, rank if rank + _SPARE <= n else n)
+                return _read_skeleton(factors, order, rank if rank + _SPARE <= n else n)
             width = min(width * 3 // 2, n + _SPARE)
 
     def _offsets(self, width: int, d: int, guard: float) -> np.ndarray:
@@ -97,19 +97,27 @@ class Skeletonizer:
 def seconds_per_skeleton(points: np.ndarray, rank: int) -> np.ndarray:
     """A model of the cost on one core, to compare with `seconds_per_entry`."""
     width = np.minimum(rank, points) + 3 * _SPARE
-    return 2e-4 + 1e-9 * points * width * (_PROXIES_PER_MIXTURE * (2 + 0.045 * width) + 0.08 * width)
+    return 1e-4 + 0.55e-9 * points * width * (_PROXIES_PER_MIXTURE * (2 + 0.045 * width) + 0.08 * width)
 
 
-def _read_skeleton(factors: np.ndarray, swaps: np.ndarray, rank: int) -> Skeleton:
-    order = list(range(len(factors)))
-    for row, other in enumerate(swaps.tolist()):
-        order[row], order[other] = order[other], order[row]
-    interpolation = factors[rank:, :rank]
-    if interpolation.size:
-        inverse = lapack.dtrtri(factors[:rank, :rank], lower=True, unitdiag=True)[0]
-        interpolation = interpolation @ (np.tril(inverse, -1) + np.eye(rank))
-    kept, rest = np.split(np.array(order), [rank])
-    return Skeleton(kept, rest, interpolation.copy())
+@jit
+def _eliminate(sketch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LU in place: the order of the points, and the error at each rank. SciPy's would hold the GIL."""
+    order = getrf(sketch)
+    errors = np.zeros(len(sketch) - _SPARE + 1)
+    for rank in range(len(errors)):
+        for k in range(rank, min(rank + _SPARE, len(order))):
+            errors[rank] = max(errors[rank], abs(sketch[k, k]))
+    return order, errors
+
+
+def _read_skeleton(factors: np.ndarray, order: np.ndarray, rank: int) -> Skeleton:
+    """It overwrites the pivots."""
+    np.fill_diagonal(factors[:rank], 1.0)
+    transposed = factors[:rank, rank:].copy()
+    if transposed.size:
+        solve_upper(factors, transposed)
+    return Skeleton(order[:rank], order[rank:], transposed.T)
 
 
 @lru_cache(maxsize=16)
