@@ -24,6 +24,7 @@ from hmle.validation import as_finite, as_generator, as_values
 _EPSILON = float(np.finfo(float).eps)
 _PROBES = 7
 WHOLE_SOLVE_BYTES = 80_000_000  # of covariances with the data, on each thread
+_CHECK_SHARE = 1e-7  # of a typical pivot, in each covariance; far below any factor's own error
 _FORM_TOLERANCE = 1e-4  # of a typical pivot
 _LOCAL_FORM_SHARE = 1e-3  # of `tol`: a single point's form has no other points' errors to cancel its own
 
@@ -405,11 +406,11 @@ class Factorization(ABC):
         return Refined(self.accuracy(residual), np.zeros(self._n))
 
     def _multiply(self, weights: np.ndarray) -> np.ndarray:
-        """`_krige` at the data."""
-        return self._krige(self._system.data, weights)
+        """K · weights, closely enough for weights as large as those of a solve."""
+        return self._krige(self._system.data, weights, _CHECK_SHARE)
 
-    def _krige(self, points: Points, weights: np.ndarray) -> np.ndarray:
-        """K(points, data) · weights, closely enough for weights as large as those of a solve."""
+    def _krige(self, points: Points, weights: np.ndarray, share: float) -> np.ndarray:
+        """K(points, data) · weights, with each covariance good to this share of a typical pivot."""
         from hmle.linalg.multipole.marked import product
 
-        return product(points, self._system.data, self._system.cov, weights, self._entry_tolerance(1e-7))
+        return product(points, self._system.data, self._system.cov, weights, self._entry_tolerance(share))

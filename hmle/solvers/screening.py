@@ -25,6 +25,8 @@ from hmle.solvers.workspace import product_bytes
 PROBES = 16
 # With this measured share missing, the chance that a standard deviation is 1% off is below 1e-8.
 _ACCEPTED_SHARE = 1e-3
+# Of a pivot, in each covariance. The square of the product's error is then a thousandth of that share.
+_PRODUCT_SHARE = 1e-4
 _NEAREST = 64
 _GROUP = 128
 _LOCAL_SET = 450, 2.5  # at most: so many points, and so many more for each neighbour
@@ -79,7 +81,7 @@ class ScreenedFactorization(Factorization):
             make_room(need, self._limit)
             screen, weights = self._probes
             with serial_blas():
-                exact = self._krige(points, weights) if rows is None else weights
+                exact = self._krige(points, weights, _PRODUCT_SHARE) if rows is None else weights
                 count = _NEAREST
                 while count and left.size:
                     own_rows = None if rows is None else rows[left]
