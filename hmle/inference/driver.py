@@ -27,7 +27,8 @@ _log = logging.getLogger(__name__)
 
 def fit(problem: Problem) -> Fit:
     """Maximise the likelihood of any model, and for method="bayes" integrate from there."""
-    checkpoint = Checkpoint(problem.options["checkpoint"], problem.fingerprint)
+    path = problem.options["checkpoint"]
+    checkpoint = Checkpoint() if path is None else Checkpoint(path, problem.fingerprint)
     likelihood = problem.likelihood(problem.options, checkpoint)
     with progress("Fitting, likelihoods") as advance:
         likelihood.advance = advance
