@@ -99,7 +99,8 @@ class LatentModel:
             names = parameters.in_unit("variance", suffix)
             found |= dict.fromkeys(names, 1 / float(np.square(loading.rows(data.locations)).mean()))
         for block in data.effects.blocks:
-            squares = np.square(data.effect_columns[data.members[block.variable], block.columns]).sum(axis=1)
+            columns = data.effect_columns[:, block.columns]
+            squares = np.einsum("ij,ij->i", columns, columns)[data.members[block.variable]]
             share = (data.spreads[block.variable] / data.rough_spread) ** 2 if data.variables else 1.0
             found[block.parameter] = float(share / squares.mean())
         return found

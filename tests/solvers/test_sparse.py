@@ -14,7 +14,10 @@ from scipy.spatial.distance import cdist
 import hmle
 from hmle import Coregional, GaussianProcess, Gneiting, Matern, Spherical
 from hmle.geometry.maximin import maximin_order
+from hmle.inference.vecchia import BlockSampler
 from hmle.linalg.lanczos import Lanczos
+from hmle.linalg.sparse.panel import whiten_part
+from hmle.linalg.sparse.pattern import KernelMatrix
 from hmle.linalg.strips import factor_upper, solve_upper
 from hmle.solvers import make_solver
 from hmle.solvers.derivatives import Forms, TermSplit
@@ -313,3 +316,18 @@ def test_too_little_memory_is_refused_or_avoided():
         hmle.factorize(sites, SMOOTH, "sparse", memory_limit="0.2GB")
     solver = make_solver(sites, memory_limit="0.25GB")
     assert solver.for_fit(solver.system(SMOOTH)).name == "hierarchical"
+
+
+@pytest.mark.parametrize("count", [3, 200])
+def test_a_block_whitens_few_or_many_columns_as_its_dense_factor_does(count):
+    random, cov = np.random.default_rng(0), Matern(1.0, 0.1, 1.5)
+    X = random.random((600, 2))
+    part = BlockSampler(X).sample(20).parts[-1]
+    matrix = KernelMatrix(cov.kernel(2), X, np.empty((600, 0)), np.full(600, 0.01))
+    columns = random.standard_normal((len(part.rows), count))
+    pivots, white = whiten_part(part, matrix.patch(part), columns)
+
+    members, own = part.runs.members[part.runs.start[-1] : part.runs.stop[-1]], part.own_counts[-1]
+    lower = np.linalg.cholesky(cov.matrix(X[part.rows[members]]) + 0.01 * np.eye(len(members)))
+    assert np.allclose(pivots[-own:], lower.diagonal()[-own:] ** 2, rtol=1e-9)
+    assert np.allclose(white[-own:], np.linalg.solve(lower, columns[members])[-own:], atol=1e-8)

@@ -11,6 +11,8 @@ from hmle.linalg.cholesky import NotPositiveDefinite
 from hmle.linalg.sparse.blocks import factor_blocks, multiply, multiply_transposed, whiten_blocks
 from hmle.linalg.sparse.pattern import Patch, PatternPart
 
+_COLUMNS_PER_OWN_POINT = 2  # of a block; with more, it pays to form the own rows of W and whiten those alone
+
 
 class Findings(NamedTuple):
     """What the maker of a panel learns from it."""
@@ -77,6 +79,9 @@ class Panel:
 
 def whiten_part(part: PatternPart, patch: Patch, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The own points' pivots and their rows of W·columns, from the part's rows. It keeps nothing."""
+    if columns.shape[1] > _COLUMNS_PER_OWN_POINT * part.own_counts.max():
+        panel = Panel(part, patch, np.full(len(part.clusters), np.inf))
+        return panel.findings().pivots, panel.times(columns)
     count = part.own_counts.sum()
     pivots, white = np.empty(count), np.empty((count, columns.shape[1]))
     if not whiten_blocks(patch, part.runs, columns, pivots, white):
