@@ -105,11 +105,14 @@ class SurfacePrior(Penalty):
         for _ in range(_TUNING_STEPS):
             curvature = own + np.diag(self.precisions + 1e-9 * own.diagonal())
             try:
-                inverse = linalg.cho_solve(linalg.cho_factor(curvature), np.eye(len(own)))
+                root = linalg.cholesky(curvature, lower=True)
             except linalg.LinAlgError:  # rounding, near a singular covariance; the last spreads serve
                 break
-            used = np.bincount(self._groups, 1 - inverse.diagonal() * self.precisions)
-            squares = np.bincount(self._groups, np.square(inverse @ pull))
+            inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
+            variances = np.square(inverse_root).sum(axis=0)
+            heights = inverse_root.T @ (inverse_root @ pull)
+            used = np.bincount(self._groups, 1 - variances * self.precisions)
+            squares = np.bincount(self._groups, np.square(heights))
             spreads = np.sqrt(squares / np.maximum(excess * used, 1e-12)).clip(_LEAST_SPREAD, _MOST_SPREAD)
             change = np.abs(np.log(spreads / self._spreads)) @ used
             self._spreads = spreads
