@@ -128,10 +128,10 @@ def speed() -> str:
     for model, n in ((model, n) for n in (200, 2000, 90_000) for model in ("G13", "G5")):
         (X, y), fits, maps = field(model, n), [], []
         for method in ("ml", "bayes"):
-            gp, seconds = timed(GaussianProcess(method=method).fit, X, y)
-            fits.append(seconds)
+            gp = GaussianProcess(method=method)
+            fits.append(np.median([timed(gp.fit, X, y)[1] for _ in range(5 if n == 200 else 1)]))
             maps.append(timed(gp.predict, cells, True)[1])
-        rows.append((model, f"{n:,}", *(f"{a:.1f} / {b:.1f} = {b / a:.1f} times" for a, b in (fits, maps))))
+        rows.append((model, f"{n:,}", *(f"{a:.2f} / {b:.2f} = {b / a:.1f} times" for a, b in (fits, maps))))
         print(rows[-1], *gp.to_dict()["warnings"], gp.to_dict()["notes"][0], flush=True)
     return markdown_table(("field", "sites", "fit", "map"), rows)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
+from hmle.linalg.cholesky import solve_triangle
 from hmle.runtime.threads import parallel_map, spans
 
 _LENGTHS = (0.5, 1.0, 2.0, 4.0)  # of the interpolation, times the root of the number of coordinates
@@ -17,7 +17,7 @@ _MISFIT = 0.3  # of a parabola near the top
 _DOUBT = 0.5  # in a coefficient of the first parabola, and as a share of it
 _ABOVE_BEST = 1.0  # the search has found the top, so nothing lies much higher
 _STEP = 1e-4  # in a coordinate
-_ROWS = 1024  # at a time
+_ROWS = 256  # at a time, whose correlations then stay in the cache
 
 
 class Paraboloid(NamedTuple):
@@ -96,12 +96,18 @@ class Emulator:
     """Two parabolas, with what they leave kriged from a design. Without one, it is the first parabolas.
 
     `warp` gives coordinates in which the ridges of the likelihood are straighter.
+
+    Attributes
+    ----------
+    caution : float
+        The share of a small doubt's square by which a height is lowered.
     """
 
     def __init__(
         self, height: Paraboloid, scale: Paraboloid, warp: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         self._warp = warp
+        self.caution = 1.0
         self._first = self._parabolas = height.warped(warp), scale.warped(warp)
         self._centre, self._whitening = np.zeros(len(height.centre)), np.eye(len(height.centre))
         self._level = self._best = height.height
@@ -144,7 +150,7 @@ class Emulator:
             left, doubts = map(np.concatenate, zip(*parts, strict=True))
         height, scale = self._parabolas
         soft = self._softened(height(x)) + left[:, 0]
-        heights = self._sharpened(soft - np.minimum(doubts, doubts**2))
+        heights = self._sharpened(soft - np.minimum(doubts, self.caution * doubts**2))
         return Estimate(heights, scale(x) + left[:, 1], self._sharpened(soft + 2 * doubts) - heights)
 
 
@@ -153,7 +159,7 @@ class Interpolant:
 
     def __init__(self, nodes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
         self._nodes = nodes
-        squares, least = cdist(nodes, nodes, "sqeuclidean"), np.inf
+        squares, least = _squared_distances(nodes, nodes), np.inf
         for length in np.sqrt(nodes.shape[1]) * np.array(_LENGTHS):
             shape = _correlation(squares, length)
             for amplitude in _AMPLITUDES:
@@ -163,15 +169,22 @@ class Interpolant:
                     np.square(white[:, 0] / amplitude).sum() / 2 + np.log(amplitude * upper.diagonal()).sum()
                 )
                 if cost < least:
-                    least, best = cost, (length, amplitude, upper, white)
-        self._length, self._amplitude, self._upper, self._white = best
+                    least, best = cost, (length, amplitude, np.ascontiguousarray(upper.T), white)
+        self._length, self._amplitude, self._lower, self._white = best
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns, and the standard error of the first."""
-        cross = _correlation(cdist(x, self._nodes, "sqeuclidean"), self._length)
-        white = linalg.solve_triangular(self._upper, cross.T, trans="T", overwrite_b=True, check_finite=False)
+        white = _correlation(_squared_distances(self._nodes, x), self._length)
+        solve_triangle(self._lower, white)
         unexplained = np.maximum(1 + _BROAD_SIZE**2 - np.einsum("ij,ij->j", white, white), 0)
         return white.T @ self._white, self._amplitude * np.sqrt(unexplained)
+
+
+def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """By one matrix product, which is several times as fast as SciPy's loop."""
+    left = np.column_stack([-2 * first, np.square(first).sum(axis=1), np.ones(len(first))])
+    right = np.column_stack([second, np.ones(len(second)), np.square(second).sum(axis=1)])
+    return left @ right.T
 
 
 def _correlation(squares: np.ndarray, length: float) -> np.ndarray:
@@ -180,4 +193,7 @@ def _correlation(squares: np.ndarray, length: float) -> np.ndarray:
     The broad one lets a plateau go on beyond the design, where a parabola falls.
     """
     short, broad = 2 * length**2, 2 * (_BROAD * length) ** 2
-    return short / (short + squares) + _BROAD_SIZE**2 * broad / (broad + squares)
+    near, far = short + squares, broad + squares
+    np.divide(short, near, out=near)
+    np.divide(_BROAD_SIZE**2 * broad, far, out=far)
+    return np.add(near, far, out=near)

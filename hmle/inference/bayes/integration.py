@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.constants import golden_ratio
 from scipy.special import softmax
 
 from hmle.errors import NumericalError
@@ -27,6 +28,7 @@ _VAGUEST = 1.5  # in a coordinate: the standard deviation of the first proposal 
 _FARTHEST_SCALE = 12.0  # standard errors of the log scale, or that much in it, beyond the best
 _FOCUSED = 0.4  # of the design, at least, that sets where the emulator is at its best
 _MOST_HOPE = 25.0  # of a log-likelihood above the emulator's, so that one wild guess does not take a round
+_LAST_CAUTION = 0.4  # the whole of it keeps the rounds from chasing ignorance, but would thin the tails
 _ANYWHERE = 0.002  # the doubt of any value, so that the bulk is tested too
 # The sampler's choices amplify any difference in its start, such as other units leave in the search's last
 # digits. So the start is rounded, far more finely than any posterior can tell.
@@ -185,9 +187,11 @@ class Integration:
             if done >= rounds.start and misplaced < self._effort.misplaced and doubted < self._effort.doubted:
                 break
         self._adapted_sample()
+        self._sampler.widen(self._log_density)
+        self._emulator.caution = _LAST_CAUTION
         sample = self._sampler.draw(self._log_density, _LAST_POINTS)
         draws = self._meaning(sample.points, self._emulated(sample.points))
-        places = np.random.default_rng(0).permutation(sample.choose(DRAWS, _by_tails(draws)))
+        places = sample.choose(DRAWS, _by_tails(draws))[_evenly_shuffled(DRAWS)]
         kept = Draws(draws.points[places], draws.log_scales[places])
         return Integrated(
             kept, self._prior.columns(kept), len(self._design.points), misplaced, sample.effective
@@ -222,3 +226,8 @@ def _by_tails(draws: Draws) -> np.ndarray:
     ranks[:, np.ptp(table, axis=0) == 0] = 0
     axes = np.abs(ranks).argmax(axis=1)
     return np.lexsort([ranks[np.arange(len(ranks)), axes], axes])
+
+
+def _evenly_shuffled(count: int) -> np.ndarray:
+    """An order whose first few, however many, are spread evenly. A map rests on the first draws alone."""
+    return ((np.arange(count) * golden_ratio + 0.5) % 1).argsort().argsort()

@@ -24,7 +24,7 @@ _DATA, _SITES = 240, 128
 _FARTHEST, _MARGIN = 0.3, 0.05  # of the data's sides: a trial site from a datum, and beyond their box
 _MOST_NODES = 24
 # The largest errors that are left: of a standard deviation, and the others in that unit.
-_SPREAD, _MEAN, _TAILS, _COEFFICIENT = 0.018, 0.05, 0.6, 0.25
+_SPREAD, _MEAN, _TAILS, _COEFFICIENT = 0.012, 0.05, 0.6, 0.25
 _OWN = 0.15  # of an observation model's parameter, in its posterior standard deviation
 _JITTER = 1e-9
 

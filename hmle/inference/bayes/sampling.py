@@ -15,6 +15,8 @@ _NARROWER = 0.9  # than a part's spread, which the t's own tails widen
 _SPANNING = 0.15  # the share of the part that spans the others
 _MOST_PARTS, _POINTS_PER_PART = 8, 20  # the latter are effective ones, for each coordinate
 _FITTED, _EM_STEPS = 1024, 6  # a rough fit serves, as the weights correct it
+_FLATTER = 0.65  # a power of the density; it costs a quarter of the effective sample, all from the bulk
+_WIDENING_POINTS = 4096  # enough to find a tail that holds a hundredth of the weight
 _OFF_LIMIT = 1e-9  # of the box
 _IMPOSSIBLE = -1e300  # a log density
 
@@ -98,6 +100,15 @@ class ImportanceSampler:
         """They make a density one of the logits."""
         shares = (points - self._low) / self._widths
         return np.log(shares * (1 - shares)).sum(axis=1)
+
+    def widen(self, log_density: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Follow a flatter density, so that the tails, where the limits lie, get more than their share."""
+
+        def flatter(points: np.ndarray) -> np.ndarray:
+            slopes = self.log_slopes(points)
+            return _FLATTER * (log_density(points) + slopes) - slopes
+
+        self.draw(flatter, _WIDENING_POINTS)
 
     def draw(self, log_density: Callable[[np.ndarray], np.ndarray], count: int) -> Weighted:
         """About so many points of a scrambled Sobol sequence. The next proposal follows them."""
