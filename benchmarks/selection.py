@@ -1,6 +1,6 @@
 """The search for a model, on every public survey that has held-out rows. It sees only their places.
 
-python -m benchmarks.selection [small] [large] [canopy] [satellite]
+python -m benchmarks.selection [small] [large] [canopy] [satellite] [gaps]
 """
 
 from collections.abc import Sequence
@@ -8,13 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter
 
 import hmle
 from benchmarks.common import data_dir, markdown_table, run_parts
 from benchmarks.measure import timed, warm_up
+from hmle.process import posterior_of
+from hmle.selection.folds import matched_folds
+from hmle.selection.scores import gain_error, held_out_scores
 from hmle.selection.search import describe
 
 _LEVELS = (np.arange(20) + 0.5) / 20
+_PIXEL = 0.009274  # degrees, of the satellite image
+_BLURS = (1, 2, 4, 8, 16)  # pixels
 _HEADER = (
     "data",
     "chosen",
@@ -102,10 +108,42 @@ def canopy() -> str:
     return markdown_table(_HEADER, [_compare(survey, table[table.holdout == 0], test)])
 
 
+def _image() -> list[pd.DataFrame]:
+    return [pd.read_csv(data_dir() / "heaton" / f"satellite_{part}.csv") for part in ("train", "test")]
+
+
 def satellite() -> str:
-    train, test = (pd.read_csv(data_dir() / "heaton" / f"satellite_{part}.csv") for part in ("train", "test"))
-    return markdown_table(_HEADER, [_compare(Survey("satellite", "temp", "lon lat"), train, test)])
+    return markdown_table(_HEADER, [_compare(Survey("satellite", "temp", "lon lat"), *_image())])
+
+
+def _cloud(X: np.ndarray, new: np.ndarray, blur: int) -> list[np.ndarray]:
+    """The share of missing pixels around the seen ones, and around the new ones."""
+    seen, hidden = (np.rint((sites - X.min(axis=0)) / _PIXEL).astype(int) for sites in (X, new))
+    missing = np.ones(np.vstack([seen, hidden]).max(axis=0) + 1)
+    missing[tuple(seen.T)] = 0
+    share = gaussian_filter(missing, blur)
+    return [share[tuple(pixels.T)] for pixels in (seen, hidden)]
+
+
+def gaps() -> str:
+    """The image's chosen model with a covariate made from its gaps, by the search's folds and by the test."""
+    train, test = _image()
+    X, new = (table[["lon", "lat"]].to_numpy() for table in (train, test))
+    chosen = hmle.GaussianProcess(trend="linear", anisotropic=True, n_structures=3).fit(X, train.temp)
+    folds = matched_folds(X, new)[0]
+    rows, scores = [], []
+    for blur in (None, *_BLURS):
+        at_seen, at_new = (None, None) if blur is None else _cloud(X, new, blur)
+        gp = hmle.GaussianProcess(chosen.covariance_, fixed="all", trend="linear")
+        posterior = posterior_of(gp.fit(X, train.temp, covariates=at_seen))
+        scores.append(held_out_scores(posterior, posterior.problem.sample, folds))
+        doubt = gain_error(scores[-1], scores[0], folds)
+        tested = _scores(gp, {"X": new, "covariates": at_new}, test.temp.to_numpy())
+        numbers = (f"{number:.3f}" for number in (scores[-1].crps, doubt, *tested))
+        rows.append((blur or "none", f"{gp.bic_:.0f}", *numbers))
+    header = "blur, pixels", "BIC", "CRPS on the folds", "error of its change", "test CRPS", "test RMSE"
+    return markdown_table(header, rows)
 
 
 if __name__ == "__main__":
-    run_parts(small, large, canopy, satellite)
+    run_parts(small, large, canopy, satellite, gaps)
