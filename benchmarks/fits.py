@@ -24,12 +24,27 @@ from hmle.process import posterior_of
 GNEITING = hmle.Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)  # that of the 2022 competition's network
 
 
+def _exact_gradient(objective: Objective, point: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    return objective.gradient(point)
+
+
+def _differences(objective: Objective, point: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Where a gradient has no room: from a step of one standard error along each of as many directions."""
+    steps = np.linalg.inv(np.linalg.cholesky(hessian))
+    forward, backward = (np.clip(point + one, *objective.box) - point for one in (steps, -steps))
+    steps = np.where(np.isclose(forward, steps).all(axis=1, keepdims=True), forward, backward)
+    here, *there = (one.cost for one in objective.evaluate([point, *(point + steps)]))
+    bends = ((steps @ hessian) * steps).sum(axis=1) / 2
+    return np.linalg.solve(steps, np.array(there) - here - bends)
+
+
 class Job(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     options: dict[str, Any]
     judge: str | None  # the other solver, where one is practical
     time: np.ndarray | None = None
+    slope: Callable[[Objective, np.ndarray, np.ndarray], np.ndarray] = _exact_gradient
 
 
 def _kaust(name: str, judge: str) -> Job:
@@ -55,9 +70,8 @@ def _canopy() -> Job:
 
 def _cube() -> Job:
     X = np.random.default_rng(0).random((90_000, 3))
-    return Job(
-        X, kept("cube", hmle.simulate, X, hmle.Matern(1.0, 0.06, 1.0, 0.01), 0), {"trend": "zero"}, None
-    )
+    y = kept("cube", hmle.simulate, X, hmle.Matern(1.0, 0.06, 1.0, 0.01), 0)
+    return Job(X, y, {"trend": "zero"}, "hierarchical", slope=_differences)
 
 
 def _in_time(X: np.ndarray, y: np.ndarray, time: np.ndarray, judge: str | None) -> Job:
@@ -76,7 +90,7 @@ def _network() -> Job:
 
 def _short_network() -> Job:
     job, cov = _network(), GNEITING.replace(length_scale=0.02)
-    return job._replace(y=kept("network", hmle.simulate, job.X, cov, 0, time=job.time), judge=None)
+    return job._replace(y=kept("network", hmle.simulate, job.X, cov, 0, time=job.time))
 
 
 def _wind() -> Job:
@@ -92,7 +106,8 @@ def _wind() -> Job:
 
 
 def _large(n: int) -> Job:
-    return Job(*field("G5", n), {"trend": "zero"}, None)
+    judge = "hierarchical" if n == 900_000 else None
+    return Job(*field("G5", n), {"trend": "zero"}, judge, slope=_differences)
 
 
 JOBS: dict[str, Callable[[], Job]] = {
@@ -110,10 +125,10 @@ JOBS: dict[str, Callable[[], Job]] = {
 } | {str(n): partial(_large, n) for n in (300_000, 900_000, 3_000_000)}
 
 
-def shortfall(gp: hmle.GaussianProcess, solver: str) -> float:
-    """What a Newton step would still gain, by that solver's exact gradient at a tenth of its tolerance."""
+def shortfall(gp: hmle.GaussianProcess, job: Job) -> float:
+    """What a Newton step would still gain, by the judge at a tenth of its tolerance."""
     posterior = posterior_of(gp)
-    likelihood = posterior.problem.likelihood(posterior.problem.options | {"solver": solver, "tol": 1e-5})
+    likelihood = posterior.problem.likelihood(posterior.problem.options | {"solver": job.judge, "tol": 1e-5})
     estimates = posterior.report.estimates
     start = begin_at(likelihood, posterior.model, estimates)  # for its chart and its guide
     guide, values = start.objective.guide(start.vector), start.chart.relative(estimates)
@@ -121,7 +136,8 @@ def shortfall(gp: hmle.GaussianProcess, solver: str) -> float:
     objective, point = Objective(likelihood, chart, guide), chart.coordinates(values)
     measured = objective.has_average_information(point)
     information = objective.average_information(point) if measured else objective.information(point)
-    gradient, hessian = objective.gradient(point), information + 1e-6 * np.eye(len(point))
+    hessian = information + 1e-6 * np.eye(len(point))
+    gradient = job.slope(objective, point, hessian)
     step = newton_step(gradient, hessian, *(np.clip(limit - point, -1, 1) for limit in chart.box))
     return -model_change(gradient, hessian, step)
 
@@ -138,7 +154,7 @@ def _row(job: Job, unit: float) -> list[str]:
     facts = [gp.to_dict()["solver"], f"{seconds:.1f}", f"{seconds / unit:.1f}", f"{peak:.1f}"]
     facts.append(f"{gp.log_likelihood_:.2f} ± {gp.log_likelihood_error_:.3f}")
     facts += [f"{gp.bic_:.0f}", f"{gp.to_dict()['gain_left']:.3f}"]
-    return [*facts, f"{shortfall(gp, job.judge):.3f}" if job.judge else ""]
+    return [*facts, f"{shortfall(gp, job):.3f}" if job.judge else ""]
 
 
 def _on_two_workers(job: Job) -> str:

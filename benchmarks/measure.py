@@ -49,8 +49,17 @@ def isolated(function: Callable[..., Any], *arguments: Any, **options: Any) -> t
     return in_fresh_process(_measure, function, arguments, options)
 
 
+def _sites(n: int) -> np.ndarray:
+    """The competition's design, which ends at a million; beyond that, a finer grid with the same jitter."""
+    if n <= 10**6:
+        return hmle.datasets.competition_sites(n, random_state=0)
+    random, side = np.random.default_rng(0), int(np.ceil(np.sqrt(n)))
+    cells = np.column_stack(np.divmod(random.permutation(side**2)[:n], side))
+    return (cells + 0.5 + random.uniform(-0.4, 0.4, cells.shape)) / side
+
+
 def _simulate(model: str, n: int) -> np.ndarray:
-    X = hmle.datasets.competition_sites(n, random_state=0)
+    X = _sites(n)
     return np.column_stack([X, hmle.simulate(X, MODELS[model], 1, solver="sparse" if n > 10**6 else "auto")])
 
 
