@@ -119,11 +119,22 @@ def test_ties_at_a_limit_get_advice_to_censor_and_none_to_vary(sign):
     assert "censored=" not in GaussianProcess(fixed=HELD | {"nugget": 0}).fit(X, y).summary()
 
 
-@pytest.mark.parametrize("seed", range(3))
+def sloping_field(seed):
+    sites = np.random.default_rng(seed).random((300, 2))
+    return sites, hmle.simulate(sites, Matern(1, 0.1, 1.5, 0.04), seed) + 6 * sites[:, 0]
+
+
+def test_a_variance_that_stops_short_of_collapsing_still_has_its_ties_named():
+    sites, field = sloping_field(1)
+    gp = GaussianProcess(fixed=HELD, varying=("variance", "nugget"))
+    gp.fit(sites, np.maximum(field - np.quantile(field, 0.4), 0))
+    assert "120 of the 300 values are tied at the lowest" in gp.summary()
+    assert gp.leave_one_out()[1].min() > 1e-3  # a collapse leaves under 1e-5
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
 def test_a_variance_that_collapses_onto_ties_is_refused(seed):
-    random = np.random.default_rng(seed)
-    sites = random.random((300, 2))
-    field = hmle.simulate(sites, Matern(1, 0.1, 1.5, 0.04), seed) + 6 * sites[:, 0]
+    sites, field = sloping_field(seed)
     gp = GaussianProcess(fixed=HELD, varying=("variance", "nugget"))
     with pytest.raises(InputError, match=r"120 of the 300 values are tied at 0, and the variance collapsed"):
         gp.fit(sites, np.maximum(field - np.quantile(field, 0.4), 0))
