@@ -83,6 +83,14 @@ def _events() -> Job:
     return _in_time(X, kept("events", hmle.simulate, X, GNEITING, 0, time=time[:, 0]), time[:, 0], None)
 
 
+def _few_events() -> Job:
+    """No other solver has room for all the events, so a corner of them is judged."""
+    job = _events()
+    assert job.time is not None
+    inside = (job.X < 0.5).all(axis=1) & (job.time < 50)
+    return Job(job.X[inside], job.y[inside], job.options | {"solver": "sparse"}, "dense", job.time[inside])
+
+
 def _network() -> Job:
     table = pd.read_csv(data_dir() / "kaust2022" / "spacetime_train.csv")
     return _in_time(table[["x", "y"]].to_numpy(), table.z.to_numpy(), table.t.to_numpy(), "stations")
@@ -120,6 +128,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "varying": partial(_satellite, None, varying=("variance", "nugget")),
     "cube": _cube,
     "events": _events,
+    "few-events": _few_events,
     "network": _network,
     "short-network": _short_network,
 } | {str(n): partial(_large, n) for n in (300_000, 900_000, 3_000_000)}
