@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance import SquaredExponential
+from hmle.covariance.kernel import pack
 from hmle.errors import InputError
 
 KINDS = ("variance", "nugget")
@@ -72,9 +73,13 @@ class Surfaces(NamedTuple):
 
 
 def _sums(targets: np.ndarray, sources: np.ndarray, width: float, weights: np.ndarray) -> np.ndarray:
-    from hmle.linalg.multipole.product import kernel_product
+    """Entry by entry, as the knots are too few for a fast product to pay."""
+    from hmle.linalg.multipole.direct import direct_product
 
-    return kernel_product(targets, sources, SquaredExponential(1.0, width), weights, atol=1e-12)
+    if not (len(targets) and len(sources)):
+        return np.zeros((len(targets), weights.shape[1]))
+    kernel = SquaredExponential(1.0, width).kernel(sources.shape[1])
+    return direct_product(kernel, pack(targets), pack(sources), np.ascontiguousarray(weights))
 
 
 def spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
