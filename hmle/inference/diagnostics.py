@@ -122,7 +122,7 @@ def derived_presences(data: Observations) -> list[str]:
             found.append(
                 f"{data.variables[presence]} follows from {data.variables[other]} in all the {len(flags):,} "
                 "rows that they share. The model takes it for a second measurement, which inflates the "
-                "variances and distorts the map. Leave one out."
+                "variances and distorts the map. Drop one of the two."
             )
     return found
 
