@@ -15,9 +15,8 @@ from hmle.geometry.groups import compact_groups
 from hmle.inference.engine import Engine
 from hmle.inference.observations import Observations
 from hmle.runtime.cluster import map_jobs
-from hmle.runtime.memory import require_memory
 from hmle.runtime.progress import progress
-from hmle.runtime.room import attainable, make_room, reserve
+from hmle.runtime.room import attainable, make_room, require_room, reserve
 from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers import Factorization, Solver
 from hmle.solvers.draws import FieldSampler
@@ -229,7 +228,7 @@ class Kriging:
         points, m = targets.points, len(targets.points)
         job, advice = f"the joint covariance of {m:,} sites", "Use return_std or sample_y."
         need = 8 * m * (2 * self.data.n + 4 * m)
-        require_memory(need, attainable(self.engine.memory_limit), job, advice)
+        require_room(need, self.engine.memory_limit, job, advice)
         if m == 0:
             return np.empty((0, 0))
         factor = self.factor  # first, since it fills what room there is
@@ -251,9 +250,7 @@ class Kriging:
         """The means and the covariance matrix within each of some compact groups of points."""
         (points, basis), largest = targets, max(map(len, groups))
         job = f"the joint distribution of {largest:,} sites"
-        require_memory(
-            64 * largest**2, attainable(self.engine.memory_limit), job, "Use fewer points in a region."
-        )
+        require_room(64 * largest**2, self.engine.memory_limit, job, "Use fewer points in a region.")
         sums = self._product(
             points, self.points, np.column_stack([self.solution.weights, self.trend_weights])
         )

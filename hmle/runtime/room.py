@@ -54,9 +54,16 @@ def attainable(limit: float | str | None) -> float:
     return memory_budget(limit) + (sum(holder.resident_bytes for holder in _living()) if limit is None else 0)
 
 
-def reserve(need: float, limit: float | str | None, job: str, advice: str = "") -> None:
-    """Make room for a job, or refuse it if it alone exceeds the limit."""
+def require_room(need: float, limit: float | str | None, job: str, advice: str = "") -> None:
+    """Refuse a job that alone exceeds the limit."""
+    if need > attainable(limit):  # what the last job freed may still count as taken
+        heap.trim()
     require_memory(need, attainable(limit), job, advice)
+
+
+def reserve(need: float, limit: float | str | None, job: str, advice: str = "") -> None:
+    """Make room for a job, or refuse it."""
+    require_room(need, limit, job, advice)
     make_room(need, limit)
 
 

@@ -22,9 +22,9 @@ from hmle.linalg.ldl.schedule import Schedule
 from hmle.linalg.ldl.store import StepStore
 from hmle.linalg.ldl.threaded import ThreadedFactor
 from hmle.runtime import heap
-from hmle.runtime.memory import format_size, headroom, memory_budget, require_memory
+from hmle.runtime.memory import format_size, headroom, memory_budget
 from hmle.runtime.progress import progress
-from hmle.runtime.room import attainable, guard, make_room, register, reserve
+from hmle.runtime.room import attainable, guard, make_room, register, require_room, reserve
 from hmle.runtime.scratch import scratch_folder
 from hmle.runtime.threads import serial_blas, spans, thread_count
 from hmle.solvers.capabilities import HIERARCHICAL
@@ -78,7 +78,7 @@ class HierarchicalFactorization(ScreenedFactorization):
 
     def accuracy(self, residual: ArrayLike) -> Accuracy:
         job = f"checking the likelihood of {self._n:,} points"
-        require_memory(least_for_check(self._n), attainable(self._limit), job)
+        require_room(least_for_check(self._n), self._limit, job)
         make_room(product_bytes(self._n, CHECKED_COLUMNS), self._limit)
         return super().accuracy(residual)
 

@@ -1,5 +1,6 @@
 """The whole process stays within its limit, and what goes to disk changes no result."""
 
+import platform
 import subprocess
 import sys
 import time
@@ -58,6 +59,22 @@ resource.setrlimit(resource.{kind}, (psutil.Process().memory_info().{used} + 10*
 print(memory_budget(None), headroom("1TB"))
 """
     assert list(map(float, python(code))) == pytest.approx([0.8e8, 0.8e8], rel=0.1)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is asked to give memory back")
+def test_memory_that_the_last_job_freed_does_not_refuse_the_next():
+    code = """
+import types, psutil
+from hmle.runtime import room
+process = psutil.Process()
+total = process.memory_info().rss + 3e8
+psutil.virtual_memory = lambda: types.SimpleNamespace(available=total - process.memory_info().rss)
+blocks = [b"x" * 50_000 for _ in range(4000)]
+blocks = blocks[::100] + blocks[-1:]  # these keep the heap from shrinking by itself
+print(room.attainable(None))
+room.reserve(1.5e8, None, "the next job")
+"""
+    assert float(*python(code)) < 1.5e8
 
 
 @pytest.fixture
