@@ -20,6 +20,7 @@ from hmle.inference.guide import Ascent
 from hmle.inference.objective import Objective
 from hmle.optimize.quadratic import model_change, newton_step
 from hmle.process import posterior_of
+from hmle.solvers import DEFAULT_TOL
 
 GNEITING = hmle.Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)  # that of the 2022 competition's network
 
@@ -45,6 +46,7 @@ class Job(NamedTuple):
     judge: str | None  # the other solver, where one is practical
     time: np.ndarray | None = None
     slope: Callable[[Objective, np.ndarray, np.ndarray], np.ndarray] = _exact_gradient
+    tol: float = DEFAULT_TOL / 10  # the judge's
 
 
 def _kaust(name: str, judge: str) -> Job:
@@ -71,7 +73,7 @@ def _canopy() -> Job:
 def _cube() -> Job:
     X = np.random.default_rng(0).random((90_000, 3))
     y = kept("cube", hmle.simulate, X, hmle.Matern(1.0, 0.06, 1.0, 0.01), 0)
-    return Job(X, y, {"trend": "zero"}, "hierarchical", slope=_differences)
+    return Job(X, y, {"trend": "zero"}, "hierarchical", slope=_differences, tol=DEFAULT_TOL)  # or 20 GB
 
 
 def _in_time(X: np.ndarray, y: np.ndarray, time: np.ndarray, judge: str | None) -> Job:
@@ -135,9 +137,10 @@ JOBS: dict[str, Callable[[], Job]] = {
 
 
 def shortfall(gp: hmle.GaussianProcess, job: Job) -> float:
-    """What a Newton step would still gain, by the judge at a tenth of its tolerance."""
+    """What a Newton step would still gain, by the judge."""
     posterior = posterior_of(gp)
-    likelihood = posterior.problem.likelihood(posterior.problem.options | {"solver": job.judge, "tol": 1e-5})
+    judging = {"solver": job.judge, "tol": job.tol}
+    likelihood = posterior.problem.likelihood(posterior.problem.options | judging)
     estimates = posterior.report.estimates
     start = begin_at(likelihood, posterior.model, estimates)  # for its chart and its guide
     guide, values = start.objective.guide(start.vector), start.chart.relative(estimates)
