@@ -15,9 +15,12 @@ class Penalty:
     ----------
     is_tuned : bool
         Whether the search may still choose the prior's strength.
+    is_at_rest : bool
+        Whether the last choice hardly changed it.
     """
 
     is_tuned = False
+    is_at_rest = True
 
     @property
     def precisions(self) -> np.ndarray:

@@ -268,7 +268,8 @@ class Scoring(Surface):
         """A penalised model's information is dear, and its prior must come to rest for the search to end."""
         if not self._objective.penalty.size or self._renewals < _FIRST_RENEWALS:
             return True
-        return self._last_promise > _FAR and self._renewals < _MOST_RENEWALS
+        is_moving = self._last_promise > _FAR or not self._objective.penalty.is_at_rest
+        return is_moving and self._renewals < _MOST_RENEWALS
 
 
 class InterleavedScoring(Scoring):

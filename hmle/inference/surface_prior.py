@@ -24,6 +24,7 @@ _REVIVED_SPREAD = 0.003  # From the least, it would take too many steps to grow 
 _LONGEST_STEP = 1.5  # in a log variance, beyond which a quadratic model is no guide
 _TUNING_STEPS = 30
 _TUNED = 0.02  # a change of the log spreads that hardly moves the fit
+_AT_REST = 0.1  # and one that is well within their own uncertainty
 
 
 def flat_surfaces(model: LatentModel) -> Surfaces:
@@ -101,7 +102,7 @@ class SurfacePrior(Penalty):
         through = information[p:, :p] @ np.linalg.inv(information[:p, :p] + np.eye(p))
         own = information[p:, p:] - through @ information[:p, p:]
         pull = own @ vector[p:] - gradient[p:] + through @ gradient[:p]
-        self._spreads = np.maximum(self._spreads, _REVIVED_SPREAD)
+        self._spreads = before = np.maximum(self._spreads, _REVIVED_SPREAD)
         for _ in range(_TUNING_STEPS):
             curvature = own + np.diag(self.precisions + 1e-9 * own.diagonal())
             try:
@@ -114,10 +115,16 @@ class SurfacePrior(Penalty):
             used = np.bincount(self._groups, 1 - variances * self.precisions)
             squares = np.bincount(self._groups, np.square(heights))
             spreads = np.sqrt(squares / np.maximum(excess * used, 1e-12)).clip(_LEAST_SPREAD, _MOST_SPREAD)
-            change = np.abs(np.log(spreads / self._spreads)) @ used
+            change = _mean_change(self._spreads, spreads, used)
             self._spreads = spreads
-            if change < _TUNED * used.sum():
+            self.is_at_rest = _mean_change(before, spreads, used) < _AT_REST
+            if change < _TUNED:
                 break
+
+
+def _mean_change(old: np.ndarray, new: np.ndarray, used: np.ndarray) -> float:
+    """Of the log spreads, each weighted by the number of heights that the data determine on its level."""
+    return float(np.abs(np.log(new / old)) @ used / max(used.sum(), 1e-12))
 
 
 def _tail_excess(guide: Vecchia, chart: Chart, point: np.ndarray) -> float:

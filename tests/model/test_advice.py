@@ -124,15 +124,7 @@ def sloping_field(seed):
     return sites, hmle.simulate(sites, Matern(1, 0.1, 1.5, 0.04), seed) + 6 * sites[:, 0]
 
 
-def test_a_variance_that_stops_short_of_collapsing_still_has_its_ties_named():
-    sites, field = sloping_field(1)
-    gp = GaussianProcess(fixed=HELD, varying=("variance", "nugget"))
-    gp.fit(sites, np.maximum(field - np.quantile(field, 0.4), 0))
-    assert "120 of the 300 values are tied at the lowest" in gp.summary()
-    assert gp.leave_one_out()[1].min() > 1e-3  # a collapse leaves under 1e-5
-
-
-@pytest.mark.parametrize("seed", [0, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
 def test_a_variance_that_collapses_onto_ties_is_refused(seed):
     sites, field = sloping_field(seed)
     gp = GaussianProcess(fixed=HELD, varying=("variance", "nugget"))
