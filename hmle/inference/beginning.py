@@ -46,7 +46,7 @@ def begin_at(
     if model.surfaces:
         guide = _guide(likelihood, chart, values, sampled_blocks(model.data.n, _BLOCKS_FOR_SURFACES))
         chart = _suited_to_surfaces(likelihood, chart, guide, values, model.kinds)
-        penalty = SurfacePrior(model, guide)
+        penalty = SurfacePrior(model)
         heights = penalty.start
     elif chart.names:
         guide = _guide(likelihood, chart, values, sampled_blocks(model.data.n))

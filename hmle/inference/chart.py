@@ -92,9 +92,9 @@ class Chart:
         other.model = model
         return other
 
-    def raised(self, term: int, variable: int | None, step: float) -> Self:
+    def raised(self, term: int, step: float) -> Self:
         """A copy whose model is `raised`."""
-        return self.with_model(self.model.raised(term, variable, step))
+        return self.with_model(self.model.raised(term, step))
 
     @property
     def estimated(self) -> list[str]:

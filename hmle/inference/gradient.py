@@ -80,7 +80,7 @@ class Gradient:
         if term < len(self._candidate.cov.components):
             return found
         # What the nugget adds outside the kernel touches each value alone.
-        up, down = (self._chart.raised(term, None, step).candidate(self._point) for step in (_STEP, -_STEP))
+        up, down = (self._chart.raised(term, step).candidate(self._point) for step in (_STEP, -_STEP))
         return found + (self._by_value(up) - self._by_value(down)) / (2 * _STEP)
 
     def _by_value(self, candidate: Candidate) -> np.ndarray:

@@ -126,13 +126,12 @@ class LatentModel:
         other._load(other.terms.loads(self.data.locations), key)
         return other
 
-    def raised(self, term: int, variable: int | None, step: float) -> Self:
-        """A copy with the log variance of a varied term moved up everywhere, for one variable or for all."""
-        chosen = True if variable is None else self.data.variable[:, None] == variable
+    def raised(self, term: int, step: float) -> Self:
+        """A copy with the log variance of a varied term moved up everywhere."""
         loads = list(self._loads)
-        loads[term] = loads[term] * np.exp(step / 2 * chosen)
+        loads[term] = loads[term] * np.exp(step / 2)
         other = copy(self)
-        other._load(loads, f"{self._key} {term} {variable} {step!r}")
+        other._load(loads, f"{self._key} {term} {step!r}")
         return other
 
     def split(self, values: Mapping[str, float]) -> tuple[Covariance, np.ndarray]:

@@ -6,17 +6,16 @@ of the evidence (MacKay, 1992).
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial import KDTree
 
 from hmle.inference.chart import Chart
 from hmle.inference.gradient import Gradient
 from hmle.inference.latent import LatentModel
 from hmle.inference.penalty import Penalty
-from hmle.inference.surface_slopes import Anchors, surface_information
+from hmle.inference.surface_slopes import surface_information
 from hmle.inference.vecchia import Vecchia
 from hmle.models.surfaces import Surfaces, spread_out, varying_terms
 
-_ANCHORS = 2500  # places at which the information is gathered: several to the finest bump
+_ANCHORS = 2500  # places at which a step's length is measured: several to the finest bump
 _FIRST_SPREAD = 0.3  # of a bump's height: a variance that changes by a third
 _LEAST_SPREAD = 1e-4  # as good as flat
 _MOST_SPREAD = 2.0  # a few bumps can then span a thousandfold
@@ -39,16 +38,14 @@ def flat_surfaces(model: LatentModel) -> Surfaces:
 class SurfacePrior(Penalty):
     """Its coefficients are the heights of each surface that varies, one surface after another."""
 
-    def __init__(self, model: LatentModel, guide: Vecchia) -> None:
+    def __init__(self, model: LatentModel) -> None:
         assert model.surfaces
         self._surfaces = surfaces = model.surfaces
         self._terms = varying_terms(model.kinds, len(model.terms.loadings))
         p = len(model.data.models)
         self._columns = [term * p + variable for term in self._terms for variable in range(p)]
-        stretched = model.data.places * surfaces.stretch
-        anchors = spread_out(stretched, _ANCHORS)[0]
-        nearest = KDTree(anchors).query(stretched[guide.rows])[1]
-        self._anchors = Anchors(surfaces.bumps(anchors / surfaces.stretch), nearest)
+        anchors = spread_out(model.data.places * surfaces.stretch, _ANCHORS)[0]
+        self._at_anchors = surfaces.bumps(anchors / surfaces.stretch)
         levels = np.unique(surfaces.widths, return_inverse=True)[1]
         self._groups = np.add.outer(np.arange(len(self._columns)) * (levels.max() + 1), levels).ravel()
         self._spreads = np.full(self._groups.max() + 1, _FIRST_SPREAD)
@@ -87,10 +84,10 @@ class SurfacePrior(Penalty):
         return np.concatenate([table.T.ravel() for table in by_term])
 
     def information(self, guide: Vecchia, chart: Chart, point: np.ndarray) -> np.ndarray:
-        return surface_information(guide, chart, point, self._terms, self._anchors)
+        return surface_information(guide, chart, point, self._terms)
 
     def share(self, step: np.ndarray) -> float:
-        change = np.abs(self._anchors.bumps @ step.reshape(len(self._columns), -1).T).max()
+        change = np.abs(self._at_anchors @ step.reshape(len(self._columns), -1).T).max()
         return min(1.0, _LONGEST_STEP / max(change, 1e-300))
 
     def tune(

@@ -1,127 +1,110 @@
-"""The guide's information by the heights of surfaces, without an evaluation for each.
-
-A surface acts on a point's prediction mostly through its value there. But a variance also multiplies the
-field, so where that lies far from its trend, the surface's slope bends the field between neighbours.
-"""
+"""The guide's information by the heights of surfaces, without an evaluation for each."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from hmle.errors import NumericalError
 from hmle.inference.chart import Chart
 from hmle.inference.guide import linearise
-from hmle.inference.vecchia import Innovations, Vecchia, WhiteningTask
+from hmle.inference.vecchia import Vecchia
+from hmle.linalg.sparse.amplitudes import Share, block_slopes
+from hmle.linalg.sparse.pattern import PatternPart
 from hmle.runtime.threads import parallel_map, spans
 
 _STEP = 1e-4  # in a log variance
-_NEGLIGIBLE_BUMP = 1e-5  # of its height
-_AT_ONCE = 8  # tasks whose matrices are held
+_NEGLIGIBLE = 1e-3  # of a bump's height; leaving that out changes the information by under 1%
+_AT_ONCE = 8  # parts whose products are held
 
 
-class Anchors(NamedTuple):
-    """Fewer places than points, at which smooth sums are gathered."""
-
-    bumps: np.ndarray  # at each
-    nearest: np.ndarray  # to each innovation
-
-
-class Jacobians(NamedTuple):
-    """Of the guide's weighted errors, and then of its log deviations."""
-
-    by_point: np.ndarray  # a column for each of the chart's coordinates
-    by_level: np.ndarray  # a row for each surface, as it moves up everywhere
-
-
-def surface_information(
-    guide: Vecchia, chart: Chart, point: np.ndarray, terms: Sequence[int], anchors: Anchors
-) -> np.ndarray:
+def surface_information(guide: Vecchia, chart: Chart, point: np.ndarray, terms: Sequence[int]) -> np.ndarray:
     """By the chart's coordinates, then the heights of each variable's surface for each of these terms."""
-    here = guide(chart.candidate(point))
-    if here is None:
+    if guide(chart.candidate(point)) is None:
         raise NumericalError("the surfaces of variance have made the covariance singular")
-    p = len(chart.model.data.models)
-    raised = (chart.raised(term, variable, _STEP) for term in terms for variable in range(p))
-    by_level = np.array([_change(guide, here, guide(one.candidate(point))) for one in raised])
-    by_point = linearise(guide, chart, point).jacobian
-    is_of_value = np.tile(np.arange(len(guide.all_weights)) < len(guide.weights), 2)
-    jacobians = Jacobians(by_point[is_of_value], by_level)
-    products = _local_products(jacobians, anchors)
-    products[: len(point), : len(point)] += by_point[~is_of_value].T @ by_point[~is_of_value]
-    largest = int(np.argmax([np.sum(term.variance) for term in chart.candidate(point).cov.components]))
-    if largest in terms:
-        width = p * anchors.bumps.shape[1]
-        first = len(point) + terms.index(largest) * width
-        products += _bending(guide, chart, point, jacobians, slice(first, first + width))
-    return products
+    jacobian = _Jacobian(guide, chart, point, terms)
+    products = jacobian.products()
+    # The trend's coefficients are free to follow.
+    own, trend = slice(0, jacobian.first_of_trend), slice(jacobian.first_of_trend, None)
+    following = np.linalg.solve(products[trend, trend], products[trend, own])
+    return products[own, own] - products[own, trend] @ following
 
 
-def _change(guide: Vecchia, here: Innovations, there: Innovations | None) -> np.ndarray:
-    if there is None:
-        return np.zeros(2 * len(guide.weights))
-    change = np.append(there.errors - here.errors, there.log_stds - here.log_stds)
-    return np.sqrt(np.tile(guide.weights, 2)) * change / _STEP
+class _Jacobian:
+    """Of the guide's weighted errors and log deviations: by the coordinates, the heights and the trend."""
+
+    def __init__(self, guide: Vecchia, chart: Chart, point: np.ndarray, terms: Sequence[int]) -> None:
+        assert chart.model.surfaces
+        self._guide = guide
+        self._data = data = chart.model.data
+        self._surfaces = chart.model.surfaces
+        self._matrix = guide.matrix(chart.candidate(point))
+        self._columns = np.column_stack([guide.residuals(chart.candidate(point)), data.basis])
+        self._shares = [self._share(chart, point, term) for term in terms]
+        by_point = np.array(np.vsplit(linearise(guide, chart, point).jacobian, 2))
+        self._by_point, self._of_effects = np.split(by_point, [len(guide.weights)], axis=1)
+        self._first_height = len(point)
+        self._surface_count = len(terms) * len(data.models)
+        self.first_of_trend = len(point) + self._surface_count * len(self._surfaces.widths)
+        self._width = self.first_of_trend + data.basis.shape[1]
+
+    def _share(self, chart: Chart, point: np.ndarray, term: int) -> Share:
+        kernel = self._matrix.kernel
+        if term < len(chart.model.terms.loadings) - 1:
+            return Share(kernel.by_term()[term])
+        raised = self._guide.matrix(chart.raised(term, _STEP).candidate(point))
+        diagonal = (raised.diagonal - self._matrix.diagonal) / np.expm1(_STEP)
+        return Share(kernel.links_alone() if kernel.has_links else None, diagonal)
+
+    def products(self) -> np.ndarray:
+        """Of all its columns with each other."""
+        found, parts = np.zeros((self._width, self._width)), range(len(self._guide.parts))
+        for wave in spans(len(parts), _AT_ONCE):
+            for columns, more in parallel_map(self._products_in, parts[wave]):
+                found[np.ix_(columns, columns)] += more
+        of_effects = np.vstack(list(self._of_effects))
+        found[: self._first_height, : self._first_height] += of_effects.T @ of_effects
+        return found
+
+    def _products_in(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that are not 0 in one part of the guide, and their products there."""
+        part, innovations = self._guide.parts[k], self._guide.innovations(k)
+        bumps = self._surfaces.bumps(self._data.places[part.rows])
+        near = np.flatnonzero(bumps.max(axis=0) > _NEGLIGIBLE)
+        mixtures = _few_mixtures(bumps[:, near])
+        roots = np.sqrt(self._guide.weights[innovations, None])
+        weighted = roots * self._by_shape(part, bumps[:, near] @ mixtures)
+        rows = np.vstack(list(np.concatenate([self._by_point[:, innovations], weighted], axis=2)))
+        half_way = self._unmixed(rows.T @ rows, mixtures)
+        return self._columns_of(near), self._unmixed(half_way.T, mixtures)
+
+    def _by_shape(self, part: PatternPart, shapes: np.ndarray) -> np.ndarray:
+        """By each surface taking each of some shapes at the part's rows, and then by the trend."""
+        variables = np.eye(len(self._data.models))[self._data.variable[part.rows]]
+        changes = (variables[:, :, None] * shapes[:, None]).reshape(len(shapes), -1)
+        shares = [share.at(part.rows) for share in self._shares]
+        found = []
+        for one in block_slopes(part, self._matrix.patch(part), self._columns[part.rows], shares):
+            by_shape = one.by_member.reshape(-1, len(one.members)) @ changes[one.members]
+            basis = one.white[:, 1:]
+            by_trend = np.array([basis, np.zeros(basis.shape)])
+            found.append(np.concatenate([by_shape.reshape(2, len(basis), -1), by_trend], axis=2))
+        return np.concatenate(found, axis=1)
+
+    def _unmixed(self, rows: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+        """With a row for each bump, in place of one for each mixture."""
+        limits = self._first_height, self._first_height + self._surface_count * mixtures.shape[1]
+        of_point, of_mixtures, of_trend = np.split(rows, limits)
+        of_bumps = (mixtures @ one for one in np.split(of_mixtures, self._surface_count))
+        return np.vstack([of_point, *of_bumps, of_trend])
+
+    def _columns_of(self, bumps: np.ndarray) -> np.ndarray:
+        """The coordinates, these bumps of each surface, and the trend."""
+        firsts = self._first_height + len(self._surfaces.widths) * np.arange(self._surface_count)
+        heights = np.add.outer(firsts, bumps).ravel()
+        return np.r_[: self._first_height, heights, self.first_of_trend : self._width]
 
 
-def _local_products(jacobians: Jacobians, anchors: Anchors) -> np.ndarray:
-    """The information if each innovation saw only the surfaces' values at its own place."""
-    by_point, by_level = jacobians
-    bumps, nearest = anchors.bumps, np.tile(anchors.nearest, 2)
-
-    def gathered(values: np.ndarray) -> np.ndarray:
-        return np.bincount(nearest, values, len(bumps))
-
-    rows = [[gathered(level * column) @ bumps for level in by_level] for column in by_point.T]
-    cross = np.reshape(rows, (by_point.shape[1], len(by_level) * bumps.shape[1]))
-    own = np.block([[(bumps.T * gathered(one * other)) @ bumps for one in by_level] for other in by_level])
-    return np.block([[by_point.T @ by_point, cross], [cross.T, own]])
-
-
-def _bending(
-    guide: Vecchia, chart: Chart, point: np.ndarray, jacobians: Jacobians, place: slice
-) -> np.ndarray:
-    """What the bending of the field adds to the products, with the trend free to follow it."""
-    data, surfaces, candidate = chart.model.data, chart.model.surfaces, chart.candidate(point)
-    assert surfaces
-    by_variable = guide.residuals(candidate)[:, None] * np.eye(len(data.models))[data.variable]
-    p, count = by_variable.shape[1], place.stop - place.start
-
-    def each_bump(columns: np.ndarray, bumps: np.ndarray) -> np.ndarray:
-        return (columns[:, :, None] * bumps[:, None]).reshape(len(bumps), -1)
-
-    def run(task: WhiteningTask) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With the bumps that reach its rows, which are few."""
-        rows, own, part, whiten = task
-        bumps = surfaces.bumps(data.places[rows])
-        near = np.flatnonzero(bumps.max(axis=0) > _NEGLIGIBLE_BUMP)
-        bent = each_bump(by_variable[rows], bumps[:, near])
-        white = whiten(np.hstack([by_variable[rows], bent, data.basis[rows]]))
-        errors, white = white[:, :p], white[:, p:]
-        bumps = bumps[own][:, near]
-        white[:, : bent.shape[1]] = (each_bump(errors, bumps) - white[:, : bent.shape[1]]) / 2
-        white *= np.sqrt(guide.weights[part, None])
-        local = np.hstack([jacobians.by_point[part], each_bump(jacobians.by_level[:, part].T, bumps)])
-        return near, white.T @ local, white.T @ white
-
-    def among(near: np.ndarray, surface_count: int) -> np.ndarray:
-        return np.add.outer(np.arange(surface_count) * (count // p), near).ravel()
-
-    terms, levels = data.basis.shape[1], len(jacobians.by_level)
-    across = np.zeros((count + terms, len(point) + levels * count // p))
-    inner = np.zeros((count + terms, count + terms))
-    tasks = list(guide.whitening(candidate))
-    for wave in spans(len(tasks), _AT_ONCE):
-        for near, more_across, more_inner in parallel_map(run, tasks[wave]):
-            own = np.append(among(near, p), count + np.arange(terms))
-            across[np.ix_(own, np.append(np.arange(len(point)), len(point) + among(near, levels)))] += (
-                more_across
-            )
-            inner[np.ix_(own, own)] += more_inner
-    added = np.zeros((across.shape[1],) * 2)
-    added[place] = across[:count]
-    added += added.T
-    added[place, place] += inner[:count, :count]
-    trend = across[count:]
-    trend[:, place] += inner[count:, :count]
-    return added - trend.T @ np.linalg.solve(inner[count:, count:], trend)
+def _few_mixtures(bumps: np.ndarray) -> np.ndarray:
+    """Over a small region, a few orthonormal mixtures of the bumps span nearly all of their shapes."""
+    squares, mixtures = np.linalg.eigh(bumps.T @ bumps / len(bumps))
+    return mixtures[:, squares > _NEGLIGIBLE**2]

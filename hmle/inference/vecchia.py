@@ -3,9 +3,8 @@
 It takes a weighted sample of the blocks. Coarse levels are used whole, so long ranges keep their true weight.
 """
 
-from collections.abc import Callable, Iterator
 from copy import copy
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -77,15 +76,6 @@ class Blocks(NamedTuple):
         return self._replace(parts=[part._replace(rows=rows[part.rows]) for part in self.parts])
 
 
-class WhiteningTask(NamedTuple):
-    """Some blocks."""
-
-    rows: np.ndarray  # of the data
-    own: np.ndarray  # the places among those of the innovations' rows
-    innovations: slice
-    whiten: Callable[[np.ndarray], np.ndarray]  # from columns for those rows to columns for these
-
-
 def one_block(n: int) -> Blocks:
     """It gives the exact likelihood."""
     return Blocks([whole(n)], [1.0])
@@ -120,7 +110,7 @@ class Vecchia:
     def __init__(self, data: Observations, criterion: Criterion, blocks: Blocks) -> None:
         self._data = data
         self._criterion = criterion
-        self._parts = blocks.parts
+        self.parts = blocks.parts
         own_rows = [part.own_rows for part in blocks.parts]
         self._starts = np.cumsum([0, *map(len, own_rows)])
         self.weights = np.repeat(blocks.weights, np.diff(self._starts))
@@ -161,7 +151,7 @@ class Vecchia:
         """The values beside the trend's basis, for each part."""
         rest, log_slopes = self._detrended(transform)
         columns = (
-            np.column_stack([rest[part.rows], self._data.whole_basis[part.rows]]) for part in self._parts
+            np.column_stack([rest[part.rows], self._data.whole_basis[part.rows]]) for part in self.parts
         )
         return [*map(np.ascontiguousarray, columns)], log_slopes[self.rows]
 
@@ -171,33 +161,27 @@ class Vecchia:
         assert innovations
         return self._detrended(candidate.transform)[0] - self._data.whole_basis @ innovations.coef
 
-    def _matrix(self, candidate: Candidate) -> KernelMatrix:
+    def matrix(self, candidate: Candidate) -> KernelMatrix:
         points, cov, marks = self._data.points, candidate.cov, candidate.marks
         diagonal = self.working.diagonal(candidate) + nuggets(cov, marks)
         return KernelMatrix(cov.kernel(points.shape[1]), points, marks, diagonal)
 
-    def whitening(self, candidate: Candidate) -> Iterator[WhiteningTask]:
-        """For columns that are too many to hold for all the blocks at once."""
-        matrix = self._matrix(candidate)
-
-        def whiten(part: PatternPart, columns: np.ndarray) -> np.ndarray:
-            return whiten_part(part, matrix.patch(part), columns)[1]
-
-        for part, start, stop in zip(self._parts, self._starts, self._starts[1:], strict=False):
-            yield WhiteningTask(part.rows, part.own, slice(start, stop), partial(whiten, part))
+    def innovations(self, k: int) -> slice:
+        """Those of one of the parts."""
+        return slice(*self._starts[k : k + 2])
 
     def __call__(self, candidate: Candidate) -> Innovations | None:
         """None if a block is singular in double precision."""
         return self._recent(candidate)
 
     def _whiten(self, candidate: Candidate) -> WhiteColumns | None:
-        columns, matrix = self._columns(candidate.transform)[0], self._matrix(candidate)
+        columns, matrix = self._columns(candidate.transform)[0], self.matrix(candidate)
         pivots, white = np.empty(len(self.rows)), np.empty((len(self.rows), columns[0].shape[1]))
         first_effect = 1 + self._data.basis.shape[1]
 
         def whiten(k: int) -> np.ndarray:
-            own = slice(*self._starts[k : k + 2])
-            pivots[own], found = whiten_part(self._parts[k], matrix.patch(self._parts[k]), columns[k])
+            own = self.innovations(k)
+            pivots[own], found = whiten_part(self.parts[k], matrix.patch(self.parts[k]), columns[k])
             np.multiply(found, np.sqrt(self.weights[own, None]), out=white[own])
             return white[own, first_effect:].T @ white[own, first_effect:]
 
