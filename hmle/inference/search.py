@@ -14,6 +14,7 @@ from hmle.errors import NumericalError
 from hmle.inference.guide import as_guide, linearise
 from hmle.inference.ladder import Ladder, SteeredLadder
 from hmle.inference.objective import Objective, Optimum
+from hmle.inference.renewals import VERY_FAR, Renewals
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS, LARGE
 from hmle.optimize.parabola import DOUBTS, SLIGHT_DOUBTS, minimise
 from hmle.optimize.quadratic import whitening
@@ -25,9 +26,6 @@ _HUGE = 300_000  # points, beyond which the solver's own errors are a few hundre
 _LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
 _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
-_FIRST_RENEWALS, _MOST_RENEWALS = 3, 15  # of a penalised model's information and prior
-_FAR = 20.0  # the expected gain of a step that puts those out of date
-_VERY_FAR = 500.0  # and the earlier gradients too
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
 _DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
@@ -211,6 +209,8 @@ class Scoring(Surface):
     ----------
     information : array
         The last that was found.
+    trail : Trail
+        The steps that correct it.
     """
 
     near = 400.0  # the guide's information is only a rough one, so even long steps improve on it
@@ -220,11 +220,11 @@ class Scoring(Surface):
         self.box = objective.box
         self.noise = 0.0 if objective.likelihood.solver.can.exact else 2 * _noise(objective)
         self.information = np.empty((0, 0))
-        self._renewals = 0
-        self._last_promise = np.inf
+        self.trail = Trail()
+        self._renewals = Renewals(objective.penalty)
         if objective.penalty.size:  # the heights take many steps, so no secant is to be spared
             self.short = self.near = np.inf
-            self.far = _VERY_FAR
+            self.far = VERY_FAR
 
     def at(self, point: np.ndarray) -> Place | None:
         cost, scale = self._objective.evaluate_and_keep(point)
@@ -252,7 +252,7 @@ class Scoring(Surface):
         return gradient, self.information
 
     def _renew(self, vector: np.ndarray, gradient: np.ndarray) -> None:
-        self._renewals += 1
+        self._renewals.record()
         try:
             self.information = self._objective.information(vector)
         except NumericalError:  # the guide has no jitter to fall back on, so the last information serves
@@ -260,16 +260,18 @@ class Scoring(Surface):
                 raise
         else:
             self._objective.tune_penalty(vector, gradient, self.information)
+        if self._objective.penalty.size:  # the valley has turned since the earlier steps
+            self.trail.clear()
 
     def expect(self, gain: float) -> None:
-        self._last_promise = gain
+        self._renewals.expect(gain)
+
+    def reconsiders(self) -> bool:
+        self._renewals.reach_floor()
+        return bool(self._objective.penalty.size) and self._renewals.is_due
 
     def _is_out_of_date(self, vector: np.ndarray) -> bool:
-        """A penalised model's information is dear, and its prior must come to rest for the search to end."""
-        if not self._objective.penalty.size or self._renewals < _FIRST_RENEWALS:
-            return True
-        is_moving = self._last_promise > _FAR or not self._objective.penalty.is_at_rest
-        return is_moving and self._renewals < _MOST_RENEWALS
+        return not self._objective.penalty.size or self._renewals.is_due
 
 
 class InterleavedScoring(Scoring):
@@ -289,10 +291,11 @@ class InterleavedScoring(Scoring):
 
 def _by_scoring(objective: Objective, start: np.ndarray) -> Optimum:
     surface = (InterleavedScoring if objective.likelihood.approximation.takes_slack else Scoring)(objective)
-    climbed = climb(surface, surface.enter(start), aim(objective))
+    climbed = climb(surface, surface.enter(start), aim(objective), surface.trail)
     if objective.slack:  # the top came sooner than expected
         objective.slack = 0.0
-        climbed = climb(surface, surface.enter(climbed.place.point), aim(objective))
+        surface.trail.clear()
+        climbed = climb(surface, surface.enter(climbed.place.point), aim(objective), surface.trail)
         objective.slack = 0.0
     return Optimum(
         objective, climbed.place.point, climbed.place.cost, 1.0, climbed.gain_left, surface.information
@@ -306,7 +309,6 @@ class DraftScoring(Scoring):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self._trail = Trail()
         self._is_measured = False
         self.noise = _DRAFT_NOISE
         self._informed_at: np.ndarray | None = None
@@ -330,16 +332,16 @@ class DraftScoring(Scoring):
             return super().slope(here)
         if not self._is_measured:
             self._is_measured, self.information = True, objective.average_information(here.point)
-            self._trail.clear()
+            self.trail.clear()
         return objective.gradient(here.point), self.information
 
     def ascend(self, start: np.ndarray, enough: float) -> Optimum:
         objective = self._objective
         if not objective.is_mirrored:
-            climbed = climb(self, self.enter(start), enough, self._trail)
+            climbed = climb(self, self.enter(start), enough, self.trail)
             top = climbed.place
             return Optimum(objective, top.point, top.cost, 1.0, climbed.gain_left, self.information)
-        climbed = climb(self, self.enter(start), enough / _LEFT_BY_STEP, self._trail)
+        climbed = climb(self, self.enter(start), enough / _LEFT_BY_STEP, self.trail)
         anchor, cost, scale = climbed.place
         point, left = np.clip(anchor + climbed.last_step, *self.box), climbed.gain_left
         if climbed.last_step.any():

@@ -56,6 +56,10 @@ class Surface(ABC):
     def expect(self, gain: float) -> None:  # noqa: B027
         """Told what the next step should gain, before it is taken."""
 
+    def reconsiders(self) -> bool:
+        """Told that nothing is left to gain: whether its next `slope` at that place may say otherwise."""
+        return False
+
     def recharted(self, here: Any) -> Any:
         """The place itself; or, having changed to coordinates that suit it better, the place in those."""
         return here
@@ -106,8 +110,10 @@ class Quadratic:
         short = [pair for pair in secants if np.abs(pair[0] / units).max() < surface.short]
         self._precisions = surface.precisions(here)
         self._gradient = gradient + self._precisions * point
-        self.curvature = with_secants(information, short, surface.near)
-        self._hessian = self.curvature + np.diag(self._precisions)
+        # Without the prior, the curvature along a step need not be positive, and its secant would be lost.
+        with_prior = [(step, change + self._precisions * step) for step, change in short]
+        self._hessian = with_secants(information + np.diag(self._precisions), with_prior, surface.near)
+        self.curvature = self._hessian - np.diag(self._precisions)
         self.metric = units**-2.0
         reach = np.where(self._precisions > 0, np.inf, _LONGEST_STEP * units)
         low, high = surface.box
@@ -135,6 +141,8 @@ def climb(surface: Surface, here: Any, enough: float, trail: Trail | None = None
         step = model.step(_LEAST_DAMPING)
         promise = model.gain(step)
         _log.debug("cost %.4f, with %.3g to gain", here.cost, promise)
+        if promise < enough and surface.reconsiders():
+            continue
         if promise < enough:
             return Climb(here, promise, steps, step, model.curvature)
         if promise > surface.far:
