@@ -76,12 +76,10 @@ class SurfacePrior(Penalty):
         return chart.with_model(chart.model.varied(surfaces, chart.model.kinds))
 
     def pull_back(self, chart: Chart, gradient: Gradient) -> np.ndarray:
-        model = chart.model
-        at = model.data.locations
-        by_term = (
-            model.terms.loadings[term].pull_back(at, gradient.by_log_variance(term)) for term in self._terms
-        )
-        return np.concatenate([table.T.ravel() for table in by_term])
+        data = chart.model.data
+        variables = np.eye(len(data.models))[data.variable]
+        slopes = np.hstack([gradient.by_log_variance(term)[:, None] * variables for term in self._terms])
+        return self._surfaces.gathered(data.places, slopes).T.ravel()
 
     def information(self, guide: Vecchia, chart: Chart, point: np.ndarray) -> np.ndarray:
         return surface_information(guide, chart, point, self._terms)

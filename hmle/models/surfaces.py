@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance import SquaredExponential
-from hmle.covariance.kernel import pack
 from hmle.errors import InputError
 
 KINDS = ("variance", "nugget")
@@ -34,10 +33,6 @@ class Surfaces(NamedTuple):
         return cls(
             np.vstack([knots[:size] for size in sizes]), widths, stretch, np.zeros((len(widths), count))
         )
-
-    def of_term(self, term: int, n_terms: int) -> "Surfaces":
-        """One term's surface for each variable."""
-        return self._replace(heights=np.hsplit(self.heights, n_terms)[term], spreads=None)
 
     @property
     def levels(self) -> list[np.ndarray]:
@@ -74,12 +69,11 @@ class Surfaces(NamedTuple):
 
 def _sums(targets: np.ndarray, sources: np.ndarray, width: float, weights: np.ndarray) -> np.ndarray:
     """Entry by entry, as the knots are too few for a fast product to pay."""
-    from hmle.linalg.multipole.direct import direct_product
+    from hmle.linalg.multipole.product import direct_sum
 
     if not (len(targets) and len(sources)):
         return np.zeros((len(targets), weights.shape[1]))
-    kernel = SquaredExponential(1.0, width).kernel(sources.shape[1])
-    return direct_product(kernel, pack(targets), pack(sources), np.ascontiguousarray(weights))
+    return direct_sum(targets, sources, SquaredExponential(1.0, width), np.ascontiguousarray(weights))
 
 
 def spread_out(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,7 @@ class Terms:
     def __init__(self, loadings: Sequence[Loading], n_variables: int, varying: Sequence[int] = ()) -> None:
         self.loadings = tuple(loadings)
         self._n_variables = n_variables
+        self._surfaces: Surfaces | None = None
         *structures, nugget = self.loadings
         self.is_marked = not all(isinstance(one, Ones) for one in structures)
         # Only the kernel can link the variables of a row. Any other loaded nugget goes to the diagonal.
@@ -45,14 +46,18 @@ class Terms:
         loadings = list(self.loadings)
         varying = varying_terms(kinds, len(loadings))
         for term in varying:
-            loadings[term] *= Amplitude(surfaces.of_term(term, len(loadings)))
-        return Terms(loadings, self._n_variables, varying)
+            loadings[term] *= Amplitude(term * max(self._n_variables, 1))
+        other = Terms(loadings, self._n_variables, varying)
+        other._surfaces = surfaces
+        return other
 
     @property
     def is_stationary(self) -> bool:
         return all(isinstance(one, Ones | ByVariable) for one in self.loadings)
 
     def loads(self, at: Locations) -> Loads:
+        if self._surfaces:
+            at = at._replace(surfaces=self._surfaces(at.places))
         found = {loading: loading.rows(at) for loading in dict.fromkeys(self.loadings)}
         return [found[loading] for loading in self.loadings]
 

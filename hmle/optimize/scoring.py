@@ -118,9 +118,13 @@ class Quadratic:
         reach = np.where(self._precisions > 0, np.inf, _LONGEST_STEP * units)
         low, high = surface.box
         self._room = np.maximum(low - point, -reach), np.minimum(high - point, reach)
+        self._steps: dict[float, np.ndarray] = {}  # by damping; each may factorise thousands of rows
 
     def step(self, damping: float) -> np.ndarray:
-        return newton_step(self._gradient, self._hessian + np.diag(damping * self.metric), *self._room)
+        if damping not in self._steps:
+            hessian = self._hessian + np.diag(damping * self.metric)
+            self._steps[damping] = newton_step(self._gradient, hessian, *self._room)
+        return self._steps[damping]
 
     def gain(self, step: np.ndarray) -> float:
         return -model_change(self._gradient, self._hessian, step)

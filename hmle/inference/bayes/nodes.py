@@ -54,7 +54,8 @@ class Rehearsal:
         ends = data.points.min(axis=0) - _MARGIN * sides, data.points.max(axis=0) + _MARGIN * sides
         self._sites = np.clip(data.points[self._like] + steps * sides, *ends)
         self._sites[::4] = random.uniform(*ends, self._sites[::4].shape)
-        at = Locations(self._sites[:, : data.frame.d], *(column[self._like] for column in data.locations[1:]))
+        covariates = data.locations.covariates[self._like]
+        at = Locations(self._sites[:, : data.frame.d], data.variable[self._like], covariates)
         self._basis = data.basis_at(at)
 
     def _system(self, candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

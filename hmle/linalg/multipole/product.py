@@ -84,7 +84,7 @@ def _scattered(
     if _direct_seconds(targets, sources, cov, columns) < _LEAST_SECONDS_PER_POINT * (
         len(targets) + len(sources)
     ):
-        return partial(_direct, targets, sources, cov)
+        return partial(direct_sum, targets, sources, cov)
     if cov.timed and targets is sources and (series := series_to_convolve(sources)):
         return plan_lagged_product(series, cov.kernel(sources.shape[1]), room)
     distinct, source_of = _distinct(sources)
@@ -133,7 +133,8 @@ def _direct_seconds(targets: np.ndarray, sources: np.ndarray, cov: Covariance, c
     return len(targets) * len(sources) * seconds_per_entry(kernel, columns, mirror)
 
 
-def _direct(targets: np.ndarray, sources: np.ndarray, cov: Covariance, weights: np.ndarray) -> np.ndarray:
+def direct_sum(targets: np.ndarray, sources: np.ndarray, cov: Covariance, weights: np.ndarray) -> np.ndarray:
+    """K(targets, sources)·weights, entry by entry."""
     kernel, mirror = cov.kernel(sources.shape[1]), can_mirror(targets is sources, weights.shape[1])
     return direct_product(kernel, pack(targets), pack(sources), weights, mirror)
 
@@ -142,7 +143,7 @@ def _cheaper(
     targets: np.ndarray, sources: np.ndarray, cov: Covariance, columns: int, atol: float, room: float
 ) -> Product:
     """A direct sum, or a multipole sum that is checked at a few rows."""
-    direct = partial(_direct, targets, sources, cov)
+    direct = partial(direct_sum, targets, sources, cov)
     if not cov.has_smooth_far_field:
         return direct
     multipole = MultipoleSum(targets, sources, cov, atol, room)
@@ -152,7 +153,7 @@ def _cheaper(
 
     def checked(weights: np.ndarray) -> np.ndarray:
         sums = multipole(weights)
-        error = np.abs(sums[rows] - _direct(targets[rows], sources, cov, weights))
+        error = np.abs(sums[rows] - direct_sum(targets[rows], sources, cov, weights))
         if (error <= max(atol, _ROUNDING * cov.variance) * np.abs(weights).sum(axis=0)).all():
             return sums
         _log.info("The multipole sum missed its tolerance; summing directly.")

@@ -3,19 +3,14 @@
 import numpy as np
 
 from hmle.models.loadings.base import Loading, Locations
-from hmle.models.surfaces import Surfaces
 
 
 class Amplitude(Loading):
     """A standard deviation, from a surface of log variance for each variable."""
 
-    def __init__(self, surfaces: Surfaces) -> None:
-        self._surfaces = surfaces
+    def __init__(self, first_surface: int) -> None:
+        self._first_surface = first_surface
 
     def rows(self, at: Locations) -> np.ndarray:
-        logs = self._surfaces(at.places)
-        return np.exp(np.take_along_axis(logs, at.variable[:, None], axis=1) / 2)
-
-    def pull_back(self, at: Locations, slopes: np.ndarray) -> np.ndarray:
-        own = np.eye(self._surfaces.heights.shape[1])[at.variable]
-        return self._surfaces.gathered(at.places, slopes[:, None] * own)
+        logs = np.take_along_axis(at.surfaces, self._first_surface + at.variable[:, None], axis=1)
+        return np.exp(logs / 2)

@@ -12,6 +12,7 @@ class Locations(NamedTuple):
     places: np.ndarray  # without any time
     variable: np.ndarray  # its number; 0 if there is only one
     covariates: np.ndarray
+    surfaces: np.ndarray = np.empty((0, 0))  # of log variance; `Terms` sums them once for all its loadings
 
 
 class Loading(ABC):
@@ -22,10 +23,6 @@ class Loading(ABC):
     @abstractmethod
     def rows(self, at: Locations) -> np.ndarray:
         """Of shape (locations, width)."""
-
-    def pull_back(self, at: Locations, slopes: np.ndarray) -> np.ndarray:
-        """Derivatives by its own coefficients, from those by the log of its square at each location."""
-        return np.empty((0, 0))
 
     def __mul__(self, other: "Loading") -> "Loading":
         return Product(self, other)
@@ -39,7 +36,7 @@ class Ones(Loading):
 
 
 class Product(Loading):
-    """One loading times another, which has a width of 1 and any coefficients."""
+    """One loading times another, which has a width of 1."""
 
     def __init__(self, first: Loading, factor: Loading) -> None:
         self.width = first.width
@@ -48,6 +45,3 @@ class Product(Loading):
 
     def rows(self, at: Locations) -> np.ndarray:
         return self._first.rows(at) * self._factor.rows(at)
-
-    def pull_back(self, at: Locations, slopes: np.ndarray) -> np.ndarray:
-        return self._factor.pull_back(at, slopes)
