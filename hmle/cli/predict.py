@@ -137,15 +137,15 @@ def _count_layers(args: argparse.Namespace) -> int:
 
 def _check_memory(gp: "Process", args: argparse.Namespace, count: int, places: str) -> None:
     """Refuse results that cannot be held for so many sites or zones, before any is computed."""
-    from hmle.runtime.memory import memory_budget, require_memory
+    from hmle.runtime.memory import require_memory
 
-    budget, size = memory_budget(gp.memory_limit), count * max(len(gp.variables_), 1)
+    limit, size = gp.memory_limit, count * max(len(gp.variables_), 1)
     layers = _count_layers(args)
     job = f"a table of {count:,} {places} and {layers:,} results"
-    require_memory(_COPIES_OF_COLUMNS * 8 * size * layers, budget, job, "Split it.")
+    require_memory(_COPIES_OF_COLUMNS * 8 * size * layers, limit, job, "Split it.")
     if args.covariance:
         job = f"the joint covariance of {count:,} {places}"
-        require_memory(_COPIES_OF_MATRIX * 8 * size**2, budget, job, "Leave out --covariance, or give fewer.")
+        require_memory(_COPIES_OF_MATRIX * 8 * size**2, limit, job, "Leave out --covariance, or give fewer.")
 
 
 def _on_grid(gp: "Process", args: argparse.Namespace, wanted: dict[str, Any]) -> None:

@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
 def _check(args: argparse.Namespace) -> None:
     from hmle.io.jobs import check_job
     from hmle.io.table_writer import check_table_output
-    from hmle.runtime.memory import memory_budget, require_memory
+    from hmle.runtime.memory import require_memory
 
     if sum(map(bool, (args.sites, targets.is_grid(args), args.n))) != 1:
         raise InputError("give one of a table of sites, -n and --grid, as in -n 1000 or --grid 500x500")
@@ -109,7 +109,7 @@ def _check(args: argparse.Namespace) -> None:
     targets.check_target(args, args.samples)
     if args.n:
         need = 8 * args.n * (args.samples + 20)
-        require_memory(need, memory_budget(args.memory_limit), f"drawing at {args.n:,} sites")
+        require_memory(need, args.memory_limit, f"drawing at {args.n:,} sites")
         if args.output is not None:
             check_table_output(args.output, args.n)
 
@@ -138,12 +138,12 @@ class _Conditional:
     def draw(self, X: Any, covariates: Any = None, time: Any = None) -> "np.ndarray":
         from hmle.front.targets import ModelSites
         from hmle.maps.cells import site_bytes
-        from hmle.runtime.memory import memory_budget, require_memory
+        from hmle.runtime.memory import require_memory
 
         options = {"covariates": covariates, "time": time, "include_noise": self.args.include_noise}
         X = X if isinstance(X, ModelSites) else ModelSites(X)
         need = len(X.sites) * (site_bytes(self.gp) + 8 * self.args.samples)
-        require_memory(need, memory_budget(self.gp.memory_limit), f"drawing at {len(X.sites):,} sites")
+        require_memory(need, self.gp.memory_limit, f"drawing at {len(X.sites):,} sites")
         return self.gp.sample_y(X, n_samples=self.args.samples, random_state=self.random, **options)
 
     def draw_places(self, places: "np.ndarray", crs: str | None) -> "np.ndarray":

@@ -220,7 +220,7 @@ def _fit_whole(
     from hmle.maps.axes import lattice_axes
     from hmle.plot.figures import save
     from hmle.plot.whittle import whittle_diagnostics, whittle_model
-    from hmle.runtime.memory import memory_budget, require_memory
+    from hmle.runtime.memory import require_memory
 
     if args.fill:
         check_grid_output(args.fill, grid.values.shape)
@@ -228,7 +228,7 @@ def _fit_whole(
         _LEAST_BYTES_PER_CELL * grid.values.size,
         f"a fit to {grid.values.size:,} cells, at the very least,",
     )
-    require_memory(need, memory_budget(solving.get("memory_limit")), job, "Fit it in parts, with --tile.")
+    require_memory(need, solving.get("memory_limit"), job, "Fit it in parts, with --tile.")
     fit = whittle.fit(grid, **options)
     wanted = {"errors": not args.no_errors, "test": not args.no_test}
     if args.json:

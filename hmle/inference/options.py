@@ -12,8 +12,7 @@ from hmle.models.priors import check_priors
 from hmle.models.surfaces import as_kinds
 from hmle.models.transforms import TRANSFORMS
 from hmle.models.trend import DEGREES
-from hmle.runtime.memory import require_memory
-from hmle.runtime.room import attainable
+from hmle.runtime.room import require_room
 from hmle.solvers.capabilities import capabilities, check_solver
 from hmle.solvers.workspace import least_for_check
 from hmle.validation import as_count, as_positive
@@ -78,5 +77,5 @@ def observation_models(likelihood: Any, n_variables: int) -> tuple[type[Observat
 def check_size(n: int, options: Mapping[str, Any]) -> None:
     """Refuse, before any work, so many points that the fit's last check could not be made."""
     if n > _ALWAYS_FITS:
-        need, budget = least_for_check(n), attainable(options["memory_limit"])
-        require_memory(need, budget, f"a fit to {n:,} points, at the very least,", "Use fewer points.")
+        job = f"a fit to {n:,} points, at the very least,"
+        require_room(least_for_check(n), options["memory_limit"], job, "Use fewer points.")

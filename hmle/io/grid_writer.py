@@ -16,7 +16,7 @@ from hmle.io.formats.netcdf_writer import DEGREES, axis_attributes, mapping_attr
 from hmle.io.table_writer import whole_file, write_rows
 from hmle.names import GEOGRAPHIC, is_north_first, is_pair
 from hmle.runtime.files import PathLike
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import require_memory
 
 
 def check_grid_output(
@@ -25,7 +25,7 @@ def check_grid_output(
     """Refuse a format that is unknown, not installed or unfit for this grid."""
     form, cells = formats.for_output(path, "grid", shape), math.prod(shape)
     job = f"writing {cells:,} cells as points"
-    require_memory(form.row_bytes * cells, memory_budget(memory_limit), job, "Write a .nc file instead.")
+    require_memory(form.row_bytes * cells, memory_limit, job, "Write a .nc file instead.")
     return form
 
 

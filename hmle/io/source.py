@@ -17,8 +17,9 @@ from typing import IO, Any
 
 from hmle.errors import InputError
 from hmle.io.text import glimpse
+from hmle.runtime import heap
 from hmle.runtime.files import PathLike, as_path
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import memory_budget, require_within
 
 _HEAD = 2**18
 _CHUNK = 2**22
@@ -50,6 +51,7 @@ class Source:
     def __init__(self, path: PathLike, memory_limit: float | str | None = None) -> None:
         self.path, self.name = as_path(path), str(path)
         self.suffix, self.members = self.path.suffix.lower(), list[str]()
+        heap.trim()  # or what earlier jobs freed would count as taken
         self._budget = memory_budget(memory_limit)
         self._packer: tuple[str, Any] | None = None
         self._member: str | None = None
@@ -155,7 +157,7 @@ class Source:
 
     def reserve(self, need: float, what: str = "") -> None:
         """Refuse to go on if reading will take more than the memory limit."""
-        require_memory(need, self._budget, f"reading {what}{' of ' * bool(what)}{self.name}")
+        require_within(need, self._budget, f"reading {what}{' of ' * bool(what)}{self.name}")
 
     def chunks(self, cost: float) -> Iterator[bytes]:
         """The content in pieces, of which each byte will take `cost` bytes of memory."""

@@ -15,7 +15,7 @@ from hmle.io.formats.base import Arrays
 from hmle.io.overlay import Mask
 from hmle.io.rasters import Raster
 from hmle.names import GEOGRAPHIC
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import require_memory
 from hmle.validation import as_finite
 
 MAX_CELLS = 100_000_000  # the results alone then take gigabytes
@@ -54,7 +54,7 @@ def check_grid_size(shape: Sequence[int], layers: int = 2, memory_limit: float |
     # The writers hold a second copy.
     need = 2 * 8 * layers * cells
     job = f"a grid of {cells:,} cells" + f" and {layers:,} layers" * (layers > 2)
-    require_memory(need, memory_budget(memory_limit), job, "Make it coarser.")
+    require_memory(need, memory_limit, job, "Make it coarser.")
 
 
 def data_extent(X: np.ndarray, metric: str = "euclidean") -> np.ndarray:

@@ -48,7 +48,14 @@ def headroom(limit: float | str | None) -> float:
     return min(allowed, parse_size(limit) + _INTERPRETER - psutil.Process().memory_info().rss)
 
 
-def require_memory(need: float, budget: float, job: str, advice: str = "") -> None:
+def require_memory(need: float, limit: float | str | None, job: str, advice: str = "") -> None:
+    """Refuse a job that needs more than the `memory_budget`."""
+    if need > memory_budget(limit):
+        heap.trim()  # what the last job freed may still count as taken
+        require_within(need, memory_budget(limit), job, advice)
+
+
+def require_within(need: float, budget: float, job: str, advice: str = "") -> None:
     """Refuse a job that needs more than the budget."""
     if need > budget:
         raise MemoryLimitError(

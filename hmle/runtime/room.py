@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from hmle.runtime import heap
-from hmle.runtime.memory import headroom, memory_budget, require_memory
+from hmle.runtime.memory import headroom, memory_budget, require_within
 
 _SMALL = 1e7  # bytes for which measuring the process is not worth the time
 _PAUSE = 0.1  # seconds between two looks at a running job
@@ -58,7 +58,7 @@ def require_room(need: float, limit: float | str | None, job: str, advice: str =
     """Refuse a job that alone exceeds the limit."""
     if need > attainable(limit):  # what the last job freed may still count as taken
         heap.trim()
-    require_memory(need, attainable(limit), job, advice)
+        require_within(need, attainable(limit), job, advice)
 
 
 def reserve(need: float, limit: float | str | None, job: str, advice: str = "") -> None:

@@ -14,7 +14,7 @@ from hmle.covariance import Covariance, Structure, check_covariance
 from hmle.covariance.kernel import Kernel, block
 from hmle.errors import NumericalError, warn
 from hmle.geometry.grid import Lattice
-from hmle.runtime.memory import memory_budget, require_memory
+from hmle.runtime.memory import require_memory
 from hmle.runtime.threads import serial_blas
 from hmle.solvers import make_solver
 from hmle.validation import as_count, as_generator
@@ -161,7 +161,7 @@ def periods_for(shape: Sequence[int], least: ArrayLike) -> list[int]:
         fft.next_fast_len(math.ceil(m)) if n > 1 else 1 for n, m in zip(shape, np.ravel(least), strict=True)
     ]
     if (need := _BYTES_PER_CELL * math.prod(periods)) > 1e8:
-        require_memory(need, memory_budget(None), f"a periodic grid of {' × '.join(map(str, periods))} cells")
+        require_memory(need, None, f"a periodic grid of {' × '.join(map(str, periods))} cells")
     return periods
 
 

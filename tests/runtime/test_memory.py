@@ -62,17 +62,18 @@ print(memory_budget(None), headroom("1TB"))
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is asked to give memory back")
-def test_memory_that_the_last_job_freed_does_not_refuse_the_next():
-    code = """
+@pytest.mark.parametrize("check", ["room.reserve", "memory.require_memory"])
+def test_memory_that_the_last_job_freed_does_not_refuse_the_next(check):
+    code = f"""
 import types, psutil
-from hmle.runtime import room
+from hmle.runtime import memory, room
 process = psutil.Process()
 total = process.memory_info().rss + 3e8
 psutil.virtual_memory = lambda: types.SimpleNamespace(available=total - process.memory_info().rss)
 blocks = [b"x" * 50_000 for _ in range(4000)]
 blocks = blocks[::100] + blocks[-1:]  # these keep the heap from shrinking by itself
 print(room.attainable(None))
-room.reserve(1.5e8, None, "the next job")
+{check}(1.5e8, None, "the next job")
 """
     assert float(*python(code)) < 1.5e8
 
