@@ -17,7 +17,9 @@ from benchmarks.common import data_dir, load_kaust, markdown_table, peak_gb, uni
 from benchmarks.measure import field, isolated, kept, timed, warm_up
 from hmle.inference.beginning import begin_at
 from hmle.inference.guide import Ascent
-from hmle.inference.objective import Objective
+from hmle.inference.likelihood import Likelihood
+from hmle.inference.objective import Objective, Optimum
+from hmle.kriging.posterior import Posterior
 from hmle.optimize.quadratic import model_change, newton_step
 from hmle.process import posterior_of
 from hmle.solvers import DEFAULT_TOL
@@ -127,7 +129,7 @@ JOBS: dict[str, Callable[[], Job]] = {
     "bivariate": _bivariate,
     "wind": _wind,
     "satellite": partial(_satellite, "hierarchical"),
-    "varying": partial(_satellite, None, varying=("variance", "nugget")),
+    "varying": partial(_satellite, "hierarchical", varying=("variance", "nugget")),
     "cube": _cube,
     "events": _events,
     "few-events": _few_events,
@@ -136,21 +138,29 @@ JOBS: dict[str, Callable[[], Job]] = {
 } | {str(n): partial(_large, n) for n in (300_000, 900_000, 3_000_000)}
 
 
+def _near_estimates(likelihood: Likelihood, posterior: Posterior) -> Optimum:
+    """On a chart that suits them, with any surfaces and their prior."""
+    estimates = posterior.report.estimates
+    start = begin_at(likelihood, posterior.model, estimates)
+    if posterior.model.surfaces:
+        return start
+    guide, values = start.objective.guide(start.vector), start.chart.relative(estimates)
+    chart = Ascent(guide, start.chart).suited_chart(values)  # the start has moved, but its guide serves
+    return Optimum(Objective(likelihood, chart, guide), chart.coordinates(values))
+
+
 def shortfall(gp: hmle.GaussianProcess, job: Job) -> float:
     """What a Newton step would still gain, by the judge."""
     posterior = posterior_of(gp)
     judging = {"solver": job.judge, "tol": job.tol}
     likelihood = posterior.problem.likelihood(posterior.problem.options | judging)
-    estimates = posterior.report.estimates
-    start = begin_at(likelihood, posterior.model, estimates)  # for its chart and its guide
-    guide, values = start.objective.guide(start.vector), start.chart.relative(estimates)
-    chart = Ascent(guide, start.chart).suited_chart(values)
-    objective, point = Objective(likelihood, chart, guide), chart.coordinates(values)
+    objective, point = _near_estimates(likelihood, posterior)[:2]
     measured = objective.has_average_information(point)
     information = objective.average_information(point) if measured else objective.information(point)
-    hessian = information + 1e-6 * np.eye(len(point))
-    gradient = job.slope(objective, point, hessian)
-    step = newton_step(gradient, hessian, *(np.clip(limit - point, -1, 1) for limit in chart.box))
+    hessian = information + np.diag(objective.precisions + 1e-6)
+    gradient = job.slope(objective, point, hessian) + objective.precisions * point
+    reach = np.where(objective.precisions > 0, np.inf, 1.0)
+    step = newton_step(gradient, hessian, *(np.clip(limit - point, -reach, reach) for limit in objective.box))
     return -model_change(gradient, hessian, step)
 
 
