@@ -37,7 +37,7 @@ def aim(objective: Objective) -> float:
     """The gain at which a search stops. The last hundredths would cost a factorisation for each parameter."""
     n = objective.data.n
     if objective.penalty.size:  # this is shared among hundreds of heights
-        return 0.02 if n <= LARGE else 0.5
+        return 0.02
     if objective.is_mirrored or not objective.likelihood.has_gradients:
         breadth = max(1, len(objective.chart.names) // 4)  # 2 for two anisotropic structures
         if objective.likelihood.solver.can.drafts and objective.likelihood.has_gradients:

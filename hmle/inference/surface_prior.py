@@ -24,6 +24,7 @@ _LONGEST_STEP = 1.5  # in a log variance, beyond which a quadratic model is no g
 _TUNING_STEPS = 30
 _TUNED = 0.02  # a change of the log spreads that hardly moves the fit
 _AT_REST = 0.1  # and one that is well within their own uncertainty
+_IDLE_GAIN = 0.5  # of the log evidence, which does not tell two priors apart
 
 
 def flat_surfaces(model: LatentModel) -> Surfaces:
@@ -112,7 +113,7 @@ class SurfacePrior(Penalty):
             spreads = np.sqrt(squares / np.maximum(excess * used, 1e-12)).clip(_LEAST_SPREAD, _MOST_SPREAD)
             change = _mean_change(self._spreads, spreads, used)
             self._spreads = spreads
-            self.is_at_rest = _mean_change(before, spreads, used) < _AT_REST
+            self.is_at_rest = _is_at_rest(before, spreads, used)
             if change < _TUNED:
                 break
 
@@ -120,6 +121,12 @@ class SurfacePrior(Penalty):
 def _mean_change(old: np.ndarray, new: np.ndarray, used: np.ndarray) -> float:
     """Of the log spreads, each weighted by the number of heights that the data determine on its level."""
     return float(np.abs(np.log(new / old)) @ used / max(used.sum(), 1e-12))
+
+
+def _is_at_rest(old: np.ndarray, new: np.ndarray, used: np.ndarray) -> bool:
+    """A spread that tends to 0 keeps shrinking by a fixed share, long after the evidence has stopped rising."""
+    gain = used @ np.log(new / old) ** 2
+    return bool(gain < _IDLE_GAIN) or _mean_change(old, new, used) < _AT_REST
 
 
 def _tail_excess(guide: Vecchia, chart: Chart, point: np.ndarray) -> float:
