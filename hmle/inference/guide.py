@@ -1,5 +1,6 @@
 """Slopes of a likelihood that comes as innovations, and so gives its information cheaply."""
 
+from collections.abc import Container
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from hmle.errors import NumericalError
 from hmle.inference.chart import Chart
 from hmle.inference.vecchia import Innovations, Vecchia
 from hmle.models.parameters import Values
-from hmle.optimize.scoring import Surface, explore
+from hmle.optimize.scoring import Surface, climb, explore
 from hmle.optimize.tangent import REMEMBERED, Guide
 
 # Below this share of the variance a pivot is mostly rounding, and the jitter is added from then on.
@@ -32,8 +33,17 @@ class Summit(NamedTuple):
     gain_left: float = np.inf
 
 
-def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innovations | None = None) -> Slope:
-    """Differences of each point's conditional mean and log deviation; one evaluation a coordinate."""
+def linearise(
+    likelihood: Vecchia,
+    chart: Chart,
+    point: np.ndarray,
+    here: Innovations | None = None,
+    held: Container[str] = (),
+) -> Slope:
+    """Differences of each point's conditional mean and log deviation; one evaluation a coordinate.
+
+    Those that are `held` get slopes of 0.
+    """
     here = here or likelihood(chart.candidate(point))
     p, weights, high = len(point), likelihood.all_weights, chart.box[1]
     if here is None:
@@ -42,6 +52,8 @@ def linearise(likelihood: Vecchia, chart: Chart, point: np.ndarray, here: Innova
     size = float(np.clip(3 * np.sqrt(rounding), 1e-6, 1e-2))
     errors, stds, (rest, scales) = *np.zeros((2, p, len(weights))), np.zeros((2, p))
     for k in reversed(range(p)):  # the last leave the covariance alone, so they reuse its work
+        if chart.names[k] in held:
+            continue
         step = size if point[k] + size <= high[k] else -size
         if there := likelihood(chart.candidate(point + step * np.eye(p)[k])):
             stds[k] = (there.all_log_stds - here.all_log_stds) / step
@@ -82,13 +94,20 @@ def _remainder(terms: Innovations, weights: np.ndarray) -> float:
 class Ascent(Surface):
     """The climb of such a likelihood, on a chart that adapts to its pivots."""
 
-    def __init__(self, likelihood: Vecchia, chart: Chart) -> None:
+    def __init__(self, likelihood: Vecchia, chart: Chart, held: Container[str] = ()) -> None:
         self._likelihood, self._chart = likelihood, chart
+        self._held = held
 
     def run(self, start: Values, enough: float) -> Summit:
         rugged = self._chart.parameters.rugged(self._chart.names)
         climbed = explore(self, self._enter(self._chart, start), enough, rugged)
         return climbed.place._replace(gain_left=climbed.gain_left)
+
+    def last_step(self, start: Summit) -> Summit:
+        """From near the top, on trust. The cost and the terms stay those of the start."""
+        climbed = climb(self, start, np.inf)
+        here = climbed.place
+        return here._replace(point=np.clip(here.point + climbed.last_step, *here.chart.box))
 
     def onto_limits(self, here: Summit) -> Summit:
         """Where the cost levels off towards a limit, rounding can end a climb just short of it."""
@@ -116,7 +135,7 @@ class Ascent(Surface):
         return Summit(self._chart, point, terms.cost, terms) if terms else None
 
     def slope(self, here: Summit) -> tuple[np.ndarray, np.ndarray]:
-        return linearise(self._likelihood, here.chart, here.point, here.terms)[:2]
+        return linearise(self._likelihood, here.chart, here.point, here.terms, self._held)[:2]
 
     def recharted(self, here: Summit) -> Summit:
         """Keep the nugget's knee near the smallest pivots, and the pivots clear of rounding."""

@@ -25,6 +25,7 @@ _MANY_COORDINATES, _FEWER_FIRST_BLOCKS = 12, 80  # the climbs from the starts wo
 _BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
 _SHARP_BLOCKS = 100
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
+_BYTES_PER_COLUMN = 64  # of a formula, beside those; the parts and the innovations take half of that
 _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
 _ROUGHLY, _CLOSELY = 0.1, 1e-3
@@ -109,9 +110,29 @@ class Scout:
     def finish_sharply(self, summit: Summit) -> Scouted:
         """`finish`, with a guide so good that one exact gradient mostly ends the search."""
         self._sample_again(summit, self._last_blocks())
-        summit = self._climb_again(summit, _AT_SAMPLED_TOP)
+        if self._may_end_on_whole_guide():
+            summit = self._end_on_whole_guide(self._climb_again(summit, _NEARBY))
+        else:
+            summit = self._climb_again(summit, _AT_SAMPLED_TOP)
         blocks = self._sampler.sample(_SHARP_BLOCKS, SHARP_SET_SIZE)
         return Scouted(summit, Vecchia(self._data, self._criterion, blocks), False)
+
+    @property
+    def _dear_names(self) -> set[str]:
+        """A change in the variance of a formula's columns needs no new whitening. One in these does."""
+        return set(self._chart.names) - {block.parameter for block in self._data.effects.blocks}
+
+    def _may_end_on_whole_guide(self) -> bool:
+        need = (_BYTES_FOR_WHOLE_GUIDE + _BYTES_PER_COLUMN * self._data.effects.size) * self._data.n
+        is_cheap = len(self._dear_names) < FEWEST_FOR_GRADIENTS and attainable(self._memory_limit) > need
+        return is_cheap and not self._guide.is_whole
+
+    def _end_on_whole_guide(self, summit: Summit) -> Summit:
+        """The columns' variances go to their top first, as one step would leave them well short of it."""
+        self._sample(self._data.n)
+        cheap_climb = Ascent(self._guide, summit.chart, held=self._dear_names)
+        summit = cheap_climb.run(summit.chart.values(summit.point), _CLOSELY)
+        return Ascent(self._guide, summit.chart).last_step(summit)
 
     def _sample_again(self, summit: Summit, blocks: int) -> None:
         data = self._data

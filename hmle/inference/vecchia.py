@@ -117,7 +117,8 @@ class Vecchia:
         self.all_weights = np.append(self.weights, np.ones(data.effects.size))
         self.rows = np.concatenate(own_rows)  # of the innovations
         self.exact = len(blocks.parts) == 1
-        self.is_sharp = any(
+        # Whatever its sets, a sample with a formula's columns misjudges the curvature as others do.
+        self.is_sharp = not data.effects.size and any(
             (part.runs.first_own - part.runs.start).max() >= SHARP_SET_SIZE for part in blocks.parts
         )
         self._threads = (
@@ -231,10 +232,10 @@ def _regress(whitened: WhiteColumns, effects: Penalised | None) -> tuple[Regress
         return regress(whitened.white), _NONE
     scales = np.sqrt(effects.variances)
     update = LowRank(whitened.effects, scales, whitened.gram)
-    fit = regress(update.whiten(whitened.white))
-    residual = whitened.white[:, 0] - whitened.white[:, 1:] @ fit.coef
-    standard = update.coefficients(residual)
-    fit = fit._replace(
-        coef=np.append(fit.coef, scales * standard), residual=residual - update.times(standard)
-    )
+    white, coefficients, explained = update.whiten_and_explain(whitened.white)
+    fit = regress(white)
+    less_trend = np.append(1.0, -fit.coef)
+    standard = coefficients @ less_trend
+    residual = (whitened.white - explained) @ less_trend
+    fit = fit._replace(coef=np.append(fit.coef, scales * standard), residual=residual)
     return fit, np.array([standard, np.log(update.lower.diagonal())])

@@ -49,6 +49,14 @@ class LowRank:
         inner = linalg.solve_triangular(self.lower, self._transposed_times(values), lower=True)
         return values - self.times(linalg.solve_triangular(self._shifted, inner, lower=True, trans="T"))
 
+    def whiten_and_explain(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`whiten`, `coefficients` and U times those, for columns of values, in two passes over U."""
+        inner = linalg.solve_triangular(self.lower, self._transposed_times(values), lower=True)
+        shifted = linalg.solve_triangular(self._shifted, inner, lower=True, trans="T")
+        coefficients = linalg.solve_triangular(self.lower, inner, lower=True, trans="T")
+        taken, explained = np.hsplit(self.times(np.hstack([shifted, coefficients])), 2)
+        return values - taken, coefficients, explained
+
     def whiten_transposed(self, values: np.ndarray) -> np.ndarray:
         inner = linalg.solve_triangular(self._shifted, self._transposed_times(values), lower=True)
         return values - self.times(linalg.solve_triangular(self.lower, inner, lower=True, trans="T"))
