@@ -109,10 +109,11 @@ class Scout:
 
     def finish_sharply(self, summit: Summit) -> Scouted:
         """`finish`, with a guide so good that one exact gradient mostly ends the search."""
-        self._sample_again(summit, self._last_blocks())
         if self._may_end_on_whole_guide():
+            self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
             summit = self._end_on_whole_guide(self._climb_again(summit, _NEARBY))
         else:
+            self._sample_again(summit, self._last_blocks())
             summit = self._climb_again(summit, _AT_SAMPLED_TOP)
         blocks = self._sampler.sample(_SHARP_BLOCKS, SHARP_SET_SIZE)
         return Scouted(summit, Vecchia(self._data, self._criterion, blocks), False)
@@ -123,9 +124,13 @@ class Scout:
         return set(self._chart.names) - {block.parameter for block in self._data.effects.blocks}
 
     def _may_end_on_whole_guide(self) -> bool:
-        need = (_BYTES_FOR_WHOLE_GUIDE + _BYTES_PER_COLUMN * self._data.effects.size) * self._data.n
-        is_cheap = len(self._dear_names) < FEWEST_FOR_GRADIENTS and attainable(self._memory_limit) > need
-        return is_cheap and not self._guide.is_whole
+        """A formula's variances make it too dear to climb, but they add little to one slope."""
+        is_cheap_to_slope = len(self._dear_names) < FEWEST_FOR_GRADIENTS <= len(self._chart.names)
+        return is_cheap_to_slope and self._has_room_for_whole_guide()
+
+    def _has_room_for_whole_guide(self) -> bool:
+        for_each_point = _BYTES_FOR_WHOLE_GUIDE + _BYTES_PER_COLUMN * self._data.effects.size
+        return attainable(self._memory_limit) > for_each_point * self._data.n
 
     def _end_on_whole_guide(self, summit: Summit) -> Summit:
         """The columns' variances go to their top first, as one step would leave them well short of it."""
@@ -142,8 +147,7 @@ class Scout:
 
     def _last_blocks(self) -> int:
         """A whole guide starts the search nearer the top, but its slopes take an evaluation a coordinate."""
-        has_room = attainable(self._memory_limit) > _BYTES_FOR_WHOLE_GUIDE * self._data.n
-        if has_room and len(self._chart.names) < FEWEST_FOR_GRADIENTS:
+        if self._has_room_for_whole_guide() and len(self._chart.names) < FEWEST_FOR_GRADIENTS:
             return self._data.n
         return sampled_blocks(self._data.n)
 
