@@ -124,7 +124,7 @@ def _mean_change(old: np.ndarray, new: np.ndarray, used: np.ndarray) -> float:
 
 
 def _is_at_rest(old: np.ndarray, new: np.ndarray, used: np.ndarray) -> bool:
-    """A spread that tends to 0 keeps shrinking by a fixed share, long after the evidence has stopped rising."""
+    """A spread that tends to 0 keeps shrinking by a fixed share, after the evidence has stopped rising."""
     gain = used @ np.log(new / old) ** 2
     return bool(gain < _IDLE_GAIN) or _mean_change(old, new, used) < _AT_REST
 

@@ -222,3 +222,13 @@ def test_two_unrelated_variables_are_as_each_alone():
         found = np.array(both.predict(SITES, True, covariates=NEW))[..., k]
         np.testing.assert_allclose(found, alone.predict(SITES, True, covariates=NEW), rtol=1e-5)
     assert both.log_likelihood_ == pytest.approx(total)
+
+
+def test_a_large_fit_that_starts_from_the_whole_guide_ends_at_the_top(monkeypatch):
+    table, formula = survey(1500, 0), "s(depth) + (1 | vessel) + (0 + heat | vessel)"
+    exact = fit(table, formula, solver="dense", fixed={"nu": 0.5})
+    monkeypatch.setattr("hmle.inference.likelihood.LARGE", 1000)
+    monkeypatch.setattr("hmle.inference.scout._BLOCKS_FOR_INFORMATION", 20)
+    gp = fit(table, formula, solver="hierarchical", fixed={"nu": 0.5})
+    assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
+    assert gp.n_evaluations_ <= 4
