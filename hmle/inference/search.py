@@ -36,8 +36,8 @@ _SLACK_PER_GAIN = 0.02  # of the last step's; one sweep from the last working va
 def aim(objective: Objective) -> float:
     """The gain at which a search stops. The last hundredths would cost a factorisation for each parameter."""
     n = objective.data.n
-    if objective.penalty.size:  # this is shared among hundreds of heights
-        return 0.02
+    if objective.penalty.size:  # with hundreds of heights, a few times the promised gain may be left
+        return 0.005
     if objective.is_mirrored or not objective.likelihood.has_gradients:
         breadth = max(1, len(objective.chart.names) // 4)  # 2 for two anisotropic structures
         if objective.likelihood.solver.can.drafts and objective.likelihood.has_gradients:
