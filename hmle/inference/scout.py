@@ -25,7 +25,7 @@ _MANY_COORDINATES, _FEWER_FIRST_BLOCKS = 12, 80  # the climbs from the starts wo
 _BLOCKS_FOR_INFORMATION = 500  # they give it to about a twentieth
 _SHARP_BLOCKS = 100
 _BYTES_FOR_WHOLE_GUIDE = 4000  # a point; it takes a quarter of that
-_BYTES_PER_COLUMN = 64  # of a formula, beside those; the parts and the innovations take half of that
+_BYTES_PER_COLUMN = 64  # of a formula, beside those: eight copies, for overlapping parts and innovations
 _SAMPLED_BLOCKS = 1200  # at least; they give an information to a few per cent
 # The gains to leave: among starts, and at the top of a guide that is exact or is not.
 _ROUGHLY, _CLOSELY = 0.1, 1e-3

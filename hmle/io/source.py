@@ -51,7 +51,8 @@ class Source:
     def __init__(self, path: PathLike, memory_limit: float | str | None = None) -> None:
         self.path, self.name = as_path(path), str(path)
         self.suffix, self.members = self.path.suffix.lower(), list[str]()
-        heap.trim()  # or what earlier jobs freed would count as taken
+        if memory_limit is None:  # what earlier jobs freed would count as taken
+            heap.trim()
         self._budget = memory_budget(memory_limit)
         self._packer: tuple[str, Any] | None = None
         self._member: str | None = None
