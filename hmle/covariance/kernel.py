@@ -80,7 +80,7 @@ def pack(points: np.ndarray, marks: np.ndarray | None = None) -> np.ndarray:
 
 
 @jit(fastmath={"contract"})
-def loadings(sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, out: np.ndarray) -> None:
+def _loadings(sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, out: np.ndarray) -> None:
     """mᵢᵀ·sill·mⱼ for each of the first ``len(out)`` columns."""
     first = len(rows) - 1 - len(sill)
     for j in range(len(out)):
@@ -154,7 +154,7 @@ def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray)
                 for j in range(padded if warp else 0):
                     values[j] *= factors[j]
                 if marked:
-                    loadings(kernel.sills[structure], rows, i, scratch, factors)
+                    _loadings(kernel.sills[structure], rows, i, scratch, factors)
                     for j in range(padded):
                         values[j] *= factors[j]
                 if structure == 0:

@@ -18,3 +18,11 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     with suppress(OSError):  # without its source, a cached function could not be told from an older one
         dispatcher._cache = CodeCache(function)
     return dispatcher
+
+
+def in_place(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """`jit` for a function that neither allocates nor returns an array, and calls none that does.
+
+    It counts no references to arrays. Each count is atomic, and costs as much as a short loop.
+    """
+    return jit(function, _nrt=False, **options)

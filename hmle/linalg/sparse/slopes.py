@@ -68,10 +68,13 @@ def _solve_blocks(
 
 @jit
 def _strip(omega: Omega, top: int, bottom: int, stop: int) -> np.ndarray:
-    """Some rows of a block's Ω, from their diagonal on."""
+    """Some rows of a block's Ω, from their diagonal on. With its mirror image, it counts each entry once."""
     weights = np.empty((bottom - top, stop - top))
     gemm(-1.0, omega.coefficients[top:bottom], False, omega.coefficients[top:stop], True, 0.0, weights)
     gemm(1.0, omega.left[top:bottom], False, omega.right[top:stop], True, 1.0, weights)
+    for i in range(len(weights)):
+        for j in range(len(weights)):
+            weights[i, j] /= 2
     return weights
 
 
@@ -83,9 +86,6 @@ def contract_blocks(slopes: Slopes, points: np.ndarray, runs: Runs, omega: Omega
         for top in range(runs.start[block], stop, STRIP):
             bottom = min(top + STRIP, stop)
             weights = _strip(omega, top, bottom, stop)
-            for i in range(len(weights)):  # the rest of the strip stands for its mirror image too
-                for j in range(len(weights)):
-                    weights[i, j] /= 2
             rows, others = (
                 take_points(points, runs.members[top:bottom]),
                 take_points(points, runs.members[top:stop]),
@@ -94,6 +94,18 @@ def contract_blocks(slopes: Slopes, points: np.ndarray, runs: Runs, omega: Omega
 
 
 @jit(fastmath={"contract", "reassoc"})
+def _add_both_ways(weights: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    """Add the products of a strip by row and, for its mirror image, by column."""
+    for i in range(len(weights)):
+        total = 0.0
+        for j in range(len(sums)):
+            product = weights[i, j] * values[i, j]
+            total += product
+            sums[j] += product
+        sums[i] += total
+
+
+@jit
 def add_row_sums(kernel: Kernel, points: np.ndarray, runs: Runs, omega: Omega, sums: np.ndarray) -> None:
     """Add each member's row of Ω∘K, summed."""
     for block in range(len(runs.start)):
@@ -107,13 +119,4 @@ def add_row_sums(kernel: Kernel, points: np.ndarray, runs: Runs, omega: Omega, s
                 take_points(points, runs.members[top:stop]),
             )
             fill(kernel, rows, others, values)
-            mirrored = sums[bottom:stop]
-            for i in range(len(weights)):
-                total = 0.0
-                for j in range(stop - top):
-                    values[i, j] *= weights[i, j]
-                    total += values[i, j]
-                sums[top + i] += total
-                beyond = values[i][len(weights) :]
-                for j in range(len(mirrored)):
-                    mirrored[j] += beyond[j]
+            _add_both_ways(weights, values, sums[top:stop])
