@@ -5,7 +5,7 @@ from functools import cache
 import layouts
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from oracle import dense_covariance, dense_space_time
 from scipy import linalg
@@ -16,6 +16,7 @@ from hmle import Coregional, GaussianProcess, Gneiting, Matern, Spherical
 from hmle.geometry.maximin import maximin_order
 from hmle.inference.vecchia import BlockSampler
 from hmle.linalg.lanczos import Lanczos
+from hmle.linalg.small_products import subtract_product
 from hmle.linalg.sparse.panel import whiten_part
 from hmle.linalg.sparse.pattern import KernelMatrix
 from hmle.linalg.strips import factor_upper, solve_upper
@@ -44,7 +45,18 @@ def draft(cov, tol, points=X):
     return solver.draft(solver.system(cov, tol=tol))
 
 
-@given(st.integers(1, 70), st.integers(0, 3), st.integers(0, 99))
+@given(st.integers(0, 20), st.integers(0, 20), st.integers(0, 30), st.integers(0, 99))
+def test_a_small_product_touches_nothing_beside_its_result(rows, depth, columns, seed):
+    rng = np.random.default_rng(seed)
+    a, b, whole = (rng.normal(size=shape) for shape in [(depth, rows), (depth, columns), (40, 50)])
+    wanted, inside = whole.copy(), np.s_[9 : 9 + rows, 9 : 9 + columns]
+    wanted[inside] -= a.T @ b
+    subtract_product(a.T, b, whole[inside])
+    np.testing.assert_allclose(whole, wanted, atol=1e-12)
+
+
+@given(st.integers(1, 70), st.integers(0, 20), st.integers(0, 99))
+@example(530, 9, 0)
 def test_strips_give_the_cholesky_factor(n, columns, seed):
     rng = np.random.default_rng(seed)
     root, B = rng.normal(size=(n, n + 3)), rng.normal(size=(n, columns))

@@ -8,6 +8,7 @@ import numpy as np
 from hmle.covariance.kernel import fill
 from hmle.linalg.blas import gemm
 from hmle.linalg.rows import take_rows
+from hmle.linalg.small_products import subtract_product
 from hmle.linalg.sparse.pattern import Patch, Runs
 from hmle.linalg.strips import factor_upper, solve_upper
 from hmle.runtime.jit import jit
@@ -115,7 +116,7 @@ def factor_blocks(
             for j in range(own):
                 coefficients[first_own + i, j] = inverse[i, j]
         if first_own > start:
-            gemm(-1.0, upper[:-own, -own:], False, inverse, False, 0.0, coefficients[start:first_own])
+            subtract_product(upper[:-own, -own:], inverse, coefficients[start:first_own])
             solve_upper(upper, coefficients[start:first_own])
     return True
 
