@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from hmle.covariance.lookup import LANES, look_up
-from hmle.runtime.jit import jit
+from hmle.runtime.jit import in_place, jit
 
 _STRIP = 512  # columns at a time, to stay in the first-level cache
 
@@ -79,7 +79,7 @@ def pack(points: np.ndarray, marks: np.ndarray | None = None) -> np.ndarray:
     return packed
 
 
-@jit(fastmath={"contract"})
+@in_place(fastmath={"contract"})
 def _loadings(sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, out: np.ndarray) -> None:
     """mᵢᵀ·sill·mⱼ for each of the first ``len(out)`` columns."""
     first = len(rows) - 1 - len(sill)
@@ -93,7 +93,7 @@ def _loadings(sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, o
             out[j] += factor * marks[j]
 
 
-@jit
+@in_place
 def _add_links(links: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     first, numbers = len(rows) - 1 - len(links), columns[-1]
     for i in range(rows.shape[1]):
@@ -106,10 +106,10 @@ def _add_links(links: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np
                     out[i, j] += rows[first + a, i] * links[a, b] * columns[first + b, j]
 
 
-@jit(fastmath={"contract"})
-def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    """Set ``out[i, j]`` to the covariance of the packed points ``rows[:, i]`` and ``columns[:, j]``."""
-    scratch = np.zeros((len(columns) + 3, min(_STRIP, columns.shape[1]) + LANES))
+@in_place(fastmath={"contract"})
+def _fill(
+    kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray, scratch: np.ndarray
+) -> None:
     xs, ys, zs, values, factors, stretches = (
         scratch[0],
         scratch[1],
@@ -165,6 +165,12 @@ def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray)
                         out[i, first + np.uint64(j)] += values[j]
     if marked:
         _add_links(kernel.sills[-1], rows, columns, out)
+
+
+@jit
+def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out[i, j]`` to the covariance of the packed points ``rows[:, i]`` and ``columns[:, j]``."""
+    _fill(kernel, rows, columns, out, np.zeros((len(columns) + 3, min(_STRIP, columns.shape[1]) + LANES)))
 
 
 def block(kernel: Kernel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

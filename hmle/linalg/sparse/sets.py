@@ -7,24 +7,25 @@ farther among coarse points than among fine ones, and a dense cluster cannot cro
 import numpy as np
 
 from hmle.linalg.sparse.ordering import Ordering
-from hmle.runtime.jit import jit
+from hmle.runtime.jit import in_place, jit
 
 _STACK = 256  # more than the levels and the depth of a tree together
 _SPARE = 1.3  # times the last block's reach, so that one search mostly finds enough
 _LEAST_LIMIT = 1e-3  # copies of one site reach nowhere, and a limit of 0 could never grow
 
 
-@jit(fastmath=True)
+@in_place(fastmath=True)
 def _remoteness(members: np.ndarray, fineness: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     """The least squared distance of a box from a member, over that member's spacing."""
-    least = 1e300
+    # The bits of positive numbers have their order, and only a minimum of integers is vectorised.
+    least = np.float64(1e300).view(np.int64)
     for i in range(len(fineness)):
         total = 0.0
         for axis in range(4):
             x = members[axis, i]
             total += max(low[axis] - x, x - high[axis], 0.0) ** 2
-        least = min(least, total * fineness[i])
-    return least
+        least = min(least, np.float64(total * fineness[i]).view(np.int64))
+    return np.int64(least).view(np.float64)
 
 
 @jit
