@@ -9,7 +9,7 @@ from scipy import linalg
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Optimum
 from hmle.inference.scout import LARGE
-from hmle.optimize.quadratic import following, newton_step, whitening
+from hmle.optimize.quadratic import following, marginal, newton_step, whitening
 
 # In standard errors. A compressed factor's gradient is too rough for the shorter.
 _EXACT_STEP, _COMPRESSED_STEP = 0.01, 0.1
@@ -30,7 +30,7 @@ def curvature(optimum: Optimum) -> Curvature:
     """The observed information where `observe` found it, and else the search's own."""
     objective = optimum.objective
     total = optimum.information + np.diag(objective.precisions)
-    whole = _marginal(total, len(optimum.point))
+    whole = marginal(total, len(optimum.point))
     inside = optimum.chart.is_inside(optimum.point)
     return Curvature(whole, whole[np.ix_(inside, inside)] if optimum.observed is None else optimum.observed)
 
@@ -61,13 +61,6 @@ def observe(optimum: Optimum) -> Optimum:
         return optimum
     ridge = _Ridge(optimum, lambda vector: objective.gradient(vector) + objective.precisions * vector)
     return ridge.at_top(_EXACT_STEP if objective.likelihood.solver.can.exact else _COMPRESSED_STEP)
-
-
-def _marginal(information: np.ndarray, count: int) -> np.ndarray:
-    """By the first few coordinates, with the others free to follow."""
-    others = np.arange(len(information)) >= count
-    directions = following(information, others, np.zeros(len(information)))[0]
-    return directions.T @ information @ directions
 
 
 class _Ridge:
@@ -107,7 +100,7 @@ class _Ridge:
         return optimum._replace(vector=vector, cost=cost) if is_better else optimum
 
     def _with(self, hessian: np.ndarray | None) -> Optimum:
-        return self._optimum._replace(observed=None if hessian is None else _marginal(hessian, self._count))
+        return self._optimum._replace(observed=None if hessian is None else marginal(hessian, self._count))
 
     def _hessian(self, step: float) -> np.ndarray | None:
         """From differences of the gradient; None where it is not positive, or a limit is in the way."""

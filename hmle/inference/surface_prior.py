@@ -5,7 +5,6 @@ of the evidence (MacKay, 1992).
 """
 
 import numpy as np
-from scipy import linalg
 
 from hmle.inference.chart import Chart
 from hmle.inference.gradient import Gradient
@@ -13,7 +12,9 @@ from hmle.inference.latent import LatentModel
 from hmle.inference.penalty import Penalty
 from hmle.inference.surface_slopes import surface_information
 from hmle.inference.vecchia import Vecchia
+from hmle.linalg.cholesky import NotPositiveDefinite, cholesky, inverse_diagonal, solve_factored
 from hmle.models.surfaces import Surfaces, spread_out, varying_terms
+from hmle.optimize.quadratic import with_diagonal
 
 _ANCHORS = 2500  # places at which a step's length is measured: several to the finest bump
 _FIRST_SPREAD = 0.3  # of a bump's height: a variance that changes by a third
@@ -100,15 +101,13 @@ class SurfacePrior(Penalty):
         pull = own @ vector[p:] - gradient[p:] + through @ gradient[:p]
         self._spreads = before = np.maximum(self._spreads, _REVIVED_SPREAD)
         for _ in range(_TUNING_STEPS):
-            curvature = own + np.diag(self.precisions + 1e-9 * own.diagonal())
+            lower = with_diagonal(own, self.precisions + 1e-9 * own.diagonal())
             try:
-                root = linalg.cholesky(curvature, lower=True)
-            except linalg.LinAlgError:  # rounding, near a singular covariance; the last spreads serve
+                cholesky(lower)
+            except NotPositiveDefinite:  # rounding, near a singular covariance; the last spreads serve
                 break
-            inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
-            variances = np.square(inverse_root).sum(axis=0)
-            heights = inverse_root.T @ (inverse_root @ pull)
-            used = np.bincount(self._groups, 1 - variances * self.precisions)
+            heights = solve_factored(lower, pull[:, None])[:, 0]
+            used = np.bincount(self._groups, 1 - inverse_diagonal(lower) * self.precisions)
             squares = np.bincount(self._groups, np.square(heights))
             spreads = np.sqrt(squares / np.maximum(excess * used, 1e-12)).clip(_LEAST_SPREAD, _MOST_SPREAD)
             change = _mean_change(self._spreads, spreads, used)

@@ -10,6 +10,7 @@ from hmle.inference.guide import linearise
 from hmle.inference.vecchia import Vecchia
 from hmle.linalg.sparse.amplitudes import Share, block_slopes
 from hmle.linalg.sparse.pattern import PatternPart
+from hmle.optimize.quadratic import marginal
 from hmle.runtime.threads import parallel_map, spans
 
 _STEP = 1e-4  # in a log variance
@@ -22,11 +23,7 @@ def surface_information(guide: Vecchia, chart: Chart, point: np.ndarray, terms: 
     if guide(chart.candidate(point)) is None:
         raise NumericalError("the surfaces of variance have made the covariance singular")
     jacobian = _Jacobian(guide, chart, point, terms)
-    products = jacobian.products()
-    # The trend's coefficients are free to follow.
-    own, trend = slice(0, jacobian.first_of_trend), slice(jacobian.first_of_trend, None)
-    following = np.linalg.solve(products[trend, trend], products[trend, own])
-    return products[own, own] - products[own, trend] @ following
+    return marginal(jacobian.products(), jacobian.first_of_trend)
 
 
 class _Jacobian:

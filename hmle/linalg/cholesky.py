@@ -84,6 +84,25 @@ def solve_triangle(lower: np.ndarray, b: np.ndarray) -> None:
     _triangular(lower, True, False, b, 0, b.shape[1])
 
 
+def solve_factored(lower: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(L Lᵀ)⁻¹ b, for a matrix b."""
+    solved = b.copy()
+    apply_triangle(lower, solved, inverse=True)
+    apply_triangle(lower, solved, inverse=True, transpose=True)
+    return solved
+
+
+def inverse_diagonal(lower: np.ndarray) -> np.ndarray:
+    """That of (L Lᵀ)⁻¹, from a few columns of L⁻¹ at a time, as a second matrix might not fit."""
+
+    def squares(part: slice) -> np.ndarray:
+        columns = np.eye(len(lower) - part.start, part.stop - part.start)
+        apply_triangle(lower[part.start :, part.start :], columns, inverse=True)
+        return np.einsum("ij,ij->j", columns, columns)
+
+    return np.concatenate(parallel_map(squares, spans(len(lower), _COLUMNS)))
+
+
 @jit
 def _invert(lower: np.ndarray) -> None:
     trtri(lower)

@@ -1,13 +1,22 @@
 """Steps on a quadratic model inside a box."""
 
 import numpy as np
-from scipy import linalg
 from scipy.optimize import lsq_linear
+
+from hmle.errors import NumericalError
+from hmle.linalg.cholesky import NotPositiveDefinite, cholesky, solve_factored
 
 
 def model_change(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) -> float:
     """How much the model rises along a step."""
     return float(gradient @ step + step @ hessian @ step / 2)
+
+
+def with_diagonal(matrix: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """matrix + diag(added), in one pass."""
+    total = matrix.copy()
+    np.fill_diagonal(total, matrix.diagonal() + added)
+    return total
 
 
 def newton_step(gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -29,12 +38,25 @@ def following(hessian: np.ndarray, free: np.ndarray, gradient: np.ndarray) -> tu
 
     Also the step that takes them to their best while the others stand still.
     """
-    directions, step = np.eye(len(free))[:, ~free], np.zeros(len(free))
+    directions, step = np.zeros((len(free), np.count_nonzero(~free))), np.zeros(len(free))
+    directions[~free] = np.eye(directions.shape[1])
     if free.any():
         right = np.column_stack([hessian[np.ix_(free, ~free)], gradient[free]])
-        solved = -linalg.cho_solve(linalg.cho_factor(hessian[np.ix_(free, free)]), right)
+        lower = hessian[free].compress(free, axis=1)
+        try:
+            cholesky(lower)
+        except NotPositiveDefinite:
+            raise NumericalError("the fit's curvature is singular, as is the covariance there") from None
+        solved = -solve_factored(lower, right)
         directions[free], step[free] = solved[:, :-1], solved[:, -1]
     return directions, step
+
+
+def marginal(hessian: np.ndarray, count: int) -> np.ndarray:
+    """By the first `count` coordinates, with the others free to follow."""
+    own, others = slice(0, count), slice(count, None)
+    through = np.linalg.solve(hessian[others, others], hessian[others, own])
+    return hessian[own, own] - hessian[own, others] @ through
 
 
 def _boxed_step(gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hmle.optimize.quadratic import model_change, newton_step
+from hmle.optimize.quadratic import model_change, newton_step, with_diagonal
 
 _NEGLIGIBLE_GAIN = 0.05  # that a search may leave if rounding or its limit on steps stops it short of its aim
 _LONGEST_STEP = 1.5  # units
@@ -112,17 +112,21 @@ class Quadratic:
         self._gradient = gradient + self._precisions * point
         # Without the prior, the curvature along a step need not be positive, and its secant would be lost.
         with_prior = [(step, change + self._precisions * step) for step, change in short]
-        self._hessian = with_secants(information + np.diag(self._precisions), with_prior, surface.near)
-        self.curvature = self._hessian - np.diag(self._precisions)
+        self._hessian = with_secants(with_diagonal(information, self._precisions), with_prior, surface.near)
         self.metric = units**-2.0
         reach = np.where(self._precisions > 0, np.inf, _LONGEST_STEP * units)
         low, high = surface.box
         self._room = np.maximum(low - point, -reach), np.minimum(high - point, reach)
         self._steps: dict[float, np.ndarray] = {}  # by damping; each may factorise thousands of rows
 
+    @property
+    def curvature(self) -> np.ndarray:
+        """Without the prior."""
+        return with_diagonal(self._hessian, -self._precisions)
+
     def step(self, damping: float) -> np.ndarray:
         if damping not in self._steps:
-            hessian = self._hessian + np.diag(damping * self.metric)
+            hessian = with_diagonal(self._hessian, damping * self.metric)
             self._steps[damping] = newton_step(self._gradient, hessian, *self._room)
         return self._steps[damping]
 
@@ -206,9 +210,15 @@ def with_secants(
     hessian: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]], near: float
 ) -> np.ndarray:
     """BFGS updates. Scoring alone creeps where the curvature is unlike its expectation."""
-    for step, change in secants:
-        pushed = hessian @ step
+    if not secants:
+        return hessian
+    # There may be thousands of rows, so the updates are gathered as outer products, and added at once.
+    vectors, weights = np.empty((0, len(hessian))), np.empty(0)
+    steps = np.array([step for step, _ in secants])
+    for (step, change), uncorrected in zip(secants, steps @ hessian, strict=True):
+        pushed = uncorrected + (weights * (vectors @ step)) @ vectors
         expected, found = step @ pushed, step @ change
         if 0 < expected < near and 0.05 * expected < found < 20 * expected:
-            hessian = hessian - np.outer(pushed, pushed) / expected + np.outer(change, change) / found
-    return hessian
+            vectors = np.vstack([vectors, pushed, change])
+            weights = np.append(weights, [-1 / expected, 1 / found])
+    return hessian + (vectors.T * weights) @ vectors

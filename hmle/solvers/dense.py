@@ -6,9 +6,8 @@ import numpy as np
 
 from hmle.covariance.kernel import Kernel, block
 from hmle.covariance.slopes import Slopes
-from hmle.linalg.cholesky import apply_triangle, cholesky, symmetric_inverse
+from hmle.linalg.cholesky import apply_triangle, cholesky, inverse_diagonal, symmetric_inverse
 from hmle.runtime.room import attainable, reserve
-from hmle.runtime.threads import parallel_map, spans
 from hmle.solvers.capabilities import DENSE
 from hmle.solvers.factorization import Accuracy, Factorization, Refined, System
 from hmle.solvers.solver import Solver
@@ -31,13 +30,7 @@ class DenseFactorization(Factorization):
         return self._lower.nbytes
 
     def inverse_diagonal(self) -> np.ndarray:
-        def squares(part: slice) -> np.ndarray:
-            # Columns of the inverse, a few at a time, as a second matrix might not fit.
-            columns = np.eye(self._n - part.start, part.stop - part.start)
-            apply_triangle(self._lower[part.start :, part.start :], columns, inverse=True)
-            return np.einsum("ij,ij->j", columns, columns)
-
-        return np.concatenate(parallel_map(squares, spans(self._n, _COLUMNS)))
+        return inverse_diagonal(self._lower)
 
     def refine(self, residual: np.ndarray, white_basis: np.ndarray) -> Refined:
         return Refined(Accuracy(0.0, self.rounding_error, self.solve(residual)), np.zeros(self._n))
