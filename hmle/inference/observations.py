@@ -18,6 +18,7 @@ from hmle.models.loadings import Locations
 from hmle.models.observation import Gaussian, ObservationModel
 from hmle.models.transforms import Transform
 from hmle.models.trend import Trend
+from hmle.runtime.threads import thread_count
 
 
 class Sample(NamedTuple):
@@ -323,7 +324,7 @@ class Observations:
     def gaps(self) -> np.ndarray:
         """The distance from each distinct site to the nearest other one."""
         distinct = self.places[np.append(True, np.diff(self.places, axis=0).any(axis=1))]
-        return KDTree(distinct, balanced_tree=False).query(distinct, [2])[0][:, 0]
+        return KDTree(distinct, balanced_tree=False).query(distinct, [2], workers=thread_count())[0][:, 0]
 
     @cached_property
     def sides(self) -> np.ndarray:

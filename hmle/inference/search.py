@@ -14,7 +14,7 @@ from hmle.errors import NumericalError
 from hmle.inference.guide import as_guide, linearise
 from hmle.inference.ladder import Ladder, SteeredLadder
 from hmle.inference.objective import Objective, Optimum
-from hmle.inference.renewals import VERY_FAR, Renewals
+from hmle.inference.renewals import PenalisedRenewals, Renewals
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS, LARGE
 from hmle.optimize.parabola import DOUBTS, SLIGHT_DOUBTS, minimise
 from hmle.optimize.quadratic import whitening
@@ -213,18 +213,14 @@ class Scoring(Surface):
         The steps that correct it.
     """
 
-    near = 400.0  # the guide's information is only a rough one, so even long steps improve on it
-
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self.box = objective.box
         self.noise = 0.0 if objective.likelihood.solver.can.exact else 2 * _noise(objective)
         self.information = np.empty((0, 0))
         self.trail = Trail()
-        self._renewals = Renewals(objective.penalty)
-        if objective.penalty.size:  # the heights take many steps, so no secant is to be spared
-            self.short = self.near = np.inf
-            self.far = VERY_FAR
+        self._renewals = PenalisedRenewals(objective.penalty) if objective.penalty.size else Renewals()
+        self.near, self.short, self.far = self._renewals.near, self._renewals.short, self._renewals.far
 
     def at(self, point: np.ndarray) -> Place | None:
         cost, scale = self._objective.evaluate_and_keep(point)
@@ -252,7 +248,7 @@ class Scoring(Surface):
         return gradient, self.information
 
     def _renew(self, vector: np.ndarray, gradient: np.ndarray) -> None:
-        self._renewals.record()
+        self._renewals.record(self.trail)
         try:
             self.information = self._objective.information(vector)
         except NumericalError:  # the guide has no jitter to fall back on, so the last information serves
@@ -260,18 +256,15 @@ class Scoring(Surface):
                 raise
         else:
             self._objective.tune_penalty(vector, gradient, self.information)
-        if self._objective.penalty.size:  # the valley has turned since the earlier steps
-            self.trail.clear()
 
     def expect(self, gain: float) -> None:
         self._renewals.expect(gain)
 
     def reconsiders(self) -> bool:
-        self._renewals.reach_floor()
-        return bool(self._objective.penalty.size) and self._renewals.is_due
+        return self._renewals.reconsiders()
 
     def _is_out_of_date(self, vector: np.ndarray) -> bool:
-        return not self._objective.penalty.size or self._renewals.is_due
+        return self._renewals.is_due
 
 
 class InterleavedScoring(Scoring):

@@ -46,13 +46,16 @@ class LowRank:
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """T·values, where TᵀT is the inverse of the matrix: T = I − U(L + I)⁻ᵀL⁻¹Uᵀ."""
+        return values - self.times(self._half_solved(values)[1])
+
+    def _half_solved(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L⁻¹Uᵀ·values, and (L + I)⁻ᵀ times that."""
         inner = linalg.solve_triangular(self.lower, self._transposed_times(values), lower=True)
-        return values - self.times(linalg.solve_triangular(self._shifted, inner, lower=True, trans="T"))
+        return inner, linalg.solve_triangular(self._shifted, inner, lower=True, trans="T")
 
     def whiten_and_explain(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`whiten`, `coefficients` and U times those, for columns of values, in two passes over U."""
-        inner = linalg.solve_triangular(self.lower, self._transposed_times(values), lower=True)
-        shifted = linalg.solve_triangular(self._shifted, inner, lower=True, trans="T")
+        inner, shifted = self._half_solved(values)
         coefficients = linalg.solve_triangular(self.lower, inner, lower=True, trans="T")
         taken, explained = np.hsplit(self.times(np.hstack([shifted, coefficients])), 2)
         return values - taken, coefficients, explained

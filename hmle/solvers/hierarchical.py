@@ -160,6 +160,7 @@ class HierarchicalSolver(Solver):
         super().__init__(points, memory_limit)
         self._client = client
         self._planned: tuple[np.ndarray, BoxTree, Any] | None = None
+        self._sized: tuple[System, Footprint] | None = None
 
     @property
     def checked_tol(self) -> float:
@@ -214,11 +215,14 @@ class HierarchicalSolver(Solver):
         return operations if system.cov.has_smooth_far_field else _ROUGH_FAR_FIELD * operations
 
     def _footprint(self, system: System) -> Footprint:
-        """What a factorisation would take."""
+        """What a factorisation would take. The last is kept, as a search asks more than once."""
+        if self._sized and self._sized[0].tol == system.tol and self._sized[0].is_same_matrix(system):
+            return self._sized[1]
         tree, nothing = self._plan(system)[0], np.empty((len(self.points), 0))
         with serial_blas():
             parts = prepare(tree, system.data, system.kernel, system.diagonal, system.tol, nothing)
-            return estimate_footprint(*parts)
+            self._sized = system, estimate_footprint(*parts)
+        return self._sized[1]
 
     def _plan(self, system: System) -> tuple[BoxTree, Any]:
         """The tree and its tasks. They depend on the anisotropy alone, so a fit mostly reuses them."""
