@@ -25,6 +25,8 @@ from hmle.process import posterior_of
 from hmle.solvers import DEFAULT_TOL
 
 GNEITING = hmle.Gneiting(0.9, 0.08, 1.0, 0.304, 0.6, 0.9)  # that of the 2022 competition's network
+_PROBES = 768  # their noise is then a fifth of the gain that a fit may leave
+_STEP = 1e-7  # in a coordinate
 
 
 def _exact_gradient(objective: Objective, point: np.ndarray, hessian: np.ndarray) -> np.ndarray:
@@ -39,6 +41,26 @@ def _differences(objective: Objective, point: np.ndarray, hessian: np.ndarray) -
     here, *there = (one.cost for one in objective.evaluate([point, *(point + steps)]))
     bends = ((steps @ hessian) * steps).sum(axis=1) / 2
     return np.linalg.solve(steps, np.array(there) - here - bends)
+
+
+def _by_products(objective: Objective, point: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Where no other factor has room: by iteration and random probes, which a sparse factor only speeds up.
+
+    For values of mean 0. The probes' noise adds about coordinates / (2 · probes) to a Newton step's gain.
+    """
+    data, chart = objective.data, objective.chart
+    factor = objective.likelihood.solver.factorize(chart.candidate(point).cov)
+    weights = factor.solve(data.values)
+    weights /= np.sqrt(weights @ data.values / data.n)  # at the best scale
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (data.n, _PROBES)) / np.sqrt(_PROBES)
+    traces = factor.form_slopes(factor.whiten(probes, transpose=True))
+    by_feature = (traces - factor.form_slopes(weights[:, None])) / 2
+
+    def along(axis: np.ndarray) -> np.ndarray:
+        return chart.candidate(point + axis).features(data.points.shape[1])
+
+    forward = np.where(point + _STEP <= objective.box[1], _STEP, -_STEP)
+    return np.array([by_feature @ (along(step) - along(0 * step)) for step in np.diag(forward)]) / forward
 
 
 class Job(NamedTuple):
@@ -84,11 +106,12 @@ def _in_time(X: np.ndarray, y: np.ndarray, time: np.ndarray, judge: str | None) 
 
 def _events() -> Job:
     X, time = np.hsplit(np.random.default_rng(0).random((90_000, 3)) * [1, 1, 100], [2])
-    return _in_time(X, kept("events", hmle.simulate, X, GNEITING, 0, time=time[:, 0]), time[:, 0], None)
+    y = kept("events", hmle.simulate, X, GNEITING, 0, time=time[:, 0])
+    return _in_time(X, y, time[:, 0], "sparse")._replace(slope=_by_products, tol=DEFAULT_TOL)
 
 
 def _few_events() -> Job:
-    """No other solver has room for all the events, so a corner of them is judged."""
+    """A corner of the events, for which the dense solver has room."""
     job = _events()
     assert job.time is not None
     inside = (job.X < 0.5).all(axis=1) & (job.time < 50)
