@@ -78,10 +78,10 @@ class Driver:
         self.checked = check(self.optimum)
 
     def confirm(self) -> None:
-        """Hold a search that took its last step on trust to what it promised."""
+        """Hold a last step that was taken on trust to its promise. With a larger gain, it was too short."""
         optimum = self.optimum
-        shortfall = -self.checked.log_likelihood - self.checked.error - optimum.cost
-        if np.isfinite(optimum.slack) and (shortfall > optimum.slack or not has_converged(optimum)):
+        surprise = abs(self.checked.log_likelihood + optimum.cost) - self.checked.error
+        if np.isfinite(optimum.slack) and (surprise > optimum.slack or not has_converged(optimum)):
             _log.info("the loose factors did not lead to the top, so the search goes on")
             self._search_again()
         elif optimum.chart.profiled and self.checked.scale_loss > aim(optimum.objective):

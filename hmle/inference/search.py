@@ -23,7 +23,7 @@ from hmle.optimize.tangent import Guide
 from hmle.solvers import DEFAULT_TOL
 
 _HUGE = 300_000  # points, beyond which the solver's own errors are a few hundredths
-_LOOSER = 30  # A gradient bears a far looser factor than a difference of values does.
+_LOOSER = 3  # At 10, a smooth field's gradient under noise is off by a tenth of a standard error.
 _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
 _INFORMED = 0.3  # units from where an information was found, within which it serves
@@ -92,7 +92,7 @@ def search_loosely(start: Optimum) -> Optimum:
         found = _by_scoring(loose, start.vector)
     else:
         return search(start)
-    return found._replace(objective=objective, slack=3 * (_noise(loose) + aim(objective)))
+    return found._replace(objective=objective, slack=3 * _noise(loose) + aim(objective))
 
 
 def _as_it_is(optimum: Optimum) -> Optimum:

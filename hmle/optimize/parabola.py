@@ -19,6 +19,9 @@ _CURVATURE_DOUBT = 0.25  # of the prior, relative
 DOUBTS = 1.0, 3.0, 10.0  # multiples of that, among which the values choose
 SLIGHT_DOUBTS = 0.25, *DOUBTS  # of a close guide
 _DOUBTS_IF_MEASURED = 0.3, *DOUBTS
+# Even an exact information is only the expected curvature. The data's own differs by about this share of the
+# largest standard error, in units, as measured on simulated fields.
+_CHANCE_DOUBT = 0.35
 _SLOPE_DOUBT = 1e3
 _SLOPE_NOISE = 0.01  # of a gradient, in standard errors
 _LEAST_CURVATURE = 0.03
@@ -56,9 +59,11 @@ class Parabola:
         self._pairs, self._noise = np.triu_indices(p), noise
         excess = rises - np.einsum("ij,jk,ik->i", steps, information, steps) / 2
         self._slopes = {k: self.axes.T @ (slope - information @ steps[k]) for k, slope in slopes.items()}
+        widest = np.linalg.norm(self.axes, axis=0).max()
+        least_doubt = min(_CHANCE_DOUBT * widest / _CURVATURE_DOUBT, DOUBTS[0])
         # The data choose how far to trust the prior, which is off when the model suits them badly.
         _, self._doubt, mean, self._covariance = min(
-            (self._regress(steps, strays, excess, doubt) for doubt in doubts),
+            (self._regress(steps, strays, excess, max(doubt, least_doubt)) for doubt in doubts),
             key=lambda fit: fit[0],
         )
         change = np.zeros((p, p))
