@@ -23,13 +23,14 @@ def _row(seed: int) -> list:
     job = Job(X, hmle.simulate(X, cov, rng), {"trend": "zero"}, "hierarchical")
     gp, seconds = timed(hmle.GaussianProcess(**job.options).fit, job.X, job.y)
     facts = gp.to_dict()
-    return [len(X), cov.nu, length, nugget, facts["solver"], seconds, facts["gain_left"], shortfall(gp, job)]
+    setting = (f"{value:.3g}" for value in (cov.nu, length, nugget, seconds, facts["gain_left"]))
+    return [len(X), facts["solver"], *setting, round(shortfall(gp, job), 4)]
 
 
 def main() -> None:
     warm_up()
     rows = [_row(seed) for seed in range(int(sys.argv[1]) if sys.argv[1:] else 60)]
-    header = "points", "nu", "length", "nugget", "solver", "seconds", "gain left", "as judged"
+    header = "points", "solver", "nu", "length", "nugget", "seconds", "gain left", "as judged"
     print(markdown_table(header, rows))
     judged = [row[-1] for row in rows]
     print(f"\nAs judged: median {np.median(judged):.4f}, worst {max(judged):.4f}")

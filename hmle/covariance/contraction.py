@@ -17,7 +17,7 @@ _TINY = 1e-200  # keeps a lag of 0 from dividing
 _SUMMING = {"contract", "reassoc", "nsz", "arcp"}
 
 
-class Tile(NamedTuple):
+class PairTile(NamedTuple):
     """Some rows of the weights by some columns."""
 
     top: int
@@ -74,7 +74,7 @@ def _look_up(table: np.ndarray, arguments: np.ndarray, values: np.ndarray, count
 
 
 @in_place
-def _lay_out_lags(rows: np.ndarray, columns: np.ndarray, tile: Tile, lags: np.ndarray) -> None:
+def _lay_out_lags(rows: np.ndarray, columns: np.ndarray, tile: PairTile, lags: np.ndarray) -> None:
     """Along one axis."""
     left = np.uint64(tile.left)
     for i in range(tile.height):
@@ -84,7 +84,7 @@ def _lay_out_lags(rows: np.ndarray, columns: np.ndarray, tile: Tile, lags: np.nd
 
 
 @in_place
-def _lay_out_weights(weights: np.ndarray, tile: Tile, flat: np.ndarray) -> None:
+def _lay_out_weights(weights: np.ndarray, tile: PairTile, flat: np.ndarray) -> None:
     left = np.uint64(tile.left)
     for i in range(tile.height):
         first = np.uint64(i * tile.width)
@@ -134,7 +134,9 @@ def _by_time(pairs: Pairs, count: int) -> float:
 
 
 @in_place(fastmath={"contract"})
-def _load(sill: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: Tile, factors: np.ndarray) -> None:
+def _load(
+    sill: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: PairTile, factors: np.ndarray
+) -> None:
     """mᵢᵀ·sill·mⱼ."""
     marks, left = len(rows) - 1 - len(sill), np.uint64(tile.left)
     for j in range(tile.height * tile.width):
@@ -151,7 +153,7 @@ def _load(sill: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: Tile, f
 
 @in_place(fastmath=_SUMMING)
 def _add_by_marks(
-    products: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: Tile, p: int, sums: np.ndarray
+    products: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: PairTile, p: int, sums: np.ndarray
 ) -> None:
     """Add Σ product · mᵢ·mⱼᵀ, which is the derivative by a matrix of sills."""
     marks, left = len(rows) - 1 - p, np.uint64(tile.left)
@@ -166,7 +168,7 @@ def _add_by_marks(
 
 
 @in_place
-def _keep_links(rows: np.ndarray, columns: np.ndarray, tile: Tile, weights: np.ndarray) -> bool:
+def _keep_links(rows: np.ndarray, columns: np.ndarray, tile: PairTile, weights: np.ndarray) -> bool:
     """Only values with one number share their nugget. False if no two do."""
     left, links = np.uint64(tile.left), 0
     for i in range(tile.height):
@@ -250,7 +252,7 @@ def _add_structure(slopes: Slopes, structure: int, pairs: Pairs, count: int, all
 
 @in_place
 def _add_marked(
-    slopes: Slopes, rows: np.ndarray, columns: np.ndarray, tile: Tile, pairs: Pairs, sums: np.ndarray
+    slopes: Slopes, rows: np.ndarray, columns: np.ndarray, tile: PairTile, pairs: Pairs, sums: np.ndarray
 ) -> None:
     sills, count = slopes.kernel.sills, tile.height * tile.width
     p, by_sills = sills.shape[1], sums[len(slopes.tables) :]
@@ -281,7 +283,7 @@ def contract(
         width = min(_PAIRS, columns.shape[1] - left)
         height = _PAIRS // width
         for top in range(0, rows.shape[1], height):
-            tile = Tile(top, left, min(height, rows.shape[1] - top), width)
+            tile = PairTile(top, left, min(height, rows.shape[1] - top), width)
             for axis in range(3):
                 _lay_out_lags(rows[axis], columns[axis], tile, pairs.lags[axis])
             if clock >= 0:

@@ -67,13 +67,14 @@ def _scout(likelihood: Likelihood, chart: Chart) -> Scout:
 
 
 def _after_scouting(likelihood: Likelihood, scout: Scout, first: Summit) -> Optimum:
-    likelihood.choose(Trial(first.chart.candidate(first.point), likelihood.engine.tol))
+    near = scout.approach(first)
+    likelihood.choose(Trial(near.chart.candidate(near.point), likelihood.engine.tol))
     if likelihood.solver.can.drafts:
-        scouted = scout.hand_over(first)
+        scouted = scout.hand_over(near)
     elif likelihood.may_loosen and likelihood.has_gradients and not likelihood.data.timed:
-        scouted = scout.finish_sharply(first)
+        scouted = scout.finish_sharply(near)
     else:
-        scouted = scout.finish(first)
+        scouted = scout.finish(near)
     summit = scouted.summit
     objective = Objective(likelihood, summit.chart, scouted.guide)
     start = Optimum(objective, summit.point, summit.cost, summit.terms.scale)

@@ -1,6 +1,7 @@
 """The one fit: a start, the search, the check, and a tighter tolerance if the check asks for it."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -68,9 +69,9 @@ class Driver:
         self.optimum = optimum
         self.checked: Checked = check(optimum)
 
-    def _search_again(self) -> None:
+    def _search_again(self, how: Callable[[Optimum], Optimum]) -> None:
         del self.checked
-        self.optimum = observe(search(Optimum(self.optimum.objective, self.optimum.vector)))
+        self.optimum = observe(how(Optimum(self.optimum.objective, self.optimum.vector)))
         self.checked = check(self.optimum)
 
     def _check_again(self) -> None:
@@ -83,7 +84,7 @@ class Driver:
         surprise = abs(self.checked.log_likelihood + optimum.cost) - self.checked.error
         if np.isfinite(optimum.slack) and (surprise > optimum.slack or not has_converged(optimum)):
             _log.info("the loose factors did not lead to the top, so the search goes on")
-            self._search_again()
+            self._search_again(search)
         elif optimum.chart.profiled and self.checked.scale_loss > aim(optimum.objective):
             self.optimum = optimum._replace(scale=optimum.scale * self.checked.best_scale)
             self._check_again()
@@ -96,8 +97,9 @@ class Driver:
         if not objective.likelihood.fall_back(objective.trial(self.optimum.evaluated)):
             return
         _log.info("the sparse solver may be off by %.3g, so another takes over", error)
-        if error > error_limit(objective.data.n) and self.optimum.vector.size:
-            self._search_again()
+        if self.optimum.vector.size:  # what the sets missed has moved their top too
+            self._search_again(search_loosely)
+            self.confirm()
         else:
             self._check_again()
 
@@ -118,7 +120,7 @@ class Driver:
             _log.info("the log-likelihood may be off by %.3g; tightening tol to %.3g", error, tol)
             self.optimum = self.optimum._replace(objective=self.optimum.objective.at_tolerance(tol))
             if self._was_misled(limit) and self.optimum.vector.size:
-                self._search_again()
+                self._search_again(search)
             else:
                 self._check_again()
 

@@ -87,13 +87,21 @@ class Scout:
             summit = self._climb_again(summit, _ROUGHLY)
         return summit
 
+    def approach(self, summit: Summit) -> Summit:
+        """Near enough to the top to choose a solver. Under noise, the first guide's ν can be far off."""
+        if self._is_small:
+            return summit
+        self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
+        return self._climb_again(summit, _NEARBY)
+
     def finish(self, summit: Summit) -> Scouted:
         """At the top of the best guide, for a search whose every likelihood is dear."""
         if self._is_small:
             self._guide = Vecchia(self._data, self._criterion, one_block(self._data.n))
             summit = self._climb_again(summit, _AT_EXACT_TOP)
             return Scouted(Ascent(self._guide, summit.chart).onto_limits(summit), self._guide, True)
-        self._sample_again(summit, self._last_blocks())
+        if not self._guide.is_whole:
+            self._sample_again(summit, self._last_blocks())
         return Scouted(
             self._climb_again(summit, _AT_TOP if self._guide.is_whole else _AT_SAMPLED_TOP),
             self._guide,
@@ -101,20 +109,17 @@ class Scout:
         )
 
     def hand_over(self, summit: Summit) -> Scouted:
-        """To a search whose first likelihoods are about as cheap as the guide's."""
-        if self._is_small:
-            return self.finish(summit)
-        self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
-        return Scouted(self._climb_again(summit, _NEARBY), self._guide, False)
+        """From the `approach`, to a search whose first likelihoods are about as cheap as the guide's."""
+        return self.finish(summit) if self._is_small else Scouted(summit, self._guide, False)
 
     def finish_sharply(self, summit: Summit) -> Scouted:
-        """`finish`, with a guide so good that one exact gradient mostly ends the search."""
+        """From the `approach`, with a guide so good that an exact gradient or two end the search."""
         if self._may_end_on_whole_guide():
-            self._sample_again(summit, _BLOCKS_FOR_INFORMATION)
-            summit = self._end_on_whole_guide(self._climb_again(summit, _NEARBY))
+            summit = self._climb_variances(summit)
         else:
-            self._sample_again(summit, self._last_blocks())
+            self._sample(self._last_blocks())
             summit = self._climb_again(summit, _AT_SAMPLED_TOP)
+        summit = Ascent(self._guide, summit.chart).last_step(summit)
         blocks = self._sampler.sample(_SHARP_BLOCKS, SHARP_SET_SIZE)
         return Scouted(summit, Vecchia(self._data, self._criterion, blocks), False)
 
@@ -132,12 +137,11 @@ class Scout:
         for_each_point = _BYTES_FOR_WHOLE_GUIDE + _BYTES_PER_COLUMN * self._data.effects.size
         return attainable(self._memory_limit) > for_each_point * self._data.n
 
-    def _end_on_whole_guide(self, summit: Summit) -> Summit:
-        """The columns' variances go to their top first, as one step would leave them well short of it."""
+    def _climb_variances(self, summit: Summit) -> Summit:
+        """Those of a formula's columns, on the whole guide: one step would leave them well short."""
         self._sample(self._data.n)
         cheap_climb = Ascent(self._guide, summit.chart, held=self._dear_names)
-        summit = cheap_climb.run(summit.chart.values(summit.point), _CLOSELY)
-        return Ascent(self._guide, summit.chart).last_step(summit)
+        return cheap_climb.run(summit.chart.values(summit.point), _CLOSELY)
 
     def _sample_again(self, summit: Summit, blocks: int) -> None:
         data = self._data

@@ -19,9 +19,9 @@ _CURVATURE_DOUBT = 0.25  # of the prior, relative
 DOUBTS = 1.0, 3.0, 10.0  # multiples of that, among which the values choose
 SLIGHT_DOUBTS = 0.25, *DOUBTS  # of a close guide
 _DOUBTS_IF_MEASURED = 0.3, *DOUBTS
-# Even an exact information is only the expected curvature. The data's own differs by about this share of the
+# Even an exact information is only the expected curvature. The data's own differs by up to this share of the
 # largest standard error, in units, as measured on simulated fields.
-_CHANCE_DOUBT = 0.35
+_CHANCE_DOUBT = 0.5
 _SLOPE_DOUBT = 1e3
 _SLOPE_NOISE = 0.01  # of a gradient, in standard errors
 _LEAST_CURVATURE = 0.03

@@ -6,8 +6,8 @@ from oracle import dense_covariance, dense_log_likelihood
 from scipy.optimize import minimize
 
 import hmle
-from hmle.inference import driver, scout, search
-from hmle.optimize.parabola import minimise
+from hmle.inference import driver, likelihood, scout, search
+from hmle.optimize.parabola import SLIGHT_DOUBTS, minimise
 from hmle.optimize.tangent import Guide
 
 pytestmark = pytest.mark.filterwarnings("ignore::hmle.HmleWarning")
@@ -175,19 +175,48 @@ def test_geor_and_spmodel(data_dir):
     )
 
 
-@pytest.mark.parametrize("misled", [False, True])
-def test_a_large_search_on_loose_gradients_ends_where_one_on_values_does(monkeypatch, misled):
+@pytest.mark.parametrize("curvature", [0.7, 1.4])
+def test_a_close_guide_is_not_trusted_where_the_standard_errors_are_large(curvature):
+    root = np.diag([2.5, 30.0])  # standard errors of 0.4 and 0.03
+
+    def cost(point):
+        return curvature * np.square(root @ point).sum() / 2
+
+    found = minimise(
+        lambda points: [*map(cost, points)],
+        Guide(lambda point: root @ point, lambda _: root),
+        np.array([0.4, 0.0]),
+        (np.full(2, -9.0), np.full(2, 9.0)),
+        noise=0.01,
+        enough=0.01,
+        gradient=lambda point: curvature * root @ root @ point,
+        trusted=0.01,
+        doubts=SLIGHT_DOUBTS,
+    )
+    assert cost(found.point) < 0.01
+
+
+@pytest.mark.parametrize("misled", ["not", "too far", "too short"])
+def test_a_large_search_on_loose_gradients_ends_where_one_on_values_does(monkeypatch, caplog, misled):
     X, y = field(2500, hmle.Matern(1.0, 0.1, 1.0, 0.05))
     careful = hmle.GaussianProcess(optimizer="brent").fit(X, y)
-    monkeypatch.setattr(search, "LARGE", 2000)
-    if misled:  # a last step that lands far from what it promised
+    for module in (search, likelihood):
+        monkeypatch.setattr(module, "LARGE", 2000)
 
-        def astray(*arguments, trusted, **options):
-            found = minimise(*arguments, trusted=trusted, **options)
-            return found._replace(point=found.point + 0.2 * bool(trusted))
+    def astray(*arguments, trusted, **options):
+        found = minimise(*arguments, trusted=trusted, **options)
+        if not trusted or misled == "not":
+            return found
+        if misled == "too far":
+            return found._replace(point=found.point + 0.2)
+        # It gains more than it promised, and yet is 0.125 short.
+        step = 0.5 * np.linalg.inv(np.linalg.cholesky(found.hessian))[0]
+        return found._replace(point=found.point + step, cost=found.cost + 0.5)
 
-        monkeypatch.setattr(search, "minimise", astray)
-    gp = hmle.GaussianProcess().fit(X, y)
+    monkeypatch.setattr(search, "minimise", astray)
+    caplog.set_level("INFO", "hmle.inference.driver")
+    gp = hmle.GaussianProcess(solver="hierarchical").fit(X, y)
     assert gp.log_likelihood_ == pytest.approx(careful.log_likelihood_, abs=0.02)
-    assert misled or gp.n_evaluations_ <= 4
+    assert ("the search goes on" in caplog.text) == (misled != "not")
+    assert misled != "not" or gp.n_evaluations_ <= 4
     np.testing.assert_allclose(*([*one.standard_errors_.values()] for one in (gp, careful)), rtol=0.25)
