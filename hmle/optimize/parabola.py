@@ -185,6 +185,7 @@ def minimise(
     `costs` evaluates several points, each to about `noise`. `gradient` is asked only at the best point, and
     mostly when that is the last one evaluated. `information` is asked with it, and corrects the guide's. A
     last step that would leave less than `trusted` is taken without an evaluation, for the caller to check.
+    It starts from a gradient.
     """
     p, points, values = len(start), [start], list(costs([start]))
     tangent, radius, size = Tangent(guide, start), 30.0, 0.7
@@ -210,12 +211,15 @@ def minimise(
         left = model.step(room, max(radius, 1.0))[1] + regret
         _log.debug("the search may still gain %.3g, of which %.3g is doubt about the slope", left, regret)
         hidden = model.regret_after(room, step) if trusted and model.length(step) < radius / 2 else np.inf
-        if hidden < trusted:
+        # A value confirms the curvature along the step that led to it, but not the slope across that step.
+        is_unconfirmed = bool(trusted and gradient) and best not in slopes
+        may_end = hidden < trusted or left < enough
+        if hidden < trusted and not is_unconfirmed:
             return Minimum(tangent.point_at(step, box), model.hessian, hidden, values[best] - gain)
-        if left < enough or len(points) > 30 + 15 * p or radius < 0.02:
+        if (may_end and not is_unconfirmed) or len(points) > 30 + 15 * p or radius < 0.02:
             return Minimum(tangent.centre, model.hessian, left, values[best])
         stepping = gain > min(regret, max(enough, regret / 2)) and (len(points) > 1 or bool(slopes))
-        if gradient and best not in slopes and not (stepping and gain > 3 * regret):
+        if gradient and best not in slopes and (may_end or not (stepping and gain > 3 * regret)):
             slopes[best] = gradient(tangent.centre)
             excess = tangent.excess(information(tangent.centre)) if information else None
             continue

@@ -175,21 +175,22 @@ def test_geor_and_spmodel(data_dir):
     )
 
 
-@pytest.mark.parametrize("curvature", [0.7, 1.4])
-def test_a_close_guide_is_not_trusted_where_the_standard_errors_are_large(curvature):
+@pytest.mark.parametrize("bias", [[[0.7, 0], [0, 1]], [[1.4, 0], [0, 1]], [[1, 0.3], [0.3, 1]]])
+def test_a_close_guide_is_not_trusted_where_the_standard_errors_are_large(bias):
     root = np.diag([2.5, 30.0])  # standard errors of 0.4 and 0.03
+    hessian = root @ bias @ root
 
     def cost(point):
-        return curvature * np.square(root @ point).sum() / 2
+        return point @ hessian @ point / 2
 
     found = minimise(
         lambda points: [*map(cost, points)],
         Guide(lambda point: root @ point, lambda _: root),
-        np.array([0.4, 0.0]),
+        np.linalg.solve(hessian, 0.65 * root[0]),
         (np.full(2, -9.0), np.full(2, 9.0)),
         noise=0.01,
         enough=0.01,
-        gradient=lambda point: curvature * root @ root @ point,
+        gradient=lambda point: hessian @ point,
         trusted=0.01,
         doubts=SLIGHT_DOUBTS,
     )
