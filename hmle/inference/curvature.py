@@ -9,7 +9,7 @@ from scipy import linalg
 from hmle.inference.guide import linearise
 from hmle.inference.objective import Optimum
 from hmle.inference.scout import LARGE
-from hmle.optimize.quadratic import following, marginal, newton_step, whitening
+from hmle.optimize.quadratic import following, marginal, newton_step, whitening, with_diagonal
 
 # In standard errors. A compressed factor's gradient is too rough for the shorter.
 _EXACT_STEP, _COMPRESSED_STEP = 0.01, 0.1
@@ -29,7 +29,7 @@ class Curvature(NamedTuple):
 def curvature(optimum: Optimum) -> Curvature:
     """The observed information where `observe` found it, and else the search's own."""
     objective = optimum.objective
-    total = optimum.information + np.diag(objective.precisions)
+    total = with_diagonal(optimum.information, objective.precisions)
     whole = marginal(total, len(optimum.point))
     inside = optimum.chart.is_inside(optimum.point)
     return Curvature(whole, whole[np.ix_(inside, inside)] if optimum.observed is None else optimum.observed)
@@ -72,7 +72,7 @@ class _Ridge:
         self._slopes = slopes
         self._count = int(optimum.chart.is_inside(optimum.point).sum())
         self._moving = objective.precisions == 0
-        total = optimum.information + np.diag(objective.precisions)
+        total = with_diagonal(optimum.information, objective.precisions)
         directions = following(total, ~self._moving, np.zeros(len(total)))[0]
         inside = np.append(optimum.chart.is_inside(optimum.point), np.ones(len(objective.rough_coef), bool))
         self._moving[self._moving] = inside

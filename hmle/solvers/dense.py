@@ -12,7 +12,6 @@ from hmle.solvers.capabilities import DENSE
 from hmle.solvers.factorization import Accuracy, Factorization, Refined, System
 from hmle.solvers.solver import Solver
 
-_COLUMNS = 128
 _ALWAYS_FITS = 2000  # points for which asking the system for its free memory is not worth the time
 
 
