@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmle.covariance.lookup import LANES, look_up
+from hmle.covariance.kernel import load_row
+from hmle.covariance.lookup import LANES, aligned_empty, look_up
 from hmle.covariance.slopes import Slopes
 from hmle.runtime.jit import in_place, jit
 
-_PAIRS = 1024  # in a tile; the arrays that one loop reads still fit the first-level cache
+_PAIRS = 512  # in a tile; the arrays that one loop reads still fit the first-level cache
 _TINY = 1e-200  # keeps a lag of 0 from dividing
 _SUMMING = {"contract", "reassoc", "nsz", "arcp"}
+
+Arrays = tuple[np.ndarray, ...]
 
 
 class PairTile(NamedTuple):
@@ -37,13 +40,19 @@ class Pairs(NamedTuple):
     loaded: np.ndarray  # the weights times the marks' factor
     by_length: np.ndarray
     values: np.ndarray
-    spare: np.ndarray  # four rows
+    by_shape: np.ndarray
+    # A structure that time warps is A·M(B·s), for the squared scaled lag s in space.
+    damping: np.ndarray  # A
+    stretching: np.ndarray  # B
+    damping_slopes: np.ndarray  # the derivatives of those by one parameter
+    stretching_slopes: np.ndarray
 
 
 @jit
 def _room() -> Pairs:
-    rows = np.empty((17, _PAIRS + LANES))
-    return Pairs(rows[:4], rows[4], rows[5:8], rows[8], rows[9], rows[10], rows[11], rows[12], rows[13:])
+    rows = aligned_empty(18 * (_PAIRS + LANES)).reshape(18, -1)
+    in_space = rows[:4], rows[4], rows[5:8], rows[8], rows[9], rows[10], rows[11], rows[12], rows[13]
+    return Pairs(*in_space, rows[14], rows[15], rows[16], rows[17])
 
 
 @in_place
@@ -67,10 +76,9 @@ def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
 
 
 @in_place
-def _look_up(table: np.ndarray, arguments: np.ndarray, values: np.ndarray, count: int) -> None:
-    _copy(arguments, values, count)
+def _look_up(tables: Arrays, arguments: np.ndarray, values: Arrays, count: int) -> None:
     for j in range(0, count, LANES):
-        look_up(table, values, j)  # type: ignore[call-arg]
+        look_up(tables, arguments, values, j)  # type: ignore[call-arg]
 
 
 @in_place
@@ -133,22 +141,14 @@ def _by_time(pairs: Pairs, count: int) -> float:
     return total
 
 
-@in_place(fastmath={"contract"})
+@in_place
 def _load(
     sill: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: PairTile, factors: np.ndarray
 ) -> None:
-    """mᵢᵀ·sill·mⱼ."""
-    marks, left = len(rows) - 1 - len(sill), np.uint64(tile.left)
-    for j in range(tile.height * tile.width):
-        factors[j] = 0.0
+    """mᵢᵀ·sill·mⱼ for each pair."""
     for i in range(tile.height):
-        first = np.uint64(i * tile.width)
-        for b in range(len(sill)):
-            factor = 0.0
-            for a in range(len(sill)):
-                factor += rows[marks + a, tile.top + i] * sill[a, b]
-            for j in range(np.uint64(tile.width if factor else 0)):
-                factors[first + j] += factor * columns[marks + b, left + j]
+        own = factors[i * tile.width : (i + 1) * tile.width]
+        load_row(sill, rows, tile.top + i, columns, tile.left, own)
 
 
 @in_place(fastmath=_SUMMING)
@@ -181,44 +181,41 @@ def _keep_links(rows: np.ndarray, columns: np.ndarray, tile: PairTile, weights: 
 
 
 @in_place
-def _stretch(table: np.ndarray, pairs: Pairs, count: int) -> None:
-    """Multiply the squared lag by B, which stays in the first spare row."""
-    stretching, roots = pairs.spare[0], pairs.spare[1]
-    _look_up(table, pairs.times, stretching, count)
-    _multiply(pairs.squares, stretching, count)
+def _stretch(pairs: Pairs, count: int) -> None:
+    """Multiply the squared lag by B."""
+    us, vs, ws = pairs.scaled[0], pairs.scaled[1], pairs.scaled[2]
+    _multiply(pairs.squares, pairs.stretching, count)
     for j in range(count):
-        roots[j] = np.sqrt(stretching[j])
-    for axis in range(3):
-        _multiply(pairs.scaled[axis], roots, count)
+        root = np.sqrt(pairs.stretching[j])
+        us[j], vs[j], ws[j] = root * us[j], root * vs[j], root * ws[j]
 
 
 @in_place(fastmath=_SUMMING)
-def _damp(table: np.ndarray, warps: np.ndarray, pairs: Pairs, count: int, sums: np.ndarray) -> None:
-    """After `_stretch`, add the derivatives that act through time. Then multiply by A.
-
-    With the value A·M(B·s), those are ∂A·M − ½·A·(∂M/∂ln ℓ)·∂B/B.
-    """
-    stretching, damping, first, second = pairs.spare[0], pairs.spare[1], pairs.spare[2], pairs.spare[3]
-    _look_up(table, pairs.times, damping, count)
-    for k in range(len(warps) // 2):
-        _look_up(warps[2 * k], pairs.times, first, count)
-        _look_up(warps[2 * k + 1], pairs.times, second, count)
+def _add_by_warps(slopes: Slopes, structure: int, pairs: Pairs, count: int, sums: np.ndarray) -> None:
+    """Add the derivatives that act through time, which are ∂A·M − ½·A·(∂M/∂ln ℓ)·∂B/B."""
+    by_stretching, first = pairs.by_shape, _first_warp(slopes, structure)
+    for j in range(count):
+        by_stretching[j] = -0.5 * pairs.damping[j] * pairs.by_length[j] / (pairs.stretching[j] + _TINY)
+    for k in range(len(sums) - 1):
+        if not slopes.acts_in_time[first + k]:
+            continue
+        tables = slopes.warps[2 * (first + k)], slopes.warps[2 * (first + k) + 1]
+        _look_up(tables, pairs.times, (pairs.damping_slopes, pairs.stretching_slopes), count)
         total = 0.0
         for j in range(count):
-            stretched = pairs.by_length[j] * second[j] / (stretching[j] + _TINY)
-            total += pairs.loaded[j] * (first[j] * pairs.values[j] - 0.5 * damping[j] * stretched)
+            damped = pairs.damping_slopes[j] * pairs.values[j]
+            total += pairs.loaded[j] * (damped + pairs.stretching_slopes[j] * by_stretching[j])
         sums[k + 1 if k else 0, 0 if k else 6] += total
-    _multiply(pairs.loaded, damping, count)
 
 
 @in_place
-def _warp_slopes(slopes: Slopes, structure: int) -> slice:
-    """A structure that warps has two for each of its tables but one."""
-    first = last = 0
-    for k in range(structure + 1):
+def _first_warp(slopes: Slopes, structure: int) -> int:
+    """Among the pairs of `warps`. A structure that warps has one for each of its tables but one."""
+    first = 0
+    for k in range(structure):
         if slopes.kernel.warps[k]:
-            first, last = last, last + 2 * (slopes.starts[k + 1] - slopes.starts[k] - 1)
-    return slice(first, last)
+            first += slopes.starts[k + 1] - slopes.starts[k] - 1
+    return first
 
 
 @in_place(fastmath={"contract"})
@@ -231,23 +228,26 @@ def _add_structure(slopes: Slopes, structure: int, pairs: Pairs, count: int, all
     for j in range(count if rate or warp else 0):
         pairs.times[j] = (rate * lags[j]) ** 2
     if warp:
-        _stretch(kernel.tables[warp + 1], pairs, count)
+        warps = kernel.tables[warp], kernel.tables[warp + 1]
+        _look_up(warps, pairs.times, (pairs.damping, pairs.stretching), count)
+        _stretch(pairs, count)
     elif rate:
         for j in range(count):
             pairs.squares[j] += pairs.times[j]
-    _look_up(tables[0], pairs.squares, pairs.by_length, count)
-    _look_up(tables[1], pairs.squares, pairs.values, count)
+    _look_up((tables[0], tables[1]), pairs.squares, (pairs.by_length, pairs.values), count)
     if warp:
-        _damp(kernel.tables[warp], slopes.warps[_warp_slopes(slopes, structure)], pairs, count, sums)
+        _add_by_warps(slopes, structure, pairs, count, sums)
+        _multiply(pairs.loaded, pairs.damping, count)
     elif rate:
         sums[0, 6] += _by_time(pairs, count)
     _add_by_direction(pairs, count, sums[0])
     sums[1, 0] += _dot(pairs.loaded, pairs.values, count)
     for k in range(2, len(tables)):
-        _look_up(tables[k], pairs.squares, pairs.spare[2], count)
-        sums[k, 0] += _dot(pairs.loaded, pairs.spare[2], count)
+        if slopes.acts_in_space[own.start + k]:
+            _look_up((tables[k],), pairs.squares, (pairs.by_shape,), count)
+            sums[k, 0] += _dot(pairs.loaded, pairs.by_shape, count)
     if warp:
-        _multiply(pairs.values, pairs.spare[1], count)
+        _multiply(pairs.values, pairs.damping, count)
 
 
 @in_place

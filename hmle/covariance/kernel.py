@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from hmle.covariance.lookup import LANES, look_up
+from hmle.covariance.lookup import LANES, aligned_empty, look_up
 from hmle.runtime.jit import in_place, jit
 
 _STRIP = 512  # columns at a time, to stay in the first-level cache
@@ -80,13 +80,15 @@ def pack(points: np.ndarray, marks: np.ndarray | None = None) -> np.ndarray:
 
 
 @in_place(fastmath={"contract"})
-def _loadings(sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, out: np.ndarray) -> None:
-    """mᵢᵀ·sill·mⱼ for each of the first ``len(out)`` columns."""
+def load_row(
+    sill: np.ndarray, rows: np.ndarray, i: int, columns: np.ndarray, left: int, out: np.ndarray
+) -> None:
+    """mᵢᵀ·sill·mⱼ for each of ``len(out)`` columns, from column `left` on."""
     first = len(rows) - 1 - len(sill)
     for j in range(len(out)):
         out[j] = 0.0
     for b in range(len(sill)):
-        factor, marks = 0.0, columns[first + b]
+        factor, marks = 0.0, columns[first + b, left:]
         for a in range(len(sill)):
             factor += rows[first + a, i] * sill[a, b]
         for j in range(len(out) if factor else 0):
@@ -138,23 +140,22 @@ def _fill(
                     u, v, w = xx * dx + xy * dy + xz * dz, yy * dy + yz * dz, zz * dz
                     values[j] = u * u + v * v + w * w
                 if warp:
-                    damping, stretching = kernel.tables[warp], kernel.tables[warp + 1]
+                    warps = kernel.tables[warp], kernel.tables[warp + 1]
                     for j in range(padded):
-                        factors[j] = stretches[j] = (rate * (ts[j] - t)) ** 2
+                        factors[j] = (rate * (ts[j] - t)) ** 2
                     for j in range(0, padded, LANES):
-                        look_up(damping, factors, j)  # type: ignore[call-arg]
-                        look_up(stretching, stretches, j)  # type: ignore[call-arg]
+                        look_up(warps, factors, (factors, stretches), j)  # type: ignore[call-arg]
                     for j in range(padded):
                         values[j] *= stretches[j]
                 elif rate:
                     for j in range(padded):
                         values[j] += (rate * (ts[j] - t)) ** 2
                 for j in range(0, padded, LANES):
-                    look_up(table, values, j)  # type: ignore[call-arg]
+                    look_up((table,), values, (values,), j)  # type: ignore[call-arg]
                 for j in range(padded if warp else 0):
                     values[j] *= factors[j]
                 if marked:
-                    _loadings(kernel.sills[structure], rows, i, scratch, factors)
+                    load_row(kernel.sills[structure], rows, i, scratch, 0, factors)
                     for j in range(padded):
                         values[j] *= factors[j]
                 if structure == 0:
@@ -170,7 +171,10 @@ def _fill(
 @jit
 def fill(kernel: Kernel, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     """Set ``out[i, j]`` to the covariance of the packed points ``rows[:, i]`` and ``columns[:, j]``."""
-    _fill(kernel, rows, columns, out, np.zeros((len(columns) + 3, min(_STRIP, columns.shape[1]) + LANES)))
+    height, width = len(columns) + 3, (min(_STRIP, columns.shape[1]) // LANES + 1) * LANES
+    scratch = aligned_empty(height * width)
+    scratch[:] = 0.0
+    _fill(kernel, rows, columns, out, scratch.reshape(height, width))
 
 
 def block(kernel: Kernel, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

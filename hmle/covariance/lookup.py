@@ -7,10 +7,11 @@ narrows them on processors with shorter registers.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 FIRST_OCTAVE = -128
 SEGMENTS = 16
@@ -23,6 +24,14 @@ _BIAS = 1023
 _REALS = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
 _LANE = ir.IntType(32)
+
+
+@register_jitable
+def aligned_empty(size: int) -> np.ndarray:
+    """It starts with a cache line, so that no vector of `LANES` values straddles two."""
+    spare = np.empty(size + LANES)
+    first = -np.int64(spare.ctypes.data // 8) % LANES
+    return spare[first : first + size]
 
 
 def _locate(builder: Any, arguments: Any, length: Any) -> tuple[Any, Any]:
@@ -58,24 +67,31 @@ def _estrin(builder: Any, vectors: list[Any], power: Any) -> Any:
 
 
 @intrinsic
-def look_up(_: Any, table: Any, values: Any, start: Any) -> Any:
-    """Replace ``values[start:start + 8]`` by the table's function of them. Both arrays are contiguous."""
+def look_up(_: Any, tables: Any, arguments: Any, values: Any, start: Any) -> Any:
+    """For a tuple of tables, set each of `values` at ``start:start + 8`` from the `arguments` there.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        table, values = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1)
-        )
-        length = builder.extract_value(table.shape, 0)
+    The tables have one length, so a segment is found once for all of them. Every array is contiguous, and
+    the arguments may be one of the values.
+    """
 
-        def vector_at(pointer: Any, index: Any) -> Any:
-            return builder.bitcast(builder.gep(pointer, [index]), _REALS.as_pointer())
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        def arrays(k: int) -> list[Any]:
+            members = zip(signature.args[k], cgutils.unpack_tuple(builder, given[k]), strict=True)
+            return [context.make_array(kind)(context, builder, member) for kind, member in members]
 
-        place = vector_at(values.data, arguments[2])
-        rows, offsets = _locate(builder, builder.load(place, align=8, typ=_REALS), length)
-        starts = (
+        def vector_at(array: Any, index: Any) -> Any:
+            return builder.bitcast(builder.gep(array.data, [index]), _REALS.as_pointer())
+
+        def load(array: Any, index: Any) -> Any:
+            return builder.load(vector_at(array, index), align=8, typ=_REALS)
+
+        tables, arguments = arrays(0), context.make_array(signature.args[1])(context, builder, given[1])
+        rows, offsets = _locate(builder, load(arguments, given[3]), builder.extract_value(tables[0].shape, 0))
+        starts = [
             builder.mul(builder.extract_element(rows, _LANE(i)), cgutils.intp_t(TERMS)) for i in range(LANES)
-        )
-        polynomials = [builder.load(vector_at(table.data, first), align=8, typ=_REALS) for first in starts]
-        builder.store(_estrin(builder, polynomials, offsets), place, align=8)
+        ]
+        for table, values in zip(tables, arrays(2), strict=True):
+            found = _estrin(builder, [load(table, first) for first in starts], offsets)
+            builder.store(found, vector_at(values, given[3]), align=8)
 
-    return types.void(table, values, types.intp), generate
+    return types.void(tables, arguments, values, types.intp), generate

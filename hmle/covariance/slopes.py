@@ -30,6 +30,9 @@ class Slopes(NamedTuple):
     kernel: Kernel
     # For a structure that warps, its two tables' derivatives by time_scale, then by each shape parameter.
     warps: np.ndarray
+    # Which of the `tables`, and which pairs of the `warps`, are not 0: a shape acts in space or in time.
+    acts_in_space: np.ndarray
+    acts_in_time: np.ndarray
 
     @classmethod
     def of(cls, cov: Covariance, d: int) -> "Slopes":
@@ -41,10 +44,12 @@ class Slopes(NamedTuple):
             for p in (part.structure for part in cov.components)
         ]
         tables = stack([table for group in groups for table in group])
-        warps = [table for term in cov.components for table in _warp_slopes(term.structure)]
-        return cls(
-            tables, np.cumsum([0, *map(len, groups)]), cov.kernel(d), stack(warps) if warps else tables[:0]
-        )
+        by_time = [table for term in cov.components for table in _warp_slopes(term.structure)]
+        warps = stack(by_time) if by_time else tables[:0]
+        starts = np.cumsum([0, *map(len, groups)])
+        acts_in_space = np.array([table.any() for table in tables])
+        acts_in_time = np.array([warps[k : k + 2].any() for k in range(0, len(warps), 2)], bool)
+        return cls(tables, starts, cov.kernel(d), warps, acts_in_space, acts_in_time)
 
     def zeros(self, *shape: int) -> np.ndarray:
         """Sums for `contract` to add to: a row for each table, each sill matrix and the nugget's."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from hmle.covariance.lookup import FIRST_OCTAVE, NEGLIGIBLE, SEGMENTS, TERMS
+from hmle.covariance.lookup import FIRST_OCTAVE, NEGLIGIBLE, SEGMENTS, TERMS, aligned_empty
 from hmle.errors import InputError
 
 Correlation = Callable[[np.ndarray], np.ndarray]
@@ -67,8 +67,8 @@ def length_slope(table: np.ndarray) -> np.ndarray:
 def stack(tables: list[np.ndarray]) -> np.ndarray:
     """Tables padded to one length, with each polynomial in one cache line: that is a sixth faster."""
     size = len(tables) * max(map(len, tables)) * TERMS
-    spare = np.zeros(size + 8)
-    stacked = spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(len(tables), -1, TERMS)
+    stacked = aligned_empty(size).reshape(len(tables), -1, TERMS)
+    stacked[:] = 0
     for padded, table in zip(stacked, tables, strict=True):
         padded[: len(table)] = table
     return stacked
