@@ -53,8 +53,7 @@ def _by_products(objective: Objective, point: np.ndarray, hessian: np.ndarray) -
     weights = factor.solve(data.values)
     weights /= np.sqrt(weights @ data.values / data.n)  # at the best scale
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (data.n, _PROBES)) / np.sqrt(_PROBES)
-    traces = factor.form_slopes(factor.whiten(probes, transpose=True))
-    by_feature = (traces - factor.form_slopes(weights[:, None])) / 2
+    by_feature = factor.form_slopes(factor.whiten(probes, transpose=True), weights[:, None]) / 2
 
     def along(axis: np.ndarray) -> np.ndarray:
         return chart.candidate(point + axis).features(data.points.shape[1])

@@ -18,13 +18,13 @@ class Lanczos:
 
     def __init__(self, start: np.ndarray) -> None:
         self._norms = _norms(start)
-        self._basis = [_divided(start, self._norms)]
+        self.basis = [_divided(start, self._norms)]
         self._diagonal: list[np.ndarray] = []
         self._beside: list[np.ndarray] = []
 
     @property
     def vectors(self) -> np.ndarray:
-        return self._basis[-1]
+        return self.basis[-1]
 
     @property
     def steps(self) -> int:
@@ -35,14 +35,14 @@ class Lanczos:
         along = np.einsum("ij,ij->j", self.vectors, product)
         rest = product - along * self.vectors
         if self._beside:
-            rest -= self._beside[-1] * self._basis[-2]
+            rest -= self._beside[-1] * self.basis[-2]
         self._diagonal.append(1 + along)
         self._beside.append(_norms(rest))
-        self._basis.append(_divided(rest, self._beside[-1]))
+        self.basis.append(_divided(rest, self._beside[-1]))
 
     def forget(self) -> None:
         """Free the vectors that only `times` needs."""
-        del self._basis[:-2]
+        del self.basis[:-2]
 
     def coordinates(self, function: Function) -> np.ndarray:
         """Those of function(I + E)·start in the basis, with a row for each step and one more."""
@@ -58,10 +58,7 @@ class Lanczos:
 
     def times(self, function: Function) -> np.ndarray:
         """function(I + E)·start."""
-        total = np.zeros(self.vectors.shape)
-        for vectors, factors in zip(self._basis, self.coordinates(function), strict=True):
-            total += vectors * factors
-        return total
+        return combined(self.basis, self.coordinates(function))
 
     def forms(self, function: Function) -> np.ndarray:
         """startᵀ·function(I + E)·start for each column."""
@@ -74,6 +71,14 @@ class Lanczos:
         last = _divided(np.abs(self.coordinates(np.reciprocal)[-1]), self._norms)
         # A start may happen to suit W, so the first product says nothing of the next.
         return last * (2 * self._beside[-1] if self.steps > 1 else 1)
+
+
+def combined(basis: list[np.ndarray], coordinates: np.ndarray) -> np.ndarray:
+    """The columns that have these coordinates, each in its own basis."""
+    total = np.zeros(basis[0].shape)
+    for vectors, factors in zip(basis, coordinates, strict=True):
+        total += vectors * factors
+    return total
 
 
 def _norms(columns: np.ndarray) -> np.ndarray:

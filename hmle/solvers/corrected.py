@@ -86,6 +86,9 @@ class CorrectedFactorization(ScreenedFactorization):
 
     def _times(self, function: Function, white: np.ndarray) -> np.ndarray:
         """function(I + E)·white."""
+        return self._recurrence(white).times(function)
+
+    def _recurrence(self, white: np.ndarray) -> Lanczos:
         lanczos = Lanczos(white)
         while lanczos.residuals().max() > self._residual_left:
             if lanczos.steps == MOST_PRODUCTS:
@@ -94,8 +97,11 @@ class CorrectedFactorization(ScreenedFactorization):
                     "sparse solver suits this covariance badly. Try solver='hierarchical'."
                 )
                 break
-            lanczos.advance(self._draft.defect_times(lanczos.vectors))
-        return lanczos.times(function)
+            lanczos.advance(self._defect_times(lanczos.vectors))
+        return lanczos
+
+    def _defect_times(self, white: np.ndarray) -> np.ndarray:
+        return self._draft.defect_times(white)
 
     def _next_screen(self, last: int, left: int) -> int:
         return 2 * last if last < _WIDEST_SCREEN else 0

@@ -216,10 +216,7 @@ class Factorization(ABC):
         With v = C⁻¹·residual, this is the gradient of the log-likelihood. The factors would serve for the
         quadratic form too, but on a smooth field not closely enough. Any `opposed` columns are subtracted.
         """
-        forms = self.form_slopes(vectors)
-        if opposed is not None:
-            forms -= self.form_slopes(opposed)
-        return (forms - self.trace_slopes()[0]) / 2
+        return (self.form_slopes(vectors, opposed) - self.trace_slopes()[0]) / 2
 
     def precisions(self) -> np.ndarray:
         """The diagonal of C⁻¹, from the pass that `feature_slopes` needs in any case."""
@@ -234,13 +231,15 @@ class Factorization(ABC):
             self._traces = self.by_feature(slopes, sums, by_point[0].sum()), by_point
         return self._traces
 
-    def form_slopes(self, vectors: np.ndarray) -> np.ndarray:
-        """Σ vᵀ·∂C·v over the columns v, by each feature."""
+    def form_slopes(self, vectors: np.ndarray, opposed: np.ndarray | None = None) -> np.ndarray:
+        """Σ vᵀ·∂C·v over the columns v, less that over any `opposed` ones, by each feature."""
         from hmle.linalg.multipole.marked import quadratic_slopes
 
+        columns = vectors if opposed is None else np.hstack([vectors, opposed])
+        signs = np.where(np.arange(columns.shape[1]) < vectors.shape[1], 1.0, -1.0)
         with serial_blas():
             share = self._entry_tolerance(max(self.tol, _FORM_TOLERANCE))
-            return quadratic_slopes(self._system.data, self._system.cov, vectors, share)
+            return quadratic_slopes(self._system.data, self._system.cov, columns, signs, share)
 
     def derivatives(self, split: TermSplit | None = None) -> Derivatives:
         """Those of a log-likelihood; with a `split`, by each term's variance at each point too."""

@@ -22,23 +22,24 @@ _DIRECT_UP_TO = 3000  # points
 _WORTH_COMPRESSING = 0.5  # the share of the pairs that may be left
 
 
-def form_slopes(points: np.ndarray, cov: Covariance, vectors: np.ndarray, atol: float) -> list[np.ndarray]:
-    """For each structure, the derivatives of Σ vᵀKv over the columns v by its features.
+def form_slopes(
+    points: np.ndarray, cov: Covariance, vectors: np.ndarray, signs: np.ndarray, atol: float
+) -> list[np.ndarray]:
+    """For each structure, the derivatives of Σ ±vᵀKv over the columns v by its features.
 
     `atol` is the error allowed in each entry of K.
     """
     d = points.shape[1]
     if cov.timed and len(points) > _DIRECT_UP_TO and (series := series_to_convolve(points)):
         slopes = Slopes.of(cov, d)
-        return slopes.by_feature(
-            contract_lagged(series, slopes, form_weights(series, vectors, vectors[:, :0])), d
-        )
+        weights = form_weights(series, vectors[:, signs > 0], vectors[:, signs < 0])
+        return slopes.by_feature(contract_lagged(series, slopes, weights), d)
     found: dict[Covariance, np.ndarray] = {}
     points, vectors, _ = distinct_sources(points, vectors)
     terms = by_shape(cov, d)
     for term in terms:
         slopes = Slopes.of(term, d)
-        sums = _pair_sums(slopes, *_groups(points, term, slopes, vectors, atol / len(terms)))
+        sums = _pair_sums(slopes, signs, *_groups(points, term, slopes, vectors, atol / len(terms)))
         found |= dict(zip(term.components, slopes.by_feature(sums, d), strict=True))
     return [found[part] for part in cov.components]
 
@@ -89,7 +90,7 @@ def _radial_slopes(slopes: Slopes) -> list[Kernel]:
     ]
 
 
-def _pair_sums(slopes: Slopes, groups: Sequence[Group], pairs: np.ndarray) -> np.ndarray:
+def _pair_sums(slopes: Slopes, signs: np.ndarray, groups: Sequence[Group], pairs: np.ndarray) -> np.ndarray:
     pairs = pairs[pairs[:, 0] <= pairs[:, 1]]
     pairs = pairs[np.lexsort(pairs.T[::-1])]
 
@@ -98,7 +99,7 @@ def _pair_sums(slopes: Slopes, groups: Sequence[Group], pairs: np.ndarray) -> np
         points = np.concatenate([groups[b].points for b in others], axis=1)
         # A pair of two groups stands for its mirror image too.
         weights = np.concatenate([groups[b].weights * (1 + (b != some[0, 0])) for b in others])
-        _contract_outer(slopes, own.points.copy(), own.weights.copy(), points, weights, sums)
+        _contract_outer(slopes, own.points.copy(), np.ascontiguousarray(signs * own.weights), points, weights, sums)
         return sums
 
     return sum(parallel_map(run, np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1)), slopes.zeros())

@@ -46,22 +46,24 @@ def plan(
     return multiply
 
 
-def quadratic_slopes(data: Points, cov: Covariance, vectors: np.ndarray, share: float) -> np.ndarray:
-    """The derivatives of Σ vᵀCv over the columns v, by the covariance's `features`."""
+def quadratic_slopes(
+    data: Points, cov: Covariance, vectors: np.ndarray, signs: np.ndarray, share: float
+) -> np.ndarray:
+    """The derivatives of Σ ±vᵀCv over the columns v, by the covariance's `features`."""
     points, marks = data.coordinates, data.marks[:, :-1]
     if not cov.n_variables:
-        return np.concatenate(
-            [*form_slopes(points, cov, vectors, share * cov.variance), [np.square(vectors).sum()]]
-        )
+        by_nugget = np.square(vectors).sum(axis=0) @ signs
+        return np.concatenate([*form_slopes(points, cov, vectors, signs, share * cov.variance), [by_nugget]])
     found, columns, shape = [], _loaded(marks, vectors), (len(points), cov.n_variables, -1)
     for term in cov.components:
         root = matrix_root(term.sills)
         loadings = marks @ root if root.size else np.zeros((len(points), 1))
-        found += form_slopes(points, term.structure, _loaded(loadings, vectors), share)
+        loaded_signs = np.tile(signs, loadings.shape[1])
+        found += form_slopes(points, term.structure, _loaded(loadings, vectors), loaded_signs, share)
         sums = kernel_product(points, points, term.structure, columns, atol=share)
-        found.append(np.einsum("iak,ibk->ab", columns.reshape(shape), sums.reshape(shape)).ravel())
+        found.append(np.einsum("iak,ibk->ab", signs * columns.reshape(shape), sums.reshape(shape)).ravel())
     rows = row_sums(data.marks, vectors)[0]
-    return np.concatenate([*found, np.einsum("iak,ibk->ab", rows, rows).ravel()])
+    return np.concatenate([*found, np.einsum("iak,ibk->ab", signs * rows, rows).ravel()])
 
 
 def _loaded(loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
