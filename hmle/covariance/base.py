@@ -44,9 +44,14 @@ class Covariance:
         return map_structures(self, lambda part: part.spatial) if self.timed else self
 
     @property
+    def is_warped(self) -> bool:
+        """Whether time damps and stretches any of its structures."""
+        return any(part.structure.warps for part in self.components)
+
+    @property
     def has_smooth_far_field(self) -> bool:
         """Whether it is smooth at every lag but 0, which a multipole sum relies on."""
-        return not (self.kinked or any(part.structure.warps for part in self.components))
+        return not (self.kinked or self.is_warped)
 
     @property
     def practical_range(self) -> float:

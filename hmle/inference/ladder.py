@@ -22,7 +22,7 @@ _STEERED_RUNG = 6.0  # where products are cheap; at a lower order the simulated 
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.7  # of what the last rung missed, however the two gains compare
 _DEVIATIONS = 3  # by which a gain may exceed its expectation by chance
 _HIDDEN_BY_SURPRISE = 0.02  # for each unit beyond that; canopy heights along flight lines show more
-_NOT_WORTH_STEERING = 2  # times the aim; each of its steps takes a dozen products
+_NOT_WORTH_STEERING = 2  # times the aim; each of its steps takes several products
 _ROUGHER = 20  # times the aim, on the first rung, whose own top is about that far off
 _log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ class SteeredLadder(Ladder):
             self._hold(_STEERED_RUNG)
             return self._steer()
         for multiple in _LATER_RUNGS:
-            hidden = self._try_rung(self._enter(multiple))
+            hidden = max(self._try_rung(self._enter(multiple)), self._shortfall().hidden)
             if hidden < self._aim or hidden == np.inf:
                 break
         return hidden if hidden < _NOT_WORTH_STEERING * self._aim else self._steer()
@@ -122,6 +122,6 @@ class SteeredLadder(Ladder):
 
     def _steer(self) -> float:
         """The drafts' top is about as far off as the search now moves, and a share of that may stay."""
-        start, share = self._top.vector, self._likelihood.steer().kind.share_left
+        start, share = self._top.vector, self._likelihood.steer().share_left
         cost = self._objective.evaluate_and_keep(start).cost
         return self._climb_from(Rung(start, cost, share, 0.0), self._aim)

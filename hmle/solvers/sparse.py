@@ -34,6 +34,11 @@ _PER_POINT = 4e5  # operations for the ordering, the sets and the covariances
 _MOST_PRODUCT_ERROR = 0.1  # of a log-likelihood, for a million points or fewer
 _SLIGHT_GAIN = 3.0  # of all the points; the slope of such a log-determinant's error moves no estimate
 _CAPPED = 1.3  # times the gain that was asked for, which sets of the right size stay well below
+# Where time warps a covariance, much of what the data say of its tail lies beyond any set. Their top is then
+# off by 100 to 2,700 times the gain of a point, depending on the parameters.
+_HIDDEN_IN_TAILS = 1500
+_USUAL_FIELDS = 31  # simulated ones; what the drafts' top gives away is divided by their number
+_FIELDS_PER_HIDDEN, _FEWEST_FIELDS, _MOST_FIELDS = 150, 15, 63  # where that can be foretold
 _log = logging.getLogger(__name__)
 
 
@@ -149,6 +154,7 @@ class Shortfall(NamedTuple):
     size: int  # of most of its sets
     gain: float  # from the farthest thirds of its sets; about in proportion to what they miss
     is_capped: bool  # the sets would have to be larger than the tolerance allows
+    hidden: float  # how far below the true top theirs may be, even if it hardly moves with their size
 
 
 class HeldSolver(Solver):
@@ -162,7 +168,7 @@ class HeldSolver(Solver):
         self._held = system
         self._sizes = sizes
         self._pattern: Pattern | None = None
-        self._shortfall = Shortfall(0, 0.0, False)
+        self._shortfall = Shortfall(0, 0.0, False, 0.0)
 
     def shortfall(self) -> Shortfall:
         if self._pattern is None:
@@ -171,8 +177,12 @@ class HeldSolver(Solver):
 
     def steering(self) -> "SteeringSolver":
         """With the same pattern, and corrected values and gradients."""
-        misses_little = self.shortfall().gain < _SLIGHT_GAIN and not self._held.cov.timed
-        return SteeringSolver(self, SteeringFactorization if misses_little else SimulatingFactorization)
+        shortfall = self.shortfall()
+        if shortfall.hidden:
+            fields = np.clip(_FIELDS_PER_HIDDEN * shortfall.hidden, _FEWEST_FIELDS, _MOST_FIELDS)
+            return SteeringSolver(self, int(fields))
+        misses_little = shortfall.gain < _SLIGHT_GAIN and not self._held.cov.timed
+        return SteeringSolver(self, 0 if misses_little else _USUAL_FIELDS)
 
     def _tolerances(self, tol: float) -> Iterator[float]:
         yield tol
@@ -184,8 +194,11 @@ class HeldSolver(Solver):
         system, factor = self._persist(
             lambda system: (system, self._solver.grow(system, self._sizes)), self._held
         )
-        is_capped = factor.gain > _CAPPED * _wanted_gain(system) * len(self.points)
-        self._pattern, self._shortfall = factor.pattern, Shortfall(factor.set_size, factor.gain, is_capped)
+        each = factor.gain / len(self.points)
+        is_capped = each > _CAPPED * _wanted_gain(system)
+        hidden = _HIDDEN_IN_TAILS * each if system.cov.is_warped else 0.0
+        self._pattern = factor.pattern
+        self._shortfall = Shortfall(factor.set_size, factor.gain, is_capped, hidden)
         return system, factor
 
     def _factorize(self, system: System) -> DraftFactorization:
@@ -203,14 +216,19 @@ class HeldSolver(Solver):
 
 
 class SteeringSolver(Solver):
-    """A held solver whose factors are corrected, at the cost of a dozen products for each."""
+    """A held solver whose factors are corrected, with the help of so many simulated fields."""
 
     can = SPARSE
 
-    def __init__(self, held: HeldSolver, kind: type[SteeringFactorization]) -> None:
+    def __init__(self, held: HeldSolver, fields: int) -> None:
         super().__init__(held.points, held.memory_limit)
         self._held = held
-        self.kind = kind
+        self._fields = fields
+
+    @property
+    def share_left(self) -> float:
+        """Of the likelihood that the drafts' own top gives away."""
+        return 1 / self._fields if self._fields else 0.0
 
     def multiplies(self, cov: Covariance) -> bool:
         return has_cheap_products(self.points, cov)
@@ -221,7 +239,8 @@ class SteeringSolver(Solver):
         return lagged_product(series, cov.kernel(self.points.shape[1]), columns)
 
     def _factorize(self, system: System) -> Factorization:
-        return self.kind(self._held._factorize(system))
+        draft = self._held._factorize(system)
+        return SimulatingFactorization(draft, self._fields) if self._fields else SteeringFactorization(draft)
 
     def _whiten(self, system: System, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError("it serves a search by gradients, which keeps its factors")

@@ -12,7 +12,6 @@ from hmle.solvers.corrected import CorrectedFactorization, inverse_root
 from hmle.solvers.derivatives import Derivatives, Forms, Sensitivities, TermSplit
 from hmle.solvers.drafted import MOST_PRODUCTS, DraftFactorization, Probes
 
-_FIELDS = 31  # the draft's error in a gradient falls by their root
 _RESIDUAL_LEFT = 1e-4  # by a solve, as a share; a gradient needs far less than a kriging mean does
 _FIELDS_LEFT = 1e-3  # likewise; the fields measure only a small difference
 _SPANNED = 1e-9  # of some columns: rounding leaves no more of those that combine some others
@@ -20,8 +19,6 @@ _SPANNED = 1e-9  # of some columns: rounding leaves no more of those that combin
 
 class SteeringFactorization(CorrectedFactorization):
     """Corrects the data's form alone. That will do where the sets miss little under the model."""
-
-    share_left = 0.0  # of the likelihood that the draft's own top gives away
 
     def __init__(self, draft: DraftFactorization) -> None:
         super().__init__(draft)
@@ -61,13 +58,11 @@ class SteeringFactorization(CorrectedFactorization):
 
 
 class SimulatingFactorization(SteeringFactorization):
-    """Corrects the expectation too."""
+    """Corrects the expectation too. The draft's error in a gradient falls by the root of the `fields`."""
 
-    share_left = 1 / _FIELDS
-
-    def __init__(self, draft: DraftFactorization) -> None:
+    def __init__(self, draft: DraftFactorization, fields: int) -> None:
         super().__init__(draft)
-        self._probes = Probes(self._n, draft.probe_count(_FIELDS))
+        self._probes = Probes(self._n, draft.probe_count(fields))
         self._coloured: list[np.ndarray] = []  # C·Wᵀ times each vector of the probes' recurrence
 
     @property

@@ -188,7 +188,7 @@ def test_steering_brings_the_gradient_near_the_exact_one():
     for y in exact.sample(5, 0).T[:, :, None]:
         wanted, rough, steered = (
             one.derivatives().at(Forms(y, one.solve(y))).by_feature
-            for one in (exact, factor, SimulatingFactorization(factor))
+            for one in (exact, factor, SimulatingFactorization(factor, 31))
         )
         errors.append([rough - wanted, steered - wanted])
     rough, steered = np.sqrt(np.square(errors).mean(axis=0))

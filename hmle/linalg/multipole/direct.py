@@ -13,7 +13,7 @@ _GROUP = 512  # points in each group of a plain direct sum
 _TILE = 128, 512  # kernel values held at a time, to stay in the second-level cache
 _TASK_VALUES = 2**18  # weights gathered by one task
 _TASK_SOURCES = 2**14
-_MIRRORED_COLUMNS = 32  # with more, the time goes to the weights and symmetry saves little
+_MIRRORED_COLUMNS = 40  # with more, the time goes to the weights and symmetry saves little
 
 
 class Group(NamedTuple):
