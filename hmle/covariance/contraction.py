@@ -180,16 +180,6 @@ def _keep_links(rows: np.ndarray, columns: np.ndarray, tile: PairTile, weights: 
     return links > 0
 
 
-@in_place
-def _stretch(pairs: Pairs, count: int) -> None:
-    """Multiply the squared lag by B."""
-    us, vs, ws = pairs.scaled[0], pairs.scaled[1], pairs.scaled[2]
-    _multiply(pairs.squares, pairs.stretching, count)
-    for j in range(count):
-        root = np.sqrt(pairs.stretching[j])
-        us[j], vs[j], ws[j] = root * us[j], root * vs[j], root * ws[j]
-
-
 @in_place(fastmath=_SUMMING)
 def _add_by_warps(slopes: Slopes, structure: int, pairs: Pairs, count: int, sums: np.ndarray) -> None:
     """Add the derivatives that act through time, which are ∂A·M − ½·A·(∂M/∂ln ℓ)·∂B/B."""
@@ -230,7 +220,7 @@ def _add_structure(slopes: Slopes, structure: int, pairs: Pairs, count: int, all
     if warp:
         warps = kernel.tables[warp], kernel.tables[warp + 1]
         _look_up(warps, pairs.times, (pairs.damping, pairs.stretching), count)
-        _stretch(pairs, count)
+        _multiply(pairs.squares, pairs.stretching, count)
     elif rate:
         for j in range(count):
             pairs.squares[j] += pairs.times[j]
@@ -238,6 +228,7 @@ def _add_structure(slopes: Slopes, structure: int, pairs: Pairs, count: int, all
     if warp:
         _add_by_warps(slopes, structure, pairs, count, sums)
         _multiply(pairs.loaded, pairs.damping, count)
+        _multiply(pairs.by_length, pairs.stretching, count)  # as the squares were, and the scaled lag was not
     elif rate:
         sums[0, 6] += _by_time(pairs, count)
     _add_by_direction(pairs, count, sums[0])

@@ -94,7 +94,7 @@ class Driver:
         objective, error = self.optimum.objective, self.checked.error - self.checked.factor.rounding_error
         if error < usual_draft_error(objective.data.n):
             return
-        if not objective.likelihood.fall_back(objective.trial(self.optimum.evaluated)):
+        if not objective.likelihood.fall_back(self.checked.factor.system):
             return
         _log.info("the sparse solver may be off by %.3g, so another takes over", error)
         if self.optimum.vector.size:  # what the sets missed has moved their top too

@@ -101,12 +101,15 @@ class SteeredLadder(Ladder):
         cov = objective.trial(self._top.vector).candidate.cov
         if objective.is_mirrored and has_cheap_products(objective.data.points, cov):
             self._hold(_STEERED_RUNG)
-            return self._steer()
+            return self._steer(self._aim)
         for multiple in _LATER_RUNGS:
             hidden = max(self._try_rung(self._enter(multiple)), self._shortfall().hidden)
             if hidden < self._aim or hidden == np.inf:
                 break
-        return hidden if hidden < _NOT_WORTH_STEERING * self._aim else self._steer()
+        tolerable = _NOT_WORTH_STEERING * self._aim
+        if hidden < tolerable:
+            return hidden
+        return self._steer(tolerable if cov.is_warped else self._aim)  # whose products are over all pairs
 
     def _try_rung(self, rung: Rung) -> float:
         """Returns what may still be hidden, which is infinite if no higher rung would find it."""
@@ -120,8 +123,8 @@ class SteeredLadder(Ladder):
                 return hidden
         return self._climb_from(rung, self._aim)
 
-    def _steer(self) -> float:
+    def _steer(self, enough: float) -> float:
         """The drafts' top is about as far off as the search now moves, and a share of that may stay."""
         start, share = self._top.vector, self._likelihood.steer().share_left
         cost = self._objective.evaluate_and_keep(start).cost
-        return self._climb_from(Rung(start, cost, share, 0.0), self._aim)
+        return self._climb_from(Rung(start, cost, share, 0.0), enough)

@@ -86,9 +86,9 @@ class Likelihood:
         self._chosen = chosen
         self._use(chosen, chosen.name)
 
-    def fall_back(self, trial: Trial) -> bool:
+    def fall_back(self, system: System) -> bool:
         """Leave the drafts for an uncorrected solver, if one is practical and may be chosen."""
-        other = self._chooser.stand_by(self._system(trial)) if self.solver.can.drafts else None
+        other = self._chooser.for_second_search(system) if self.solver.can.drafts else None
         if other is None or (self.needs_gradients and self.engine.client is not None):
             return False
         self._chosen = other

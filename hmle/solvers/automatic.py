@@ -63,19 +63,19 @@ class AutomaticSolver(Solver):
 
     def for_fit(self, system: System) -> Solver:
         if system.cov.timed:
-            return self._for_timed_fit(system)
+            return self._cheapest_of(self._for_searches(system), system, _IN_TIMED_FIT, _DRAFTS_IN_TIMED_FIT)
         if self._sparse.operations(system, _CHEAP * len(self.points)) < self._dense.operations(
             system, np.inf
         ):
             return self._sparse
         return self._cheapest(system, _IN_FIT)
 
-    def _for_timed_fit(self, system: System) -> Solver:
+    def _for_searches(self, system: System) -> list[Solver]:
         """A rough far field leaves the hierarchical solver no chance, and counting its work takes seconds."""
         candidates = self._candidates(system)
-        if not system.cov.has_smooth_far_field:
-            candidates = [solver for solver in candidates if solver is not self._hierarchical]
-        return self._cheapest_of(candidates, system, _IN_TIMED_FIT, _DRAFTS_IN_TIMED_FIT)
+        if system.cov.has_smooth_far_field:
+            return candidates
+        return [solver for solver in candidates if solver is not self._hierarchical]
 
     def for_likelihood(self, system: System) -> Solver:
         return self._cheapest(system, _IN_LIKELIHOOD)
@@ -85,6 +85,10 @@ class AutomaticSolver(Solver):
 
     def stand_by(self, system: System) -> Solver | None:
         chosen = self.for_solves(system)
+        return None if chosen is self._sparse else chosen
+
+    def for_second_search(self, system: System) -> Solver | None:
+        chosen = self._cheapest_of(self._for_searches(system), system, _IN_SOLVES, 1.0)
         return None if chosen is self._sparse else chosen
 
     def _cheapest(self, system: System, corrections: int) -> Solver:

@@ -52,6 +52,10 @@ class System(NamedTuple):
         """The field's, at each point."""
         return self.kernel.variances(self.marks)
 
+    def is_same(self, other: "System") -> bool:
+        """In its tolerance too."""
+        return self.tol == other.tol and self.is_same_matrix(other)
+
     def is_same_matrix(self, other: "System") -> bool:
         """For a system of the same points."""
         mine, theirs = (map(np.asarray, (*one.kernel, one.diagonal, one.marks)) for one in (self, other))

@@ -216,7 +216,7 @@ class HierarchicalSolver(Solver):
 
     def _footprint(self, system: System) -> Footprint:
         """What a factorisation would take. The last is kept, as a search asks more than once."""
-        if self._sized and self._sized[0].tol == system.tol and self._sized[0].is_same_matrix(system):
+        if self._sized and self._sized[0].is_same(system):
             return self._sized[1]
         tree, nothing = self._plan(system)[0], np.empty((len(self.points), 0))
         with serial_blas():

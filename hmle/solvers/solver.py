@@ -82,6 +82,10 @@ class Solver(ABC):
         """If this one chooses: a practical solver that needs no correction, for where a draft falls short."""
         return None
 
+    def for_second_search(self, system: System) -> "Solver | None":
+        """As `stand_by`, where a whole search would have to be practical."""
+        return None
+
     def as_chosen(self, name: str, system: System) -> "Solver":
         """The same for the predictions of a fit that ended with the solver of this name."""
         return self

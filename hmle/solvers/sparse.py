@@ -84,7 +84,7 @@ class SparseSolver(Solver):
     def _order(self, system: System, sizes: Sizes) -> Order:
         """The last one is kept, as a choice among solvers comes just before a factorisation."""
         wanted = _wanted_gain(system)
-        if self._found and self._found[0].tol == system.tol and self._found[0].is_same_matrix(system):
+        if self._found and self._found[0].is_same(system):
             order = self._found[1]
             is_enough = order.gain <= wanted or order.size == sizes.largest
             if is_enough and sizes.smallest <= order.size <= sizes.largest:

@@ -6,14 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hmle.covariance.kernel import Kernel, fill
+from hmle.linalg.small_products import subtract_product
+from hmle.runtime.jit import jit
 from hmle.runtime.progress import progress
 from hmle.runtime.threads import parallel_map, spans, thread_count
 
 _GROUP = 512  # points in each group of a plain direct sum
 _TILE = 128, 512  # kernel values held at a time, to stay in the second-level cache
+# With so many columns, BLAS spends about as long on copying a tile as on multiplying it.
+_SOME_COLUMNS = range(8, 65)
+_SMALL_TILE = 96, 168  # for those: whole patches of `subtract_product`, either way round
 _TASK_VALUES = 2**18  # weights gathered by one task
 _TASK_SOURCES = 2**14
-_MIRRORED_COLUMNS = 40  # with more, the time goes to the weights and symmetry saves little
+_MIRRORED_COLUMNS = 64  # with more, the time goes to the weights and symmetry saves little
 
 
 class Group(NamedTuple):
@@ -85,7 +90,11 @@ def _sum(
     kernel: Kernel, target: Group, points: np.ndarray, weights: np.ndarray, both: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """K @ weights and, if `both`, Kᵀ @ target.weights."""
-    own, back = np.zeros_like(target.sums), np.zeros_like(weights if both else weights[:0])
+    own, back = np.zeros(target.sums.shape), np.zeros((both * len(weights), weights.shape[1]))
+    if weights.shape[1] in _SOME_COLUMNS:
+        arrays = map(np.ascontiguousarray, (target.points, target.weights, points, weights))
+        _subtract_sums(kernel, *arrays, own, back)
+        return -own, -back
     scratch = np.empty(_TILE[0] * _TILE[1])
     strips = [(rows, target.points[:, rows].copy()) for rows in spans(len(own), _TILE[0])]
     for columns in spans(len(weights), _TILE[1]):
@@ -97,6 +106,32 @@ def _sum(
             if both:
                 back[columns] += tile.T @ target.weights[rows]
     return own, back
+
+
+@jit
+def _subtract_sums(
+    kernel: Kernel,
+    targets: np.ndarray,
+    their_weights: np.ndarray,
+    sources: np.ndarray,
+    weights: np.ndarray,
+    own: np.ndarray,
+    back: np.ndarray,
+) -> None:
+    """own −= K·weights; and back −= Kᵀ·their_weights, unless it has no rows."""
+    height, width = _SMALL_TILE
+    scratch = np.empty(height * width)
+    for left in range(0, len(weights), width):
+        columns = slice(left, left + width)
+        others = sources[:, columns].copy()
+        for top in range(0, len(own), height):
+            rows = slice(top, top + height)
+            strip = targets[:, rows].copy()
+            tile = scratch[: strip.shape[1] * others.shape[1]].reshape(strip.shape[1], -1)
+            fill(kernel, strip, others, tile)
+            subtract_product(tile, weights[columns], own[rows])
+            if len(back):
+                subtract_product(tile.T, their_weights[rows], back[columns])
 
 
 def summed_directly(
