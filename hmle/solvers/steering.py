@@ -62,12 +62,12 @@ class SimulatingFactorization(SteeringFactorization):
 
     def __init__(self, draft: DraftFactorization, fields: int) -> None:
         super().__init__(draft)
-        self._probes = Probes(self._n, draft.probe_count(fields))
+        self._draws = Probes(self._n, draft.probe_count(fields))
         self._coloured: list[np.ndarray] = []  # C·Wᵀ times each vector of the probes' recurrence
 
     @property
     def _is_simulating(self) -> bool:
-        lanczos = self._probes.lanczos
+        lanczos = self._draws.lanczos
         return bool(lanczos.residuals().max() > _FIELDS_LEFT and lanczos.steps < MOST_PRODUCTS)
 
     def _defect_times(self, white: np.ndarray) -> np.ndarray:
@@ -75,18 +75,18 @@ class SimulatingFactorization(SteeringFactorization):
         if not self._is_simulating:
             return super()._defect_times(white)
         draft, count = self._draft, white.shape[1]
-        both = np.hstack([white, self._probes.lanczos.vectors])
+        both = np.hstack([white, self._draws.lanczos.vectors])
         coloured = draft.covariance_times(draft.whiten(both, transpose=True))
         product = draft.whiten(coloured) - both
         self._coloured.append(coloured[:, count:])
-        self._probes.advance(product[:, count:])
+        self._draws.advance(product[:, count:])
         return product[:, :count]
 
     def _simulation(self) -> Probes:
         """One recurrence serves the log-determinant and the fields."""
         while self._is_simulating:
             self._defect_times(np.empty((self._n, 0)))
-        return self._probes
+        return self._draws
 
     @property
     def logdet(self) -> float:

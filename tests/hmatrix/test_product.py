@@ -22,7 +22,10 @@ def column_error(multiply, targets, sources, cov):
 
 
 @given(
-    st.integers(0, 1100), st.integers(1, 1100), st.integers(1, 3), st.sampled_from([(), (0,), (3,), (40,)])
+    st.integers(0, 1100),
+    st.integers(1, 1100),
+    st.integers(1, 3),
+    st.sampled_from([(), (0,), (3,), (13,), (70,)]),
 )
 def test_direct_sum(m, n, d, columns):
     random = np.random.default_rng(n)

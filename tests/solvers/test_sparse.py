@@ -195,6 +195,27 @@ def test_steering_brings_the_gradient_near_the_exact_one():
     assert np.median(steered / rough) < 0.4
 
 
+def test_steering_gives_the_datas_weights_without_more_products(monkeypatch):
+    factor, columns = draft(NOISY, LOOSE), np.column_stack([field(with_nugget(NOISY))[0], X])
+    steered, shares = SimulatingFactorization(factor, 15), np.array([[1.0], [-0.3], [2.0]])
+    white = steered.whiten(columns)
+    other = RANDOM.normal(size=(len(X), 1))  # which no recurrence has seen
+    assert white.T @ other == pytest.approx(columns.T @ steered.whiten(other, transpose=True), abs=0.02)
+    monkeypatch.setattr(factor, "covariance_times", None)
+    wanted = linalg.solve(with_nugget(NOISY), columns @ shares)
+    assert linalg.norm(steered.whiten(white @ shares, transpose=True) - wanted) < 1e-3 * linalg.norm(wanted)
+
+
+@pytest.mark.parametrize("seed", [4, 9])  # by chance, their tops hardly move with the size of the sets
+def test_a_fit_finds_the_top_where_far_times_matter_more_than_the_sets_show(seed):
+    t, cov = 40 * np.random.default_rng(seed).random(len(X)), Gneiting(1.0, 0.05, 1.0, 0.3, 0.6, 0.6, 0.01)
+    y = field(dense_space_time(cov, X, t), seed)[0]
+    options = {"trend": "zero", "fixed": {"nu": 1.0, "nugget": 0.01}}
+    found = GaussianProcess(cov, solver="sparse", tol=5e-4, **options).fit(X, y, time=t)
+    exact = GaussianProcess(cov, solver="dense", **options).fit(X, y, time=t)
+    assert exact.log_likelihood_ - hmle.log_likelihood(X, y, found.covariance_, "dense", time=t) < 0.003
+
+
 def test_threads_do_not_change_a_bit():
     y, found = field(with_nugget(SMOOTH))[0], []
     for count in (1, 3):
@@ -292,6 +313,14 @@ def test_auto_chooses_by_the_covariance_and_the_job(d, n, cov, for_fit, for_solv
     assert (solver.for_fit(system).name, solver.for_solves(system).name) == (for_fit, for_solves)
 
 
+def test_a_second_search_never_goes_to_a_solver_that_the_first_ruled_out(monkeypatch):
+    solver = make_solver(np.random.default_rng(0).random((3000, 3)))
+    monkeypatch.setattr("hmle.solvers.dense.DenseSolver.operations", lambda *_: np.inf)
+    monkeypatch.setattr("hmle.solvers.hierarchical.HierarchicalSolver.operations", lambda *_: 1.0)
+    system = solver.system(Gneiting(1.0, 0.1, 1.0, 0.1, 0.6, 0.6, 0.01))
+    assert solver.stand_by(system).name == "hierarchical" and solver.for_second_search(system) is None
+
+
 def test_a_sparse_fit_hands_what_it_cannot_settle_to_the_hierarchical_solver():
     sites = np.random.default_rng(0).random((2600, 2))
     y = hmle.simulate(sites, SMOOTH, 0)
@@ -320,6 +349,17 @@ def test_auto_leaves_the_sparse_solver_when_its_check_finds_too_much(caplog):
     with pytest.warns(hmle.HmleWarning, match="may be off"):
         named.fit(points, y)
     assert abs(named.log_likelihood_ - exact) < named.log_likelihood_error_
+
+
+@pytest.mark.slow
+def test_a_fit_that_leaves_the_sparse_solver_climbs_on(caplog):
+    points = layouts.sites("clusters", 12_000)
+    y, options = hmle.simulate(points, Matern(1.0, 0.5, 0.3), 0), {"trend": "zero", "fixed": {"nugget": 0.0}}
+    with caplog.at_level("INFO", "hmle.inference"):
+        gp = GaussianProcess(**options).fit(points, y)
+    assert "log-likelihood" in caplog.text.partition("another takes over")[2]
+    exact = GaussianProcess(solver="hierarchical", **options).fit(points, y)
+    assert gp.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
 
 
 def test_too_little_memory_is_refused_or_avoided():

@@ -99,7 +99,9 @@ def _pair_sums(slopes: Slopes, signs: np.ndarray, groups: Sequence[Group], pairs
         points = np.concatenate([groups[b].points for b in others], axis=1)
         # A pair of two groups stands for its mirror image too.
         weights = np.concatenate([groups[b].weights * (1 + (b != some[0, 0])) for b in others])
-        _contract_outer(slopes, own.points.copy(), np.ascontiguousarray(signs * own.weights), points, weights, sums)
+        _contract_outer(
+            slopes, own.points.copy(), np.ascontiguousarray(signs * own.weights), points, weights, sums
+        )
         return sums
 
     return sum(parallel_map(run, np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1)), slopes.zeros())
