@@ -20,6 +20,7 @@ from hmle.inference.guide import Ascent
 from hmle.inference.likelihood import Likelihood
 from hmle.inference.objective import Objective, Optimum
 from hmle.kriging.posterior import Posterior
+from hmle.linalg.multipole.product import direct_sum
 from hmle.optimize.quadratic import model_change, newton_step
 from hmle.process import posterior_of
 from hmle.solvers import DEFAULT_TOL
@@ -62,6 +63,29 @@ def _by_products(objective: Objective, point: np.ndarray, hessian: np.ndarray) -
     return np.array([by_feature @ (along(step) - along(0 * step)) for step in np.diag(forward)]) / forward
 
 
+def _own_information(objective: Objective, point: np.ndarray) -> np.ndarray:
+    is_measured = objective.has_average_information(point)
+    return objective.average_information(point) if is_measured else objective.information(point)
+
+
+def _information_by_products(objective: Objective, point: np.ndarray) -> np.ndarray:
+    """The average information, for values of mean 0. The guide sees under half of it in a long tail."""
+    data, chart = objective.data, objective.chart
+    factor = objective.likelihood.solver.factorize(chart.candidate(point).cov)
+    white = factor.whiten(data.values[:, None])
+    white /= np.linalg.norm(white)
+    weights = factor.whiten(white, transpose=True)
+
+    def product(at: np.ndarray) -> np.ndarray:
+        cov = chart.candidate(at).cov
+        return direct_sum(data.points, data.points, cov, weights) + cov.nugget * weights
+
+    forward, here = np.where(point + _STEP <= objective.box[1], _STEP, -_STEP), product(point)
+    changes = factor.whiten(np.hstack([product(point + step) - here for step in np.diag(forward)]) / forward)
+    changes -= white @ (white.T @ changes)  # which the common scale absorbs
+    return data.n * changes.T @ changes / 2
+
+
 class Job(NamedTuple):
     X: np.ndarray
     y: np.ndarray
@@ -70,6 +94,7 @@ class Job(NamedTuple):
     time: np.ndarray | None = None
     slope: Callable[[Objective, np.ndarray, np.ndarray], np.ndarray] = _exact_gradient
     tol: float = DEFAULT_TOL / 10  # the judge's
+    information: Callable[[Objective, np.ndarray], np.ndarray] = _own_information
 
 
 def _kaust(name: str, judge: str) -> Job:
@@ -106,7 +131,8 @@ def _in_time(X: np.ndarray, y: np.ndarray, time: np.ndarray, judge: str | None) 
 def _events() -> Job:
     X, time = np.hsplit(np.random.default_rng(0).random((90_000, 3)) * [1, 1, 100], [2])
     y = kept("events", hmle.simulate, X, GNEITING, 0, time=time[:, 0])
-    return _in_time(X, y, time[:, 0], "sparse")._replace(slope=_by_products, tol=DEFAULT_TOL)
+    job = _in_time(X, y, time[:, 0], "sparse")
+    return job._replace(slope=_by_products, information=_information_by_products, tol=DEFAULT_TOL)
 
 
 def _few_events() -> Job:
@@ -177,9 +203,7 @@ def shortfall(gp: hmle.GaussianProcess, job: Job) -> float:
     judging = {"solver": job.judge, "tol": job.tol}
     likelihood = posterior.problem.likelihood(posterior.problem.options | judging)
     objective, point = _near_estimates(likelihood, posterior)[:2]
-    measured = objective.has_average_information(point)
-    information = objective.average_information(point) if measured else objective.information(point)
-    hessian = information + np.diag(objective.precisions + 1e-6)
+    hessian = job.information(objective, point) + np.diag(objective.precisions + 1e-6)
     gradient = job.slope(objective, point, hessian) + objective.precisions * point
     reach = np.where(objective.precisions > 0, np.inf, 1.0)
     step = newton_step(gradient, hessian, *(np.clip(limit - point, -reach, reach) for limit in objective.box))

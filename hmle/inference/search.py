@@ -18,9 +18,10 @@ from hmle.inference.renewals import PenalisedRenewals, Renewals
 from hmle.inference.scout import FEWEST_FOR_GRADIENTS, LARGE
 from hmle.optimize.parabola import DOUBTS, SLIGHT_DOUBTS, minimise
 from hmle.optimize.quadratic import whitening
-from hmle.optimize.scoring import Surface, Trail, climb, dips, is_near_top, ridge
+from hmle.optimize.scoring import Climb, Surface, Trail, climb, dips, is_near_top, ridge
 from hmle.optimize.tangent import Guide
 from hmle.solvers import DEFAULT_TOL
+from hmle.solvers.sparse import SteeringSolver
 
 _HUGE = 300_000  # points, beyond which the solver's own errors are a few hundredths
 _LOOSER = 3  # At 10, a smooth field's gradient under noise is off by a tenth of a standard error.
@@ -28,6 +29,7 @@ _DENSE_NOISE = 1e-4  # of a cost, from rounding on a smooth field
 _SCAN = np.linspace(-1, 1, 65)  # along a kinked family's log range
 _INFORMED = 0.3  # units from where an information was found, within which it serves
 _LEFT_BY_STEP = 0.2  # of its gain, by a last step that is taken on trust
+_DRAFTS_CURVATURE = 0.75  # over the true one, towards the true top; from 0.55 to 1 on scattered events
 _DRAFT_NOISE = 0.01  # of a cost: a corrected one and its gradient differ by about this much over a step
 _FIRST_SLACK = 1.0  # of a cost; a start is seldom nearer to the top
 _SLACK_PER_GAIN = 0.02  # of the last step's; one sweep from the last working values mostly leaves less
@@ -336,8 +338,15 @@ class DraftScoring(Scoring):
             return Optimum(objective, top.point, top.cost, 1.0, climbed.gain_left, self.information)
         climbed = climb(self, self.enter(start), enough / _LEFT_BY_STEP, self.trail)
         anchor, cost, scale = climbed.place
-        point, left = np.clip(anchor + climbed.last_step, *self.box), climbed.gain_left
+        share = self._share_to_take(climbed)
+        point, left = np.clip(anchor + share * climbed.last_step, *self.box), climbed.gain_left
         if climbed.last_step.any():
-            cost, left = cost - left, _LEFT_BY_STEP * left
+            cost, left = cost - share * left, _LEFT_BY_STEP * left
         scale = _moved_scale(objective, scale, anchor, point)
         return Optimum(objective, point, cost, scale, left, climbed.hessian, anchor=anchor)
+
+    def _share_to_take(self, climbed: Climb) -> float:
+        """Of the last step. A corrected gradient points where the drafts know least, so they overshoot."""
+        is_corrected = isinstance(self._objective.likelihood.solver, SteeringSolver)
+        has_drafts_curvature = not (self._is_measured or climbed.steps)
+        return _DRAFTS_CURVATURE if is_corrected and has_drafts_curvature else 1.0
