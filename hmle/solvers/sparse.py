@@ -35,7 +35,7 @@ _MOST_PRODUCT_ERROR = 0.1  # of a log-likelihood, for a million points or fewer
 _SLIGHT_GAIN = 3.0  # of all the points; the slope of such a log-determinant's error moves no estimate
 _CAPPED = 1.3  # times the gain that was asked for, which sets of the right size stay well below
 # Where time warps a covariance, much of what the data say of its tail lies beyond any set. Their top is then
-# off by 100 to 2,700 times the gain of a point, depending on the parameters.
+# off by 40 to 2,700 times the gain of a point, depending on the parameters.
 _HIDDEN_IN_TAILS = 1500
 _USUAL_FIELDS = 31  # simulated ones; what the drafts' top gives away is divided by their number
 _FIELDS_PER_HIDDEN, _FEWEST_FIELDS, _MOST_FIELDS = 150, 15, 63  # where that can be foretold

@@ -14,6 +14,7 @@ from hmle.solvers.drafted import MOST_PRODUCTS, DraftFactorization, Probes
 
 _RESIDUAL_LEFT = 1e-4  # by a solve, as a share; a gradient needs far less than a kriging mean does
 _FIELDS_LEFT = 1e-3  # likewise; the fields measure only a small difference
+_FEWEST_PRODUCTS = 2  # after one, the fields are the bare probes, whose error is as large as that difference
 _SPANNED = 1e-9  # of some columns: rounding leaves no more of those that combine some others
 
 
@@ -68,6 +69,8 @@ class SimulatingFactorization(SteeringFactorization):
     @property
     def _is_simulating(self) -> bool:
         lanczos = self._draws.lanczos
+        if lanczos.steps < _FEWEST_PRODUCTS:
+            return True
         return bool(lanczos.residuals().max() > _FIELDS_LEFT and lanczos.steps < MOST_PRODUCTS)
 
     def _defect_times(self, white: np.ndarray) -> np.ndarray:
